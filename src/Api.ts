@@ -1,0 +1,141 @@
+/** The types of the batcher's options and members. `Batcher` exports them all. */
+import type * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import type * as Option from "effect/Option"
+import type * as Schedule from "effect/Schedule"
+import type * as Sink from "effect/Sink"
+import type { SqlError } from "effect/sql/SqlError"
+import type { ValidationError, WriteError } from "./Errors.ts"
+import type * as Table from "./Table.ts"
+
+/** Rows are validated and copied when a member is called, before its effect runs. */
+export interface Service {
+  /**
+   * Queues one row and waits for its commit. Interrupting it while it is
+   * queued withdraws the row; once in flight the write runs to its end.
+   */
+  readonly insert: <Row, One>(
+    table: Table.Table<Row, One, unknown>,
+    row: NoInfer<Row>
+  ) => Effect.Effect<One, WriteError>
+
+  /** As `insert`, for several rows: all of them commit, or none. */
+  readonly insertMany: <Row, Many>(
+    table: Table.Table<Row, unknown, Many>,
+    rows: ReadonlyArray<NoInfer<Row>>
+  ) => Effect.Effect<Many, WriteError>
+
+  /**
+   * Queues rows and returns without waiting for their commit. It waits only
+   * for room in the queue, and fails only if the rows were not accepted.
+   */
+  readonly submit: <Row, Many>(
+    table: Table.Table<Row, unknown, Many>,
+    rows: ReadonlyArray<NoInfer<Row>>
+  ) => Effect.Effect<Receipt<Many>, WriteError>
+
+  /**
+   * Runs a write statement once for each array of values, all or nothing, and
+   * succeeds with the number of rows that they affected.
+   */
+  readonly execute: (
+    statement: string,
+    rows: ReadonlyArray<ReadonlyArray<unknown>>
+  ) => Effect.Effect<number, WriteError>
+
+  /**
+   * Writes a stream in order, in constant memory. Without `onRejected`, the
+   * first bad row fails the stream: the rows before it are written, none after.
+   */
+  readonly sink: <Row, E = never, R = never>(
+    table: Table.Table<Row, unknown, unknown>,
+    options?: SinkOptions<NoInfer<Row>, E, R>
+  ) => Sink.Sink<SinkCounts, Row, never, WriteError | E, R>
+
+  /** Ends the linger, and waits until every earlier call has settled, however it ends. */
+  readonly flush: Effect.Effect<void>
+
+  readonly stats: Effect.Effect<Stats>
+}
+
+/** The handle on a submitted write. */
+export interface Receipt<out A> {
+  /** Waits for the outcome. Any number of fibers may wait; interrupting one does not cancel the write. */
+  readonly await: Effect.Effect<A, WriteError>
+  /** The outcome, if it is known yet. */
+  readonly poll: Effect.Effect<Option.Option<Exit.Exit<A, WriteError>>>
+}
+
+export interface SinkOptions<in Row, out E = never, out R = never> {
+  /** Takes each bad row, in order, before any later row is written. If it fails, so does the stream. */
+  readonly onRejected?: ((row: Row, error: ValidationError | SqlError) => Effect.Effect<unknown, E, R>) | undefined
+  /** Runs after each commit, with the totals so far. */
+  readonly onProgress?: ((counts: SinkCounts) => Effect.Effect<unknown, E, R>) | undefined
+  /** A statement that commits with each chunk of rows, to record how far the stream has got. */
+  readonly checkpoint?: {
+    readonly statement: string
+    /** The statement's values, given the last row of the chunk. */
+    readonly values: (last: Row) => ReadonlyArray<unknown>
+  } | undefined
+}
+
+export interface SinkCounts {
+  readonly written: number
+  /** Rows passed over by `onConflict` or dropped by a trigger. */
+  readonly skipped: number
+  readonly rejected: number
+}
+
+export interface Stats {
+  /** Rows accepted and not yet taken by a flush. */
+  readonly queued: number
+  /** Rows taken by a flush and not yet settled. */
+  readonly inFlight: number
+  /** Rows that the server reported as written. */
+  readonly written: number
+  /** Accepted rows that were not written because of an error, or whose fate is unknown. */
+  readonly failed: number
+  readonly flushes: number
+  /** Transactions known to have committed: one for each flush that was not split. */
+  readonly transactions: number
+  readonly splits: number
+  readonly retries: number
+}
+
+export interface Options {
+  /** The longest that the oldest queued call waits for company; may be infinite. Default 0. */
+  readonly linger?: Duration.Input | undefined
+  /** Queued rows that end the linger early. Needs `linger`. Default `maxRows`. */
+  readonly flushAt?: number | undefined
+  /** The most rows in one flush; a larger call goes alone, whole. Default 2,000. */
+  readonly maxRows?: number | undefined
+  /** The most bytes in one flush; a larger call goes alone, whole. Default 4 MiB. */
+  readonly maxBytes?: number | undefined
+  /** Flushes in flight at once; 1 puts every call in arrival order. Default 2. */
+  readonly concurrency?: number | undefined
+  /** Rows accepted but not yet settled. Default 100,000. */
+  readonly capacity?: number | undefined
+  /** Bytes accepted but not yet settled; one call over it is refused. Default 128 MiB. */
+  readonly capacityBytes?: number | undefined
+  /** Whether a call waits for room (first come, first served) or fails with `Overloaded`. Default `"wait"`. */
+  readonly whenFull?: "wait" | "fail" | undefined
+  /** For failures known not to have committed. Default: from 25 ms up to 2 s apart, jittered, for a minute. */
+  readonly retry?: Schedule.Schedule<unknown, SqlError> | undefined
+  /** The longest that one attempt may take. Default 30 seconds. */
+  readonly flushTimeout?: Duration.Input | undefined
+  /** The longest that closing waits for accepted calls. Default 30 seconds. */
+  readonly drainTimeout?: Duration.Input | undefined
+  /** Tables to check against the catalog when the layer is built. */
+  readonly tables?: ReadonlyArray<Table.Any> | undefined
+  /** Resolves lost answers through a ledger table, so that callers learn the true outcome. Default off. */
+  readonly exactlyOnce?: boolean | LedgerOptions | undefined
+}
+
+export interface LedgerOptions {
+  /** Default `pg_batcher_ledger`. */
+  readonly table?: string | undefined
+  readonly schema?: string | undefined
+  /** Whether to create the ledger if it is missing. Default `true`. */
+  readonly create?: boolean | undefined
+}

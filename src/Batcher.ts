@@ -1,0 +1,50 @@
+/**
+ * A scoped service that gathers concurrent writes into shared transactions,
+ * and tells each caller its own outcome once its rows have committed.
+ */
+import * as Config from "effect/Config"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { SqlClient } from "effect/sql/SqlClient"
+import type { SqlError } from "effect/sql/SqlError"
+import type { Options, Service } from "./Api.ts"
+import type { ValidationError } from "./Errors.ts"
+import { resolveOptions } from "./internal/options.ts"
+import { makePostgresWriter } from "./internal/postgres/writer.ts"
+import { makeService } from "./internal/service.ts"
+
+export type * from "./Api.ts"
+
+export class Batcher extends Context.Service<Batcher, Service>()("effect-pg-batcher/Batcher") {}
+
+/**
+ * Starts a batcher on the `SqlClient` in the context. Closing the scope
+ * refuses new calls and drains the accepted ones, for up to `drainTimeout`.
+ */
+export const make: (
+  options?: Options
+) => Effect.Effect<Service, ValidationError | SqlError, SqlClient | Scope.Scope> = Effect.fnUntraced(
+  function*(options) {
+    const settings = yield* resolveOptions(options)
+    return yield* makeService(yield* makePostgresWriter(settings), settings)
+  }
+)
+
+/** `make`, as a layer. */
+export const layer = (options?: Options): Layer.Layer<Batcher, ValidationError | SqlError, SqlClient> =>
+  Layer.effect(Batcher, make(options))
+
+/** The options, each given as it is or as a `Config`. */
+export type ConfigOptions = { readonly [K in keyof Options]?: Options[K] | Config.Config<Options[K]> }
+
+/** `layer`, with options read from `Config`. */
+export const layerConfig = (
+  options: ConfigOptions | Config.Config<Options>
+): Layer.Layer<Batcher, Config.ConfigError | ValidationError | SqlError, SqlClient> => {
+  const config = Config.isConfig(options) ? options : Config.all(Object.fromEntries(
+    Object.entries(options).map(([key, value]) => [key, Config.isConfig(value) ? value : Config.succeed(value)])
+  ))
+  return Layer.effect(Batcher, Effect.flatMap(config as Config.Config<Options>, make))
+}

@@ -1,0 +1,85 @@
+/**
+ * The errors that a call can end with. Each says whether the rows were
+ * written; Effect's own `SqlError` always means that they were not.
+ */
+import * as Schema from "effect/Schema"
+import type { SqlError } from "effect/sql/SqlError"
+
+/** Whether the rows of a failed call are in the database. */
+export type Written = "yes" | "no" | "unknown"
+
+/** A row, a `Table` or an option is wrong. Nothing was written. */
+export class ValidationError extends Schema.TaggedError<ValidationError>("effect-pg-batcher/ValidationError")(
+  "ValidationError",
+  {
+    message: Schema.String,
+    table: Schema.optional(Schema.String),
+    /** The index of the row within its call, when one row is at fault. */
+    row: Schema.optional(Schema.Number),
+    /** The key, column or option at fault. */
+    field: Schema.optional(Schema.String)
+  }
+) {
+  get written(): Written {
+    return "no"
+  }
+}
+
+/** The queue was full, under `whenFull: "fail"`. Nothing was written. */
+export class Overloaded extends Schema.TaggedError<Overloaded>("effect-pg-batcher/Overloaded")("Overloaded", {}) {
+  override get message(): string {
+    return "The batcher's queue is full; the rows were not written"
+  }
+}
+
+/** The batcher's scope closed first. Nothing was written. */
+export class Closed extends Schema.TaggedError<Closed>("effect-pg-batcher/Closed")("Closed", {}) {
+  override get message(): string {
+    return "The batcher is closed; the rows were not written"
+  }
+}
+
+/** The commit may have reached the server, and no answer came. */
+export class CommitUnknown extends Schema.TaggedError<CommitUnknown>("effect-pg-batcher/CommitUnknown")(
+  "CommitUnknown",
+  { cause: Schema.Defect() }
+) {
+  override get message(): string {
+    return "No answer came to the commit; the rows may or may not have been written"
+  }
+}
+
+/** The call committed, but `returning` gave no row or did not decode. */
+export class ResultUnavailable extends Schema.TaggedError<ResultUnavailable>("effect-pg-batcher/ResultUnavailable")(
+  "ResultUnavailable",
+  {
+    message: Schema.String,
+    /** How many of the call's rows the server reported as written. */
+    rowsWritten: Schema.Number
+  }
+) {}
+
+/** A failure of the batcher itself; `reason` says which. */
+export class BatcherError extends Schema.TaggedError<BatcherError>("effect-pg-batcher/BatcherError")("BatcherError", {
+  reason: Schema.Union([Overloaded, Closed, CommitUnknown, ResultUnavailable])
+}) {
+  override readonly cause = this.reason
+
+  override get message(): string {
+    return this.reason.message
+  }
+
+  get written(): Written {
+    switch (this.reason._tag) {
+      case "CommitUnknown":
+        return "unknown"
+      case "ResultUnavailable":
+        return this.reason.rowsWritten > 0 ? "yes" : "no"
+      default:
+        return "no"
+    }
+  }
+}
+
+/** Every error that a write can end with. */
+export type WriteError = ValidationError | SqlError | BatcherError

@@ -1,0 +1,52 @@
+/** The types of the in-memory database's controls. `effect-pg-batcher/testing` exports them all. */
+import type * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type * as Table from "./Table.ts"
+
+/** A row as its schema encoded it. The values of `execute` are under `$1`, `$2` and so on. */
+export type StoredRow = Readonly<Record<string, unknown>>
+
+/** One try at a transaction. A flush that is split or retried makes several. */
+export interface Attempt {
+  /** The time on the `Clock` when it began, in milliseconds. */
+  readonly at: number
+  /** `target` is the table's name, or the statement of `execute`. */
+  readonly calls: ReadonlyArray<{ readonly target: string; readonly rows: ReadonlyArray<StoredRow> }>
+  readonly outcome: "pending" | "committed" | "refused" | Fault
+}
+
+/**
+ * - `outage`: no connection; nothing is written.
+ * - `deadlock`: rolled back; nothing is written.
+ * - `requestLost`: the connection drops with the commit on its way; nothing is written.
+ * - `answerLost`: the rows commit, and the connection drops before the answer.
+ * - `silence`: the commit is sent and nothing ever comes back; nothing is written.
+ */
+export type Fault = "outage" | "deadlock" | "requestLost" | "answerLost" | "silence"
+
+export interface TestDatabaseService {
+  /** Every attempt so far, oldest first. */
+  readonly attempts: Effect.Effect<ReadonlyArray<Attempt>>
+  /** The attempts whose rows were stored. */
+  readonly flushes: Effect.Effect<ReadonlyArray<Attempt>>
+  /** The rows stored for a table or a statement, in the order of their commits. */
+  readonly rows: (target: Table.Any | string) => Effect.Effect<ReadonlyArray<StoredRow>>
+  /** From now on, refuses any transaction that holds a matching row; by default as a check violation. */
+  readonly refuse: (matches: (row: StoredRow, target: string) => boolean, error?: SqlError) => Effect.Effect<void>
+  /** Makes the next attempts fail, after any faults that are already scripted. `times` may be `Infinity`. */
+  readonly failNext: (fault: Fault, times?: number) => Effect.Effect<void>
+  /** Forgets the scripted faults and refusals. */
+  readonly heal: Effect.Effect<void>
+  /** From now on, each attempt takes this long. */
+  readonly delay: (duration: Duration.Input) => Effect.Effect<void>
+  /**
+   * Decides what the database does with each row of a table or a statement:
+   * return what `returning` should decode, or `undefined` to skip the row.
+   * By default a row returns itself, with `id` counting up from 1.
+   */
+  readonly respond: (
+    target: Table.Any | string,
+    result: (row: StoredRow, id: number) => object | undefined
+  ) => Effect.Effect<void>
+}

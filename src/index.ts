@@ -1,0 +1,3 @@
+export * as Batcher from "./Batcher.ts"
+export * from "./Errors.ts"
+export * as Table from "./Table.ts"

@@ -1,0 +1,162 @@
+/**
+ * The bounded queue: admits calls by rows and bytes, in arrival order, and
+ * settles each one exactly once.
+ *
+ * Completing a `Deferred` runs its caller there and then, and the caller may
+ * call straight back in. So every method finishes its bookkeeping first, and
+ * wakes callers last.
+ */
+import type * as Clock from "effect/Clock"
+import * as Deferred from "effect/Deferred"
+import * as Exit from "effect/Exit"
+import * as Queue from "effect/Queue"
+import type { WriteError } from "../../Errors.ts"
+import { type Call, Order } from "./call.ts"
+import { Epochs } from "./epochs.ts"
+import type { Limits } from "./limits.ts"
+
+export class Backlog {
+  readonly epochs = new Epochs()
+  /** Calls that wait for room, oldest first. While there is one, no newcomer is let in. */
+  readonly waiting = new Set<Call>()
+  queuedRows = 0
+  queuedBytes = 0
+  /** Queued calls whose order is not `Free`. */
+  queuedOrdered = 0
+  /** Queued or in flight. Within `capacity`, unless they are all one call's. */
+  heldRows = 0
+  private heldBytes = 0
+  /** The oldest queued call, taken off `queue` to be looked at. */
+  private head: Call | undefined
+  /** Calls that were withdrawn but still sit in `queue`, which cannot remove from its middle. */
+  private withdrawn = 0
+  private readonly queue: Queue.Queue<Call>
+  private readonly limits: Limits
+  private readonly clock: Clock.Clock
+
+  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock) {
+    this.queue = queue
+    this.limits = limits
+    this.clock = clock
+  }
+
+  get isFull(): boolean {
+    return this.waiting.size > 0 || this.heldRows >= this.limits.capacity || this.heldBytes >= this.limits.capacityBytes
+  }
+
+  hasRoomFor(call: Call): boolean {
+    return this.waiting.size === 0 && this.fits(call)
+  }
+
+  /** Accepts the call, or puts it in line for room. */
+  add(call: Call): void {
+    call.epoch = this.epochs.enter()
+    if (this.hasRoomFor(call)) return this.accept(call)
+    call.state = "waiting"
+    this.waiting.add(call)
+  }
+
+  peek(): Call | undefined {
+    while (this.head?.state !== "queued") {
+      if (this.head !== undefined) this.withdrawn--
+      this.head = this.dequeue()
+      if (this.head === undefined) break
+    }
+    return this.head
+  }
+
+  /** Hands the call that `peek` gave to a flush. */
+  advance(): void {
+    this.leaveQueue(this.head!)
+    this.head!.state = "inFlight"
+    this.head = undefined
+  }
+
+  /** Forgets a call that no flush has taken yet. */
+  withdraw(call: Call): void {
+    this.release(call)
+    call.rows = []
+    if (this.withdrawn > 1024 && this.withdrawn * 2 > Queue.sizeUnsafe(this.queue)) this.compact()
+    this.wakeAccepted(this.admitWaiting())
+    this.epochs.notify()
+  }
+
+  /** Gives each call its outcome. None of them may be settled already. */
+  settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
+    for (let i = 0; i < calls.length; i++) this.release(calls[i])
+    this.wakeAccepted(this.admitWaiting())
+    for (let i = 0; i < calls.length; i++) {
+      calls[i].onSettled?.(exits[i])
+      Deferred.doneUnsafe(calls[i].deferred, exits[i])
+    }
+    // Only now, so that whoever `flush` wakes finds every receipt complete.
+    this.epochs.notify()
+  }
+
+  private fits(call: Call): boolean {
+    const { capacity, capacityBytes } = this.limits
+    return this.heldRows === 0
+      || (this.heldRows + call.rows.length <= capacity && this.heldBytes + call.bytes <= capacityBytes)
+  }
+
+  private accept(call: Call): void {
+    call.state = "queued"
+    call.queuedAt = this.clock.currentTimeMillisUnsafe()
+    this.heldRows += call.rows.length
+    this.heldBytes += call.bytes
+    this.queuedRows += call.rows.length
+    this.queuedBytes += call.bytes
+    if (call.order !== Order.Free) this.queuedOrdered++
+    Queue.offerUnsafe(this.queue, call)
+  }
+
+  private admitWaiting(): ReadonlyArray<Call> {
+    const admitted: Array<Call> = []
+    for (const call of this.waiting) {
+      if (!this.fits(call)) break
+      this.waiting.delete(call)
+      this.accept(call)
+      admitted.push(call)
+    }
+    return admitted
+  }
+
+  private wakeAccepted(calls: ReadonlyArray<Call>): void {
+    for (const { accepted } of calls) if (accepted !== undefined) Deferred.doneUnsafe(accepted, Exit.void)
+  }
+
+  private leaveQueue(call: Call): void {
+    this.queuedRows -= call.rows.length
+    this.queuedBytes -= call.bytes
+    if (call.order !== Order.Free) this.queuedOrdered--
+  }
+
+  private release(call: Call): void {
+    if (call.state === "waiting") this.waiting.delete(call)
+    else {
+      this.heldRows -= call.rows.length
+      this.heldBytes -= call.bytes
+    }
+    if (call.state === "queued") {
+      this.leaveQueue(call)
+      this.withdrawn++
+    }
+    call.state = "settled"
+    call.epoch!.unsettled--
+    // A receipt may be kept for long, and an epoch holds on to all later ones.
+    call.epoch = undefined
+  }
+
+  private dequeue(): Call | undefined {
+    const next = Queue.takeUnsafe(this.queue)
+    return next !== undefined && Exit.isSuccess(next) ? next.value : undefined
+  }
+
+  private compact(): void {
+    for (let left = Queue.sizeUnsafe(this.queue); left > 0; left--) {
+      const call = this.dequeue()!
+      if (call.state === "queued") Queue.offerUnsafe(this.queue, call)
+      else this.withdrawn--
+    }
+  }
+}

@@ -1,0 +1,74 @@
+/** One caller's write, from its acceptance to its outcome. */
+import * as Deferred from "effect/Deferred"
+import type * as Exit from "effect/Exit"
+import type * as Tracer from "effect/Tracer"
+import type { WriteError } from "../../Errors.ts"
+import type { Layout } from "../layout.ts"
+import type { Row } from "../value.ts"
+import type { Epoch } from "./epochs.ts"
+
+export interface Command {
+  readonly _tag: "Statement"
+  readonly statement: string
+}
+
+/** How strictly a call keeps its place among the others. */
+export const Order = {
+  /** Overtakes anything but a `Barrier`. */
+  Free: 0,
+  /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
+  Keyed: 1,
+  /** Nothing overtakes it: its caller has moved on, and may rely on it. */
+  Barrier: 2
+} as const
+export type Order = typeof Order[keyof typeof Order]
+
+export const mustFollow = (later: Order, earlier: Order): boolean =>
+  earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
+
+/** What the server did with the rows of some calls, numbered through from the first call's first row. */
+export interface Written {
+  /** How many rows each row wrote or affected. */
+  readonly counts: ReadonlyArray<number>
+  readonly returned: ReadonlyArray<object | undefined>
+}
+
+/** Turns a call's share of a commit, which starts at `offset`, into its outcome. Never throws. */
+export type Finish = (call: Call, written: Written, offset: number) => Exit.Exit<unknown, WriteError>
+
+/** Marks a call as a chunk of a stream: its rows keep their order, and it returns none of them. */
+export interface Chunk {
+  /** One more statement for the same transaction. */
+  readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
+  /** Set before the call fails, if some of its rows might pass without the others. */
+  refused: boolean
+}
+
+export class Call {
+  readonly deferred = Deferred.makeUnsafe<unknown, WriteError>()
+  /** Only ever moves forward through this list, perhaps skipping steps. */
+  state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
+  /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
+  rows: ReadonlyArray<Row>
+  readonly target: Layout | Command
+  readonly bytes: number
+  readonly order: Order
+  readonly finish: Finish
+  epoch: Epoch | undefined = undefined
+  queuedAt = 0
+  span: Tracer.AnySpan | undefined = undefined
+  chunk: Chunk | undefined = undefined
+  /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
+  accepted: Deferred.Deferred<void, WriteError> | undefined = undefined
+
+  /** For `submit`: told the outcome just before the `Deferred` is. Never throws. */
+  onSettled: ((exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
+
+  constructor(target: Layout | Command, rows: ReadonlyArray<Row>, bytes: number, order: Order, finish: Finish) {
+    this.target = target
+    this.rows = rows
+    this.bytes = bytes
+    this.order = order
+    this.finish = finish
+  }
+}

@@ -1,0 +1,187 @@
+/** The flush fiber, and the door through which calls reach it. */
+import * as Clock from "effect/Clock"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Latch from "effect/Latch"
+import * as Queue from "effect/Queue"
+import type * as Scope from "effect/Scope"
+import type * as Tracer from "effect/Tracer"
+import type { Stats } from "../../Api.ts"
+import type { BatcherError } from "../../Errors.ts"
+import { Backlog } from "./backlog.ts"
+import { type Batch, flushCause, takeBatch } from "./batching.ts"
+import { type Call, mustFollow, Order } from "./call.ts"
+import type { FlushCause } from "./epochs.ts"
+import { closed, overloaded } from "./failures.ts"
+import { Flush } from "./flush.ts"
+import type { Limits } from "./limits.ts"
+import { Telemetry } from "./telemetry.ts"
+import type { Writer } from "./writer.ts"
+
+const maxSpanLinks = 32
+
+export interface Engine {
+  /** Accepts a call or puts it in line for room; else says why it cannot. */
+  readonly offer: (call: Call) => BatcherError | undefined
+  /** Forgets a call, unless a flush has taken it. */
+  readonly withdraw: (call: Call) => void
+  readonly isClosed: () => boolean
+  readonly flush: Effect.Effect<void>
+  readonly stats: Effect.Effect<Stats>
+  readonly telemetry: Telemetry
+}
+
+export const makeEngine = Effect.fnUntraced(function*(
+  writer: Writer,
+  limits: Limits
+): Effect.fn.Return<Engine, never, Scope.Scope> {
+  const clock = yield* Clock.Clock
+  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock)
+  const telemetry = new Telemetry(yield* Effect.context())
+  /** Opened by whatever could make a flush due or possible. */
+  const wake = Latch.makeUnsafe()
+  /** The order of the batch in flight on each busy lane. */
+  const lanes = new Map<number, Order>()
+  let closing = false
+
+  const orderAhead = () => Math.max(Order.Free, ...lanes.values()) as Order
+
+  const dueNow = () =>
+    lanes.size < limits.concurrency ? flushCause(backlog, limits, clock.currentTimeMillisUnsafe()) : undefined
+
+  const flushFiber = Effect.gen(function*() {
+    while (true) {
+      wake.closeUnsafe()
+      telemetry.queueDepth(backlog.heldRows)
+      if (dueNow() !== undefined) {
+        // Lets the other callers of this tick queue too.
+        yield* Effect.yieldNow
+        yield* startDueFlushes
+      }
+      yield* nextEvent()
+    }
+  })
+
+  // Uninterruptible, because a batch that is taken must reach a flush that will settle it.
+  const startDueFlushes = Effect.uninterruptible(Effect.suspend(() => {
+    wake.closeUnsafe()
+    telemetry.queueDepth(backlog.heldRows)
+    const flushes: Array<Effect.Effect<void>> = []
+    for (let cause = dueNow(); cause !== undefined; cause = dueNow()) {
+      const batch = takeBatch(backlog, limits, limits.concurrency - lanes.size, orderAhead())
+      if (batch === undefined) break
+      let lane = 0
+      while (lanes.has(lane)) lane++
+      lanes.set(lane, batch.order)
+      flushes.push(runFlush(batch, cause, lane))
+    }
+    return Effect.forEach(flushes, (flush) => Effect.forkChild(flush, { startImmediately: true }), { discard: true })
+  }))
+
+  const nextEvent = (): Effect.Effect<unknown> => {
+    const oldest = backlog.peek()
+    const blocked = oldest === undefined || lanes.size >= limits.concurrency || mustFollow(oldest.order, orderAhead())
+    if (blocked || limits.linger === Infinity) return wake.await
+    const left = oldest.queuedAt + limits.linger - clock.currentTimeMillisUnsafe()
+    return Effect.timeoutOption(wake.await, Math.max(left, 0))
+  }
+
+  const runFlush = (batch: Batch, cause: FlushCause, lane: number) => {
+    const startedAt = clock.monotonicTimeNanosUnsafe()
+    telemetry.flushStarted(cause, batch.rows, batch.bytes, clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt)
+    const attributes = {
+      "pg_batcher.cause": cause,
+      "pg_batcher.calls": batch.calls.length,
+      "pg_batcher.rows": batch.rows,
+      "pg_batcher.bytes": batch.bytes
+    }
+    return Effect.useSpan(
+      "pg_batcher.flush",
+      { root: true, kind: "client", attributes, links: linksTo(batch.calls) },
+      (span) => new Flush(batch.calls, writer.begin(lane), { backlog, limits, telemetry }, span).run()
+    ).pipe(Effect.ensuring(Effect.sync(() => {
+      telemetry.flushEnded(Number(clock.monotonicTimeNanosUnsafe() - startedAt) / 1e6)
+      lanes.delete(lane)
+      wake.openUnsafe()
+    })))
+  }
+
+  const endLinger = (cause: FlushCause): Effect.Effect<void> => {
+    const settled = backlog.epochs.seal(cause)
+    wake.openUnsafe()
+    return settled
+  }
+
+  const offer = (call: Call): BatcherError | undefined => {
+    if (closing) {
+      telemetry.rows("closed", call.rows.length)
+      return closed()
+    }
+    if (limits.whenFull === "fail" && call.chunk === undefined && !backlog.hasRoomFor(call)) {
+      telemetry.rows("overloaded", call.rows.length)
+      endLinger("full")
+      return overloaded()
+    }
+    backlog.add(call)
+    if (call.chunk !== undefined) endLinger("sink")
+    else wake.openUnsafe()
+    return undefined
+  }
+
+  const withdraw = (call: Call): void => {
+    if (call.state !== "waiting" && call.state !== "queued") return
+    telemetry.rows("withdrawn", call.rows.length)
+    backlog.withdraw(call)
+    wake.openUnsafe()
+  }
+
+  const failAsClosed = (calls: ReadonlyArray<Call>, outcome: "closed" | "failed"): void => {
+    const exit = Exit.fail(closed())
+    telemetry.rows(outcome, calls.reduce((rows, call) => rows + call.rows.length, 0))
+    backlog.settle(calls, calls.map(() => exit))
+    for (const { accepted } of calls) if (accepted !== undefined) Deferred.doneUnsafe(accepted, exit)
+  }
+
+  const close = Effect.fnUntraced(function*(fiber: Fiber.Fiber<unknown>) {
+    closing = true
+    // These were never accepted, so they have no receipt to report to.
+    for (const call of backlog.waiting) call.onSettled = undefined
+    failAsClosed([...backlog.waiting], "closed")
+    yield* Effect.timeoutOption(endLinger("close"), limits.drainTimeout)
+    const left: Array<Call> = []
+    for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
+      backlog.advance()
+      left.push(call)
+    }
+    // The flushes in flight are its children: each settles its own calls as it is interrupted.
+    yield* Fiber.interrupt(fiber)
+    failAsClosed(left, "failed")
+    telemetry.queueDepth(0)
+  })
+
+  yield* Effect.acquireRelease(Effect.forkDetach(flushFiber, { startImmediately: true }), close)
+
+  return {
+    offer,
+    withdraw,
+    telemetry,
+    isClosed: () => closing,
+    flush: Effect.suspend(() => endLinger("flush")),
+    stats: Effect.sync(() => ({
+      queued: backlog.queuedRows,
+      inFlight: backlog.heldRows - backlog.queuedRows,
+      ...telemetry.totals
+    }))
+  }
+})
+
+const linksTo = (calls: ReadonlyArray<Call>): ReadonlyArray<Tracer.SpanLink> => {
+  const spans = new Set<Tracer.AnySpan>()
+  for (let i = 0; i < calls.length && spans.size < maxSpanLinks; i++) {
+    const { span } = calls[i]
+    if (span !== undefined) spans.add(span)
+  }
+  return Array.from(spans, (span) => ({ span, attributes: {} }))
+}

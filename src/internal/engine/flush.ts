@@ -1,0 +1,200 @@
+/** Takes one batch of calls to their outcomes: attempts, splits and retries, all in arrival order. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Schedule from "effect/Schedule"
+import type { SqlError } from "effect/sql/SqlError"
+import type * as Tracer from "effect/Tracer"
+import type { WriteError } from "../../Errors.ts"
+import { abandonAfter, runAttempt } from "./attempt.ts"
+import type { Backlog } from "./backlog.ts"
+import { Bisection } from "./bisection.ts"
+import type { Call, Written } from "./call.ts"
+import { closed, commitUnknown, kindOf } from "./failures.ts"
+import type { Limits } from "./limits.ts"
+import type { Telemetry } from "./telemetry.ts"
+import type { Attempt, Outcome, Write } from "./writer.ts"
+
+/** Retries of a contended batch after which one of its rows is suspected. */
+const patience = 8
+
+export interface FlushContext {
+  readonly backlog: Backlog
+  readonly limits: Limits
+  readonly telemetry: Telemetry
+}
+
+export class Flush {
+  /** The calls being worked through. Those before `search.start` are settled. */
+  private calls: ReadonlyArray<Call>
+  private search: Bisection
+  /** The latest attempt, which is at the part that `search` points to. */
+  private attempt: Attempt = { inDoubt: false, resolve: undefined }
+  /** The retry schedule's state. A commit starts it afresh. */
+  private backoff: ((error: SqlError) => Effect.Effect<unknown, unknown>) | undefined
+  private retries = 0
+  private exhausted = false
+  private failedRows = 0
+  private readonly write: Write
+  private readonly context: FlushContext
+  private readonly span: Tracer.Span
+
+  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, span: Tracer.Span) {
+    this.calls = calls
+    this.search = new Bisection(calls.length)
+    this.write = write
+    this.context = context
+    this.span = span
+  }
+
+  /** Settles every call, even if it is interrupted. */
+  run(): Effect.Effect<void> {
+    return Effect.onError(
+      Effect.whileLoop({ while: () => !this.search.done, body: () => this.step(), step: () => {} }),
+      (cause) => Effect.sync(() => this.abandon(cause))
+    )
+  }
+
+  private step(): Effect.Effect<void> {
+    const part = this.calls.slice(this.search.start, this.search.end)
+    this.attempt = { inDoubt: false, resolve: undefined }
+    return Effect.flatMap(
+      runAttempt(this.write, part, this.attempt, this.context.limits.flushTimeout),
+      (outcome) => this.respond(part, outcome)
+    )
+  }
+
+  private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> {
+    switch (outcome._tag) {
+      case "Committed":
+        this.commit(part, outcome.written)
+        return Effect.void
+      case "Refused":
+        if (part.length === 1 && part[0].chunk !== undefined) part[0].chunk.refused = true
+        this.splitOrFail(part, outcome.cause)
+        return Effect.void
+      case "Blamed":
+        this.calls = this.remaining().filter((call) => !outcome.errors.has(call))
+        this.search = new Bisection(this.calls.length)
+        this.fail([...outcome.errors.keys()], [...outcome.errors.values()].map(Cause.fail))
+        return Effect.void
+      case "Unavailable":
+        return Effect.map(this.waitToRetry(outcome.error), (again) => {
+          if (!again) this.failAll(this.takeRemaining(), Cause.fail(outcome.error))
+        })
+      case "Contended":
+        return Effect.map(
+          part.length > 1 && this.retries >= patience ? Effect.succeed(false) : this.waitToRetry(outcome.error),
+          (again) => {
+            if (!again) this.splitOrFail(part, Cause.fail(outcome.error))
+          }
+        )
+      case "Lost":
+        return this.recover(part, outcome.error)
+    }
+  }
+
+  /** Asks what became of a lost attempt, for as long as the retry schedule allows. Never retries blindly. */
+  private recover(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function*() {
+      const { resolve } = this.attempt
+      if (resolve !== undefined) {
+        do {
+          const answer = yield* abandonAfter(resolve, this.context.limits.flushTimeout)
+          if (answer === undefined || Exit.isFailure(answer)) continue
+          this.attempt.inDoubt = false
+          if (answer.value !== undefined) return this.commit(part, answer.value)
+          return yield* this.respond(part, { _tag: "Unavailable", error })
+        } while (yield* this.waitToRetry(error))
+      }
+      this.giveUpOn(part, error)
+      yield* Effect.annotateLogs(Effect.logWarning("pg-batcher: no answer came to a commit"), "error", kindOf(error))
+    })
+  }
+
+  /** Sleeps as the schedule says, or succeeds with `false` if it has run out. */
+  private waitToRetry(error: SqlError): Effect.Effect<boolean> {
+    return Effect.gen({ self: this }, function*() {
+      if (this.exhausted) return false
+      if (this.backoff === undefined) {
+        this.backoff = yield* Schedule.toStepWithSleep(this.context.limits.retry)
+        yield* Effect.annotateLogs(Effect.logWarning("pg-batcher: a flush failed for now"), "error", kindOf(error))
+      }
+      this.exhausted = Exit.isFailure(yield* Effect.exit(this.backoff(error)))
+      if (this.exhausted) return false
+      this.span.attribute("pg_batcher.retries", ++this.retries)
+      this.context.telemetry.retry()
+      return true
+    })
+  }
+
+  private commit(part: ReadonlyArray<Call>, written: Written): void {
+    const exits: Array<Exit.Exit<unknown, WriteError>> = []
+    let offset = 0
+    for (const call of part) {
+      exits.push(call.finish(call, written, offset))
+      offset += call.rows.length
+    }
+    let affected = 0
+    let skipped = 0
+    for (const count of written.counts) {
+      affected += count
+      if (count === 0) skipped++
+    }
+    const { backlog, telemetry } = this.context
+    telemetry.totals.transactions++
+    telemetry.rows("written", affected)
+    telemetry.rows("skipped", skipped)
+    this.attempt.inDoubt = this.exhausted = false
+    this.backoff = undefined
+    this.search.pass()
+    backlog.settle(part, exits)
+  }
+
+  private splitOrFail(part: ReadonlyArray<Call>, cause: Cause.Cause<WriteError>): void {
+    this.search.fail()
+    if (part.length === 1 && !part[0].chunk?.refused) return this.failAll(part, cause)
+    // A stream splits its own chunk, so none of its rows has failed yet.
+    if (part.length === 1) return this.context.backlog.settle(part, [Exit.failCause(cause)])
+    this.context.telemetry.split()
+    this.span.attribute("pg_batcher.split", true)
+  }
+
+  private giveUpOn(part: ReadonlyArray<Call>, cause: unknown): void {
+    this.attempt.inDoubt = false
+    this.search.pass()
+    this.failAll(part, Cause.fail(commitUnknown(cause)), "unknown")
+  }
+
+  private abandon(cause: Cause.Cause<never>): void {
+    const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
+    if (this.attempt.inDoubt) this.giveUpOn(this.calls.slice(this.search.start, this.search.end), Cause.squash(reason))
+    this.failAll(this.takeRemaining(), reason)
+  }
+
+  private remaining(): ReadonlyArray<Call> {
+    return this.calls.slice(this.search.start)
+  }
+
+  private takeRemaining(): ReadonlyArray<Call> {
+    const calls = this.remaining()
+    this.calls = []
+    this.search = new Bisection(0)
+    return calls
+  }
+
+  private failAll(calls: ReadonlyArray<Call>, cause: Cause.Cause<WriteError>, outcome?: "unknown"): void {
+    this.fail(calls, calls.map(() => cause), outcome)
+  }
+
+  private fail(
+    calls: ReadonlyArray<Call>,
+    causes: ReadonlyArray<Cause.Cause<WriteError>>,
+    outcome: "failed" | "unknown" = "failed"
+  ): void {
+    const rows = calls.reduce((sum, call) => sum + call.rows.length, 0)
+    this.context.telemetry.rows(outcome, rows)
+    this.span.attribute("pg_batcher.failed_rows", this.failedRows += rows)
+    this.context.backlog.settle(calls, causes.map(Exit.failCause))
+  }
+}

@@ -1,0 +1,75 @@
+/** The engine's counters and metrics. Nothing here ever sees a row's values. */
+import type * as Context from "effect/Context"
+import * as Metric from "effect/Metric"
+import type { FlushCause } from "./epochs.ts"
+
+export type RowOutcome = "written" | "skipped" | "failed" | "unknown" | "withdrawn" | "overloaded" | "closed"
+
+const histogram = (name: string, description: string, start: number, factor: number, count: number) =>
+  Metric.histogram(`pg_batcher_${name}`, {
+    description,
+    boundaries: Metric.exponentialBoundaries({ start, factor, count })
+  })
+
+const counter = (name: string, description: string, attributes?: Record<string, string>) =>
+  Metric.counter(`pg_batcher_${name}_total`, { description, incremental: true, attributes })
+
+const counterBy = <Key extends string>(name: string, description: string, label: string) => {
+  const series: Partial<Record<Key, Metric.Counter<number>>> = {}
+  return (key: Key) => series[key] ??= counter(name, description, { [label]: key })
+}
+
+const queueDepth = Metric.gauge("pg_batcher_queue_depth", { description: "Rows accepted and not yet settled" })
+const batchRows = histogram("batch_rows", "Rows in a flush", 1, 2, 16)
+const batchBytes = histogram("batch_bytes", "Bytes in a flush", 64, 4, 12)
+const queueWait = histogram("queue_wait_seconds", "How long the oldest call of a flush was queued", 0.0005, 2, 18)
+const flushTime = histogram("flush_seconds", "How long a flush took, with its retries", 0.0005, 2, 18)
+const flushes = counterBy<FlushCause>("flushes", "Flushes, by what set them off", "cause")
+const rows = counterBy<RowOutcome>("rows", "Rows, by how their call ended", "outcome")
+const splits = counter("splits", "Refused attempts that were split")
+const retries = counter("retries", "Waits on the retry schedule")
+
+export class Telemetry {
+  readonly totals = { written: 0, failed: 0, flushes: 0, transactions: 0, splits: 0, retries: 0 }
+  private depth = 0
+  private readonly context: Context.Context<never>
+
+  constructor(context: Context.Context<never>) {
+    this.context = context
+  }
+
+  /** Reported as a change, so that the gauge adds up over several batchers. */
+  queueDepth(depth: number): void {
+    queueDepth.modifyUnsafe(depth - this.depth, this.context)
+    this.depth = depth
+  }
+
+  flushStarted(cause: FlushCause, rowCount: number, bytes: number, waitedMillis: number): void {
+    this.totals.flushes++
+    flushes(cause).updateUnsafe(1, this.context)
+    batchRows.updateUnsafe(rowCount, this.context)
+    batchBytes.updateUnsafe(bytes, this.context)
+    queueWait.updateUnsafe(waitedMillis / 1000, this.context)
+  }
+
+  flushEnded(millis: number): void {
+    flushTime.updateUnsafe(millis / 1000, this.context)
+  }
+
+  rows(outcome: RowOutcome, count: number): void {
+    if (count === 0) return
+    if (outcome === "written") this.totals.written += count
+    if (outcome === "failed" || outcome === "unknown") this.totals.failed += count
+    rows(outcome).updateUnsafe(count, this.context)
+  }
+
+  split(): void {
+    this.totals.splits++
+    splits.updateUnsafe(1, this.context)
+  }
+
+  retry(): void {
+    this.totals.retries++
+    retries.updateUnsafe(1, this.context)
+  }
+}

@@ -1,0 +1,45 @@
+/** All that the engine knows of a database. */
+import type * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import type * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type { ValidationError, WriteError } from "../../Errors.ts"
+import type { Call, Written } from "./call.ts"
+
+export interface Writer {
+  /** Starts a flush. No two flushes in flight have the same `lane`. */
+  readonly begin: (lane: number) => Write
+  /** The caller's own open transaction, if its context holds one. */
+  readonly transactionOf: (context: Context.Context<never>) => Transaction | undefined
+}
+
+/** Tries to write the calls in one transaction. */
+export type Write = (calls: ReadonlyArray<Call>, attempt: Attempt) => Effect.Effect<Outcome>
+
+/** Writes one call at once, in a transaction that its caller will end. */
+export type Transaction = (call: Call) => Effect.Effect<Written, WriteError>
+
+/** Lets the engine tell the truth about an attempt that it has to abandon. */
+export interface Attempt {
+  /** True from just before a commit is sent until the server is known to have refused it. */
+  inDoubt: boolean
+  /**
+   * Settles that doubt: succeeds with what the attempt wrote, or with
+   * `undefined` once it is certain that the attempt has not and never will commit.
+   */
+  resolve: Effect.Effect<Written | undefined, SqlError> | undefined
+}
+
+/** Unless it is `Committed` or `Lost`, nothing was written. */
+export type Outcome =
+  | { readonly _tag: "Committed"; readonly written: Written }
+  /** Some row is at fault. The cause may quote any of the calls, so only a call that was alone may see it. */
+  | { readonly _tag: "Refused"; readonly cause: Cause.Cause<WriteError> }
+  /** These calls are at fault, each with an error fit for it to see. The others deserve another attempt. */
+  | { readonly _tag: "Blamed"; readonly errors: ReadonlyMap<Call, ValidationError | SqlError> }
+  /** The database is out of service, whatever the rows. */
+  | { readonly _tag: "Unavailable"; readonly error: SqlError }
+  /** Likely to pass on a retry; if it never does, a row may be the cause. */
+  | { readonly _tag: "Contended"; readonly error: SqlError }
+  /** The commit may have happened. */
+  | { readonly _tag: "Lost"; readonly error: SqlError }

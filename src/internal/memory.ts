@@ -1,0 +1,108 @@
+/** The engine's writer for tests: stores rows in arrays, and fails as it is told to. */
+import * as Cause from "effect/Cause"
+import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { ConnectionError, ConstraintError, DeadlockError, SqlError } from "effect/sql/SqlError"
+import type * as Table from "../Table.ts"
+import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestingApi.ts"
+import type { Call, Written } from "./engine/call.ts"
+import type { Outcome, Write, Writer } from "./engine/writer.ts"
+import { layoutOf } from "./layout.ts"
+
+type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
+
+const details = (message: string, code: string) => ({ message, cause: Object.assign(new Error(message), { code }) })
+const checkViolation = () => new SqlError({ reason: new ConstraintError(details("The row was refused", "23514")) })
+const deadlock = () => new SqlError({ reason: new DeadlockError(details("Deadlock detected", "40P01")) })
+const disconnected = () => new SqlError({ reason: new ConnectionError(details("The connection failed", "08006")) })
+
+const nameOf = (target: Table.Any | string): string => typeof target === "string" ? target : layoutOf(target).label
+
+const describe = ({ rows, target }: Call): Attempt["calls"][number] => ({
+  target: target._tag === "Table" ? target.label : target.statement,
+  rows: rows.map((row) =>
+    Object.fromEntries(
+      row.flatMap((value, i) =>
+        value === undefined ? [] : [[target._tag === "Table" ? target.keys[i] : `$${i + 1}`, value]]
+      )
+    )
+  )
+})
+
+export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; controls: TestDatabaseService } => {
+  const attempts: Array<Recorded> = []
+  const stored = new Map<string, Array<StoredRow>>()
+  const responders = new Map<string, Parameters<TestDatabaseService["respond"]>[1]>()
+  let refusals: Array<Parameters<TestDatabaseService["refuse"]>> = []
+  let faults: Array<{ readonly fault: Fault; times: number }> = []
+  let latency = Duration.zero
+
+  const nextFault = (): Fault | undefined => {
+    while (faults[0]?.times <= 0) faults.shift()
+    if (faults.length > 0) faults[0].times--
+    return faults[0]?.fault
+  }
+
+  const refusalOf = ({ calls }: Attempt): SqlError | undefined => {
+    const refusal = refusals.find(([matches]) =>
+      calls.some(({ rows, target }) => rows.some((row) => matches(row, target)))
+    )
+    return refusal && (refusal[1] ?? checkViolation())
+  }
+
+  const store = ({ calls }: Attempt): Written => {
+    const returned = calls.flatMap(({ rows, target }) => {
+      const table = stored.get(target) ?? stored.set(target, []).get(target)!
+      const respond = responders.get(target) ?? ((row, id) => ({ id, ...row }))
+      return rows.map((row) => {
+        const result = respond(row, table.length + 1)
+        if (result !== undefined) table.push(row)
+        return result
+      })
+    })
+    return { returned, counts: returned.map((row) => row === undefined ? 0 : 1) }
+  }
+
+  const write: Write = Effect.fnUntraced(function*(calls, attempt): Effect.fn.Return<Outcome> {
+    const record: Recorded = { at: yield* Clock.currentTimeMillis, calls: calls.map(describe), outcome: "pending" }
+    attempts.push(record)
+    const fault = nextFault()
+    let written: Written | undefined
+    attempt.inDoubt = fault !== "outage"
+    attempt.resolve = hasLedger ? Effect.sync(() => written) : undefined
+    if (!Duration.isZero(latency)) yield* Effect.sleep(latency)
+
+    const refusal = fault === undefined || fault === "answerLost" ? refusalOf(record) : undefined
+    record.outcome = refusal !== undefined ? "refused" : fault ?? "committed"
+    if (fault === "silence") return yield* Effect.never
+    if (fault === "requestLost") return { _tag: "Lost", error: disconnected() }
+    if (refusal === undefined && fault !== "outage" && fault !== "deadlock") {
+      written = store(record)
+      return fault === undefined ? { _tag: "Committed", written } : { _tag: "Lost", error: disconnected() }
+    }
+    attempt.inDoubt = false
+    if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
+    return fault === "outage"
+      ? { _tag: "Unavailable", error: disconnected() }
+      : { _tag: "Contended", error: deadlock() }
+  })
+
+  const snapshot = () => attempts.map((attempt) => ({ ...attempt }))
+
+  return {
+    writer: { begin: () => write, transactionOf: () => undefined },
+    controls: {
+      attempts: Effect.sync(snapshot),
+      flushes: Effect.sync(() =>
+        snapshot().filter(({ outcome }) => outcome === "committed" || outcome === "answerLost")
+      ),
+      rows: (target) => Effect.sync(() => [...stored.get(nameOf(target)) ?? []]),
+      refuse: (matches, error) => Effect.sync(() => void refusals.push([matches, error])),
+      failNext: (fault, times = 1) => Effect.sync(() => void faults.push({ fault, times })),
+      heal: Effect.sync(() => void ([faults, refusals] = [[], []])),
+      delay: (duration) => Effect.sync(() => void (latency = Duration.fromInputUnsafe(duration))),
+      respond: (target, result) => Effect.sync(() => void responders.set(nameOf(target), result))
+    }
+  }
+}

@@ -1,0 +1,63 @@
+/** Sends statements down one connection, in as few round trips as its driver allows. */
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import type { SqlClient } from "effect/sql/SqlClient"
+import type { Connection } from "effect/sql/SqlConnection"
+import type { SqlError } from "effect/sql/SqlError"
+
+export interface Query {
+  readonly sql: string
+  readonly params: ReadonlyArray<unknown>
+}
+
+export interface QueryResult {
+  readonly rows: ReadonlyArray<Record<string, unknown>>
+  readonly rowCount: number
+}
+
+type Pipeline = (queries: ReadonlyArray<Query>) => Effect.Effect<ReadonlyArray<QueryResult>, SqlError>
+
+export interface Session {
+  readonly query: (query: Query) => Effect.Effect<QueryResult, SqlError>
+  /** Runs the queries in order, stopping at the first failure. */
+  readonly all: Pipeline
+  /** Whether `all` is one round trip and, outside a transaction block, one transaction. */
+  readonly pipelines: boolean
+}
+
+export const bare = (sql: string): Query => ({ sql, params: [] })
+
+/** Borrows a connection from the pool, never the one of a surrounding transaction. */
+export const withSession = <A, E>(
+  sql: SqlClient,
+  use: (session: Session) => Effect.Effect<A, E>
+): Effect.Effect<A, E | SqlError> =>
+  Effect.scoped(Effect.flatMap(sql.reserve, (connection) => use(makeSession(connection))))
+
+export const makeSession = (connection: Connection): Session => {
+  const query: Session["query"] = ({ params, sql }) => Effect.map(connection.executeRaw(sql, params), toResult)
+  const pipeline = pipelineOf(connection)
+  return {
+    query,
+    all: (queries) =>
+      pipeline === undefined || queries.length === 1 ? Effect.forEach(queries, query) : pipeline(queries),
+    pipelines: pipeline !== undefined
+  }
+}
+
+/** `@effect/sql-pg` answers with `rowCount`, PGlite with `affectedRows`. */
+const toResult = (raw: unknown): QueryResult => {
+  const result = raw as Partial<QueryResult> & { readonly affectedRows?: number }
+  return { rows: result.rows ?? [], rowCount: result.rowCount ?? result.affectedRows ?? 0 }
+}
+
+/**
+ * `Connection.executeBatch` drops the row counts, which callers are owed, so
+ * this reaches for the `PgConnection` beneath it. Without one, as on PGlite,
+ * statements go one by one in an explicit transaction.
+ */
+const pipelineOf = (connection: Connection): Pipeline | undefined => {
+  const inner = Predicate.hasProperty(connection, "connection") ? connection.connection : undefined
+  if (!Predicate.hasProperty(inner, "~@effect/sql-pg/PgConnection")) return undefined
+  return (queries) => (inner as unknown as { readonly batch: Pipeline }).batch(queries)
+}

@@ -1,0 +1,68 @@
+/** The engine's writer for PostgreSQL. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
+import type * as Scope from "effect/Scope"
+import { SqlClient } from "effect/sql/SqlClient"
+import type { SqlError } from "effect/sql/SqlError"
+import type { ValidationError } from "../../Errors.ts"
+import { abandonAfter } from "../engine/attempt.ts"
+import type { Writer } from "../engine/writer.ts"
+import type { Settings } from "../options.ts"
+import { type Database, FlushWriter } from "./flushWriter.ts"
+import { writeJoined } from "./joined.ts"
+import { Ledger } from "./ledger.ts"
+import { namingOf } from "./names.ts"
+import { bare, makeSession, type Session, withSession } from "./session.ts"
+import { Tables } from "./tables.ts"
+
+/** Tidying the ledger is a courtesy, not worth holding up a shutdown for. */
+const ledgerCloseMillis = 1000
+
+export const makePostgresWriter = Effect.fnUntraced(function*(
+  settings: Settings
+): Effect.fn.Return<Writer, SqlError | ValidationError, SqlClient | Scope.Scope> {
+  const sql = yield* SqlClient
+  const tables = new Tables(namingOf(sql))
+  const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
+  const database: Database = {
+    tables,
+    ledger,
+    withSession: (use) => withSession(sql, use),
+    discard: (session) => discard(sql, session)
+  }
+
+  const checkTables = (session: Session) => Effect.forEach(settings.tables, (table) => tables.current(session, table))
+  if (settings.tables.length > 0) {
+    // A batcher made inside a transaction may find the pool's only connection taken by it.
+    const transaction = yield* Effect.serviceOption(sql.transactionService)
+    yield* Option.isSome(transaction) ? checkTables(makeSession(transaction.value[0])) : withSession(sql, checkTables)
+  }
+  if (ledger !== undefined) {
+    yield* withSession(sql, (session) => ledger.open(session))
+    yield* Effect.addFinalizer(() =>
+      abandonAfter(withSession(sql, (session) => ledger.close(session)), ledgerCloseMillis)
+    )
+  }
+
+  return {
+    begin: (lane) => new FlushWriter(database, lane).write,
+    transactionOf: (context) => {
+      const transaction = Context.getOrUndefined(context, sql.transactionService)
+      return transaction && ((call) => writeJoined(sql, transaction, tables, call))
+    }
+  }
+})
+
+/**
+ * After a failover, a connection to the old primary stays read-only for good.
+ * The pool replaces one that comes back inside a transaction; a client that is
+ * a single connection would only lose it.
+ */
+const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Session) {
+  if (!session.pipelines || !Predicate.hasProperty(sql, "poolStats")) return
+  const { max, min } = yield* sql.poolStats as Effect.Effect<{ readonly min: number; readonly max: number }>
+  const { config } = sql as { readonly config?: { readonly maxConnections?: number } }
+  if (min < 1 || max > 1 || config?.maxConnections !== undefined) yield* Effect.ignore(session.query(bare("BEGIN")))
+})

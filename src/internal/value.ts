@@ -1,0 +1,136 @@
+/**
+ * Copies a caller's values, so that changing them later changes nothing, and
+ * weighs them. No column type is known yet: that is applied at the flush.
+ */
+import * as BigDecimal from "effect/BigDecimal"
+import * as DateTime from "effect/DateTime"
+import * as Duration from "effect/Duration"
+import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
+
+export type Value =
+  | null
+  | string
+  | number
+  | boolean
+  | bigint
+  | Date
+  | Uint8Array
+  | BigDecimal.BigDecimal
+  | Duration.Duration
+  | ReadonlyArray<Value>
+  | Fields
+
+export interface Fields {
+  readonly [key: string]: Value
+}
+
+/** One cell for each key of the table; `undefined` takes the column's default. */
+export type Row = ReadonlyArray<Value | undefined>
+
+/** Thrown for a value that cannot be stored as it is. Its message never quotes the value. */
+export class Unencodable extends Error {}
+
+const maxDepth = 1000
+const cellBytes = 4
+// oxlint-disable-next-line no-control-regex
+const plainAscii = /^[\x01-\x7f]*$/
+
+/** Captures values one by one, and adds up about how many bytes they take on the wire. */
+export class Capture {
+  bytes = 0
+
+  cell(value: unknown): Value | undefined {
+    if (typeof value === "string" && plainAscii.test(value)) {
+      this.bytes += value.length + cellBytes
+      return value
+    }
+    if (value === undefined) return undefined
+    const copy = this.copy(value, 0)
+    return typeof copy === "string" ? storableText(copy) : copy
+  }
+
+  private copy(value: unknown, depth: number): Value {
+    this.bytes += cellBytes
+    switch (typeof value) {
+      case "string":
+        this.bytes += utf8Length(value)
+        return value
+      case "number":
+      case "boolean":
+        this.bytes += 8
+        return value
+      case "bigint":
+        this.bytes += value.toString().length
+        return value
+      case "object":
+        if (depth > maxDepth) throw new Unencodable(`the value is circular, or nested over ${maxDepth} levels deep`)
+        return value === null ? null : this.copyObject(value, depth + 1)
+      default:
+        throw new Unencodable(`a value of type ${typeof value} cannot be stored`)
+    }
+  }
+
+  private copyObject(value: object, depth: number): Value {
+    if (Array.isArray(value)) return Array.from(value, (item) => this.copy(item, depth))
+    if (isFields(value)) return this.copyFields(value, depth)
+    if (value instanceof Date) {
+      if (Number.isNaN(value.getTime())) throw new Unencodable("the Date is invalid")
+      this.bytes += 24
+      return new Date(value.getTime())
+    }
+    if (value instanceof Uint8Array || value instanceof Int8Array) {
+      this.bytes += value.length * 2
+      return new Uint8Array(value)
+    }
+    if (BigDecimal.isBigDecimal(value)) {
+      this.bytes += value.value.toString().length + Math.abs(value.scale)
+      return value
+    }
+    if (Duration.isDuration(value)) return value
+    if (DateTime.isDateTime(value)) return this.copy(DateTime.toDateUtc(value), depth)
+    if (Option.isOption(value)) return this.copy(Option.getOrNull(value), depth)
+    if (Redacted.isRedacted(value)) return this.copy(Redacted.value(value), depth)
+    // A Map, a Set or an Effect collection would serialise as something other than its contents.
+    if (!(Symbol.iterator in value)) {
+      if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copy(value.toJSON(), depth)
+      if (Object.prototype.toString.call(value) === "[object Object]") return this.copyFields(value, depth)
+    }
+    throw new Unencodable(`a ${value.constructor?.name ?? "collection"} cannot be stored; convert it in the row schema`)
+  }
+
+  private copyFields(value: object, depth: number): Value {
+    if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copy(value.toJSON(), depth)
+    const entries: Array<[string, Value]> = []
+    for (const [key, item] of Object.entries(value)) {
+      if (item === undefined) continue
+      this.bytes += key.length
+      entries.push([key, this.copy(item, depth)])
+    }
+    return Object.fromEntries(entries)
+  }
+}
+
+export const isFields = (value: unknown): value is Fields => {
+  if (typeof value !== "object" || value === null) return false
+  const prototype = Object.getPrototypeOf(value)
+  return prototype === Object.prototype || prototype === null
+}
+
+/** Returns the text if PostgreSQL can hold it unchanged. */
+export const storableText = (text: string): string => {
+  if (text.includes("\0")) throw new Unencodable("PostgreSQL text cannot hold the character U+0000")
+  if (!text.isWellFormed()) throw new Unencodable("the text holds half of a surrogate pair, which UTF-8 cannot encode")
+  return text
+}
+
+const utf8Length = (text: string): number => {
+  if (plainAscii.test(text)) return text.length
+  let bytes = text.length
+  for (let i = 0; i < text.length; i++) {
+    const unit = text.charCodeAt(i)
+    if (unit > 0x7f) bytes += unit <= 0x7ff || (unit >= 0xd800 && unit <= 0xdfff) ? 1 : 2
+  }
+  return bytes
+}

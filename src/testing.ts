@@ -1,0 +1,28 @@
+/**
+ * The real service and engine over an in-memory database, for testing code
+ * that uses the batcher. All timing follows the `Clock`, so `TestClock` drives it.
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { Batcher, type Options } from "./Batcher.ts"
+import type { ValidationError } from "./Errors.ts"
+import { makeMemoryDatabase } from "./internal/memory.ts"
+import { resolveOptions } from "./internal/options.ts"
+import { makeService } from "./internal/service.ts"
+import type { TestDatabaseService } from "./TestingApi.ts"
+
+export type * from "./TestingApi.ts"
+
+/** Reads what the batcher wrote, and scripts what the database does next. */
+export class TestDatabase
+  extends Context.Service<TestDatabase, TestDatabaseService>()("effect-pg-batcher/TestDatabase")
+{}
+
+/** A `Batcher` that needs no database, with its `TestDatabase` beside it. */
+export const layerTest = (options?: Options): Layer.Layer<Batcher | TestDatabase, ValidationError> =>
+  Layer.effectContext(Effect.gen(function*() {
+    const settings = yield* resolveOptions(options)
+    const { controls, writer } = makeMemoryDatabase(settings.exactlyOnce !== undefined)
+    return Context.make(Batcher, yield* makeService(writer, settings)).pipe(Context.add(TestDatabase, controls))
+  }))

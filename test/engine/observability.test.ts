@@ -1,0 +1,52 @@
+import { expect, it } from "@effect/vitest"
+import { Effect, Fiber, Logger, Metric, Tracer } from "effect"
+import { PrometheusMetrics } from "effect/observability"
+import { TestClock } from "effect/testing"
+import { range, settle, start, together } from "../support/calls.ts"
+import { open } from "../support/memory.ts"
+
+it.effect("metrics reach the Prometheus exporter", () =>
+  Effect.gen(function*() {
+    const t = yield* open({ linger: "1 second" })
+    yield* t.database.refuse(({ n }) => n === 3)
+    yield* t.database.failNext("outage")
+    const calls = yield* start(together(range(4).map((n) => t.insert(n, "secret"))))
+    yield* settle
+    expect(yield* PrometheusMetrics.format()).toContain("pg_batcher_queue_depth 4")
+    yield* TestClock.adjust("1 minute")
+    yield* Fiber.join(calls)
+    yield* settle
+    const text = yield* PrometheusMetrics.format()
+    expect(text.split("\n")).toEqual(expect.arrayContaining([
+      "pg_batcher_queue_depth 0",
+      "pg_batcher_batch_rows_sum 4",
+      "pg_batcher_batch_bytes_count 1",
+      "pg_batcher_queue_wait_seconds_sum 1",
+      "pg_batcher_flush_seconds_count 1",
+      `pg_batcher_flushes_total{cause="linger"} 1`,
+      `pg_batcher_rows_total{outcome="written"} 3`,
+      `pg_batcher_rows_total{outcome="failed"} 1`,
+      "pg_batcher_splits_total 1",
+      "pg_batcher_retries_total 1"
+    ]))
+    expect(text).not.toContain("secret")
+  }).pipe(Effect.provideService(Metric.MetricRegistry, new Map()), Effect.provide(Logger.layer([]))))
+
+it.effect("a flush has one span, linked to a bounded number of its callers", () => {
+  const spans = []
+  const tracer = Tracer.make({ span: (options) => spans[spans.push(new Tracer.NativeSpan(options)) - 1] })
+  return Effect.gen(function*() {
+    const t = yield* Effect.withSpan(open({ concurrency: 1 }), "start-up")
+    yield* t.database.refuse(({ n }) => n === 3)
+    yield* together(range(100).map((n) => Effect.withSpan(t.insert(n), "request")))
+    yield* settle
+    const flushes = spans.filter(({ name }) => name !== "request" && name !== "start-up")
+    expect(flushes).toMatchObject([{ name: "pg_batcher.flush", parent: { _tag: "None" }, status: { _tag: "Ended" } }])
+    expect(flushes[0].links.map(({ span }) => span)).toEqual(spans.slice(1, 33))
+    expect(Object.fromEntries(flushes[0].attributes)).toMatchObject({
+      "pg_batcher.rows": 100,
+      "pg_batcher.failed_rows": 1,
+      "pg_batcher.split": true
+    })
+  }).pipe(Effect.withTracer(tracer))
+})

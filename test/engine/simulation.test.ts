@@ -1,0 +1,109 @@
+/** Random calls, interruptions, faults and closes on `TestClock`, audited against what was stored. */
+import { expect, it } from "@effect/vitest"
+import { Cause, Effect, Exit, Fiber, Logger, Schedule } from "effect"
+import { TestClock } from "effect/testing"
+import { range, settle, start, told } from "../support/calls.ts"
+import { open } from "../support/memory.ts"
+import { seeded, seeds } from "../support/random.ts"
+
+const isBad = (n) => n % 23 === 22
+
+const simulate = Effect.fnUntraced(function*(seed) {
+  const { chance, int, pick } = seeded(seed)
+  const linger = pick([0, 0, 20, Infinity])
+  const options = {
+    linger,
+    flushAt: linger > 0 ? 1 + int(12) : undefined,
+    maxRows: 1 + int(20),
+    concurrency: 1 + int(3),
+    capacity: 4 + int(30),
+    whenFull: pick(["wait", "wait", "fail"]),
+    exactlyOnce: chance(0.5),
+    flushTimeout: 200,
+    drainTimeout: pick([0, 30, 5000]),
+    retry: Schedule.max([Schedule.spaced(10), Schedule.recurs(int(4))])
+  }
+  const t = yield* open(options)
+  yield* t.database.refuse(({ n }) => isBad(n))
+
+  const calls = []
+  let next = 0
+  let closing
+  for (const _ of range(120)) {
+    const action = int(100)
+    if (action < 55) {
+      const call = { ns: range(1 + int(4)).map(() => next++), submitted: chance(0.3), ends: 0 }
+      const effect = call.submitted ? Effect.flatMap(t.submit(...call.ns), (r) => r.await) : t.insertMany(...call.ns)
+      call.fiber = yield* start(Effect.onExit(effect, () => Effect.map(t.stored, (stored) => {
+        call.ends++
+        call.storedAtEnd = stored.includes(call.ns[0])
+      })))
+      calls.push(call)
+    } else if (action < 63 && calls.length > 0) yield* Fiber.interrupt(pick(calls.slice(-8)).fiber)
+    else if (action < 71) {
+      yield* t.database.failNext(pick(["outage", "deadlock", "requestLost", "answerLost", "silence"]), 1 + int(3))
+    } else if (action < 75) yield* t.database.delay(pick([0, 5, 50, 300]))
+    else if (action < 78) yield* start(t.batcher.flush)
+    else if (action < 79 && chance(0.5)) closing ??= yield* start(t.close)
+    else yield* TestClock.adjust(int(60))
+    const { inFlight, queued } = yield* t.batcher.stats
+    expect(inFlight + queued).toBeLessThanOrEqual(options.capacity)
+  }
+  const cutShort = closing !== undefined
+  if (!cutShort) {
+    const flushed = yield* start(t.batcher.flush)
+    yield* TestClock.adjust("1 hour")
+    yield* settle
+    expect(flushed.pollUnsafe()).toEqual(Exit.void)
+  }
+  closing ??= yield* start(t.close)
+  yield* TestClock.adjust("1 hour")
+  yield* settle
+  expect(closing.pollUnsafe()).toEqual(Exit.void)
+  return { calls, options, cutShort, stored: yield* t.stored, stats: yield* t.batcher.stats }
+})
+
+const audit = ({ calls, cutShort, options, stats, stored }) => {
+  expect(new Set(stored).size).toBe(stored.length)
+  expect(stats).toMatchObject({ queued: 0, inFlight: 0 })
+  for (const { ends, fiber, ns, storedAtEnd } of calls) {
+    expect(ends).toBe(1)
+    const exit = fiber.pollUnsafe()
+    const count = ns.filter((n) => stored.includes(n)).length
+    expect([0, ns.length]).toContain(count)
+    if (Exit.isSuccess(exit)) expect([exit.value, count, storedAtEnd]).toEqual([ns.length, ns.length, true])
+    else if (Cause.hasInterruptsOnly(exit.cause)) continue
+    else if (told(exit) === "CommitUnknown") expect(cutShort || !options.exactlyOnce).toBe(true)
+    else {
+      expect(count).toBe(0)
+      expect(told(exit)).toMatch(
+        /^(Closed|Overloaded|ConnectionError|DeadlockError|StatementTimeoutError|ConstraintError)$/
+      )
+      if (told(exit) === "ConstraintError") expect(ns.some(isBad)).toBe(true)
+    }
+  }
+  // Rows are numbered in arrival order, so none with a higher number may be stored before an ordered call's.
+  for (const { ns, submitted } of calls) {
+    const place = stored.indexOf(ns[0])
+    if (place > 0 && (submitted || options.concurrency === 1)) {
+      expect(Math.max(...stored.slice(0, place))).toBeLessThan(ns[0])
+    }
+  }
+}
+
+it.effect("every call settles once and truthfully, in order and within capacity", () =>
+  Effect.gen(function*() {
+    const seen = new Set()
+    for (const seed of seeds(150)) {
+      const run = yield* Effect.tapCause(
+        Effect.tap(simulate(seed), (result) => Effect.sync(() => audit(result))),
+        () => Effect.sync(() => console.error(`PROPERTY_SEED=${seed}`))
+      )
+      for (const { fiber } of run.calls) seen.add(told(fiber.pollUnsafe()))
+    }
+    expect([...seen]).toEqual(expect.arrayContaining(
+      process.env.PROPERTY_SEED
+        ? []
+        : [1, "Closed", "Overloaded", "CommitUnknown", "ConstraintError", "ConnectionError"]
+    ))
+  }).pipe(Effect.provide(Logger.layer([]))))

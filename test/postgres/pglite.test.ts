@@ -1,0 +1,47 @@
+import { PgliteClient } from "@effect/sql-pglite"
+import { expect, layer } from "@effect/vitest"
+import { Effect, Option } from "effect"
+import { Batcher } from "effect-pg-batcher"
+import { SqlClient } from "effect/sql"
+import { inspect } from "node:util"
+import { exitsOf, together, told } from "../support/calls.ts"
+import { helpers, looseTable } from "../support/database.ts"
+
+layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
+  for (const exactlyOnce of [false, true]) {
+    it.effect(`results, errors, values, upserts and transactions; exactlyOnce ${exactlyOnce}`, () =>
+      Effect.gen(function*() {
+        const db = helpers(yield* SqlClient.SqlClient)
+        yield* db.run(
+          "DROP TABLE IF EXISTS t",
+          `CREATE TABLE t (k int PRIMARY KEY CHECK (k > 0), s text DEFAULT 'none', a int[], b bytea, j jsonb, ok bool)`
+        )
+        const batcher = yield* Batcher.make({ exactlyOnce })
+        const full = { s: "secret", a: [[1], [2]], b: new Uint8Array([1]), j: [1], ok: true }
+        const keys = ["k", ...Object.keys(full)]
+        const table = looseTable("t", keys, { returning: keys })
+        const exits = yield* exitsOf(
+          [{ k: 1, ...full }, { k: 2, ...full }, { k: -1 }].map((r) => batcher.insert(table, r))
+        )
+        expect(exits.map(told)).toEqual([{ k: 1, ...full }, { k: 2, ...full }, "23514"])
+        expect(inspect(exits[2], { depth: null, showHidden: true })).not.toContain("secret")
+        expect(yield* batcher.insert(table, { k: 9, ...full })).toEqual({ k: 9, ...full })
+
+        const upsert = looseTable("t", ["k", "s"], { returning: ["s"], onConflict: { target: ["k"], update: ["s"] } })
+        const ignore = looseTable("t", ["k"], { returning: ["k"], onConflict: { ignore: true } })
+        expect(
+          yield* together([
+            batcher.insertMany(upsert, [{ k: 1 }, { k: 3 }, { k: 3, s: "new" }]),
+            batcher.insertMany(ignore, [{ k: 4 }, { k: 3 }]),
+            batcher.execute("UPDATE t SET ok = $1 WHERE k < $2", [[false, 3]]),
+            batcher.execute("UPDATE nope SET ok = $1", [[false]])
+          ])
+        ).toEqual([[{ s: "secret" }, { s: "none" }, { s: "new" }], [Option.some({ k: 4 }), Option.none()], 2, "42P01"])
+
+        yield* Effect.exit(db.sql.withTransaction(Effect.andThen(batcher.insert(table, { k: 5 }), Effect.fail("undo"))))
+        yield* db.run("ALTER TABLE t ALTER k TYPE numeric")
+        yield* batcher.insert(ignore, { k: 6.5 })
+        expect(yield* db.select("SELECT k::text FROM t ORDER BY k")).toEqual(["1", "2", "3", "4", "6.5", "9"])
+      }))
+  }
+})

@@ -1,0 +1,68 @@
+import { expect } from "@effect/vitest"
+import { Deferred, Effect, Fiber, Stream } from "effect"
+import { Batcher } from "effect-pg-batcher"
+import { outcome, range, start } from "../support/calls.ts"
+import { dbTest, looseTable } from "../support/database.ts"
+
+const table = looseTable("t", ["n"])
+const poolOfOne = { maxConnections: 1 }
+const create = "CREATE TABLE t (n int PRIMARY KEY CHECK (n >= 0))"
+const stored = "SELECT n FROM t ORDER BY n"
+
+dbTest("every kind of call joins the caller's transaction, and rolls back with it", function*(db) {
+  yield* db.run(create)
+  const batcher = yield* Batcher.make({ linger: Infinity })
+  const upsert = looseTable("t", ["n"], { returning: ["n"], onConflict: { target: ["n"], update: ["n"] } })
+  const writeAll = Effect.gen(function*() {
+    expect(yield* batcher.insert(table, { n: 1 })).toBe(1)
+    expect(yield* batcher.insertMany(upsert, [{ n: 2 }, { n: "02" }])).toEqual([{ n: 2 }, { n: 2 }])
+    expect(yield* (yield* batcher.submit(table, [{ n: 3 }])).await).toBe(1)
+    expect(yield* batcher.execute("INSERT INTO t VALUES ($1)", [[4], [5]])).toBe(2)
+    yield* Stream.run(Stream.make({ n: 6 }), batcher.sink(table))
+    expect(yield* db.select(stored)).toEqual([1, 2, 3, 4, 5, 6])
+  })
+  expect(yield* Effect.flip(db.sql.withTransaction(Effect.andThen(writeAll, Effect.fail("undo"))))).toBe("undo")
+  expect(yield* db.select(stored)).toEqual([])
+  yield* db.sql.withTransaction(writeAll)
+  expect(yield* db.admin.select(stored)).toEqual([1, 2, 3, 4, 5, 6])
+}, poolOfOne)
+
+dbTest("a sink in a transaction goes on past a bad row", function*(db) {
+  yield* db.run(create)
+  const batcher = yield* Batcher.make()
+  const rows = Stream.fromIterable([1, -1, {}, 2].map((n) => ({ n })))
+  expect(yield* db.sql.withTransaction(Stream.run(rows, batcher.sink(table, { onRejected: () => Effect.void }))))
+    .toEqual({ written: 2, skipped: 0, rejected: 2 })
+  expect(yield* db.select(stored)).toEqual([1, 2])
+}, poolOfOne)
+
+dbTest("a flush never inherits the transaction in which the batcher was made", function*(db) {
+  yield* db.run(create)
+  const batcher = yield* db.sql.withTransaction(Batcher.make({ tables: [table] }))
+  expect(yield* batcher.insert(table, { n: 1 })).toBe(1)
+  expect(yield* db.admin.select(stored)).toEqual([1])
+}, poolOfOne)
+
+dbTest("a fiber that outlives its transaction writes nothing", function*(db) {
+  yield* db.run(create)
+  const [batcher, ended] = [yield* Batcher.make(), yield* Deferred.make()]
+  const late = yield* db.sql.withTransaction(
+    start(Effect.andThen(Deferred.await(ended), batcher.insert(table, { n: 1 })))
+  )
+  yield* Deferred.succeed(ended, undefined)
+  expect((yield* Effect.flip(Fiber.join(late)))._tag).toBe("SqlError")
+  expect(yield* db.select(stored)).toEqual([])
+})
+
+dbTest("a sink's checkpoint commits with its rows, and its failure is not a row's", function*(db) {
+  yield* db.run(create, "CREATE TABLE marks (n int CHECK (n < 25), tx text)")
+  const batcher = yield* Batcher.make({ maxRows: 10 })
+  const sink = batcher.sink(table, {
+    checkpoint: { statement: "INSERT INTO marks (n) VALUES ($1)", values: ({ n }) => [n] },
+    onRejected: () => Effect.die("no row is at fault")
+  })
+  expect(yield* outcome(Stream.run(Stream.fromIterable(range(40).map((n) => ({ n }))), sink))).toBe("23514")
+  expect(yield* db.select("SELECT m.n, count(*)::int FROM marks m JOIN t ON t.xmin = m.xmin GROUP BY 1 ORDER BY 1"))
+    .toEqual([[9, 10], [19, 10]])
+  expect(yield* db.select("SELECT count(*)::int FROM t")).toEqual([20])
+})

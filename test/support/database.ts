@@ -1,0 +1,84 @@
+/** Gives each test a schema of its own on a real server. */
+import { PgClient } from "@effect/sql-pg"
+import { afterAll, beforeAll, inject, it } from "@effect/vitest"
+import { Effect, Logger, Redacted, Schema } from "effect"
+import { Table } from "effect-pg-batcher"
+import { Reactivity } from "effect/reactivity"
+import { randomUUID } from "node:crypto"
+import { startServer } from "./server.ts"
+
+export const uniqueName = () => `t_${randomUUID().replaceAll("-", "")}`
+
+export const connect = (url, options = {}) =>
+  Effect.provide(PgClient.make({ url: Redacted.make(url), ...options }), Reactivity.layer)
+
+export const helpers = (sql) => ({
+  sql,
+  run: (...statements) => Effect.forEach(statements, (text) => sql.unsafe(text).unprepared, { discard: true }),
+  /** Rows as arrays, or as bare values if there is one column. */
+  select: (text) => Effect.map(sql.unsafe(text).valuesUnprepared, (rows) => rows.map((r) => r.length === 1 ? r[0] : r))
+})
+
+export const scratch = Effect.fnUntraced(function*(url, options = {}) {
+  const schema = uniqueName()
+  const open = (overrides = {}, target = url) =>
+    connect(target, { startupParameters: { search_path: `${schema}, public` }, ...overrides })
+  const admin = helpers(yield* open())
+  yield* Effect.acquireRelease(
+    admin.run(`CREATE SCHEMA ${schema}`),
+    () => Effect.orDie(admin.run(`DROP SCHEMA ${schema} CASCADE`))
+  )
+  return { ...helpers(yield* open(options)), admin, open, schema, url }
+})
+
+export const withClient = (sql) => Effect.provide(PgClient.layerFrom(Effect.succeed(sql)))
+
+export const quiet = Logger.layer([])
+
+const testOn = (url) => (name, body, options = {}) =>
+  it.live(name, () =>
+    Effect.gen(function*() {
+      const db = yield* scratch(url(), options)
+      yield* Effect.gen(() => body(db)).pipe(Effect.scoped, withClient(db.sql))
+    }).pipe(Effect.provide(quiet)))
+
+/** A test with a `SqlClient` in its context. `options` are the client's. */
+export const dbTest = testOn(() => inject("databaseUrl"))
+
+/** As `dbTest`, on a server that this file starts and may abuse. */
+export const ownServer = (settings = {}) => {
+  const own = { server: undefined, test: testOn(() => own.server.url) }
+  beforeAll(async () => void (own.server = await startServer(settings)))
+  afterAll(() => own.server?.remove())
+  return own
+}
+
+const anyKeys = (keys) => Schema.Struct(Object.fromEntries(keys.map((key) => [key, Schema.optional(Schema.Unknown)])))
+
+/** A table that takes anything under these keys, and leaves the judging to the batcher and the server. */
+export const looseTable = (name, keys, { returning, ...options } = {}) =>
+  Table.make(name, { row: anyKeys(keys), ...options, ...returning && { returning: anyKeys(returning) } })
+
+/** Counts INSERT statements on a table, rolled back or not. */
+export const countStatements = Effect.fnUntraced(function*(db, table) {
+  yield* db.run(
+    `CREATE SEQUENCE statements MINVALUE 0`,
+    `SELECT nextval('statements')`,
+    `CREATE FUNCTION count_statement() RETURNS trigger LANGUAGE plpgsql
+       AS $$ BEGIN PERFORM nextval('statements'); RETURN NULL; END $$`,
+    `CREATE TRIGGER count BEFORE INSERT ON ${table} EXECUTE FUNCTION count_statement()`
+  )
+  return Effect.map(db.select("SELECT last_value::int FROM statements"), ([count]) => count)
+})
+
+export const trigger = (when, table, body, name = uniqueName()) => [
+  `CREATE FUNCTION ${name}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN ${body}; RETURN NEW; END $$`,
+  `CREATE TRIGGER ${name} ${when} ON ${table} FOR EACH ROW EXECUTE FUNCTION ${name}()`
+]
+
+/** Polls until the query's first value is true. */
+export const until = (db, query) =>
+  Effect.repeat(Effect.delay(db.select(query), 5), { until: ([done]) => done === true })
+
+export const usersSql = `CREATE TABLE users (
+  id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL, created_date date NOT NULL)`
