@@ -81,7 +81,7 @@ const ledger = (option: NonNullable<Options["exactlyOnce"]>): LedgerSettings | u
   if (option === false) return undefined
   if (option !== true && typeof option !== "object") refuse("exactlyOnce", "must be a boolean or an object")
   const given: LedgerOptions = option === true ? {} : option
-  const settings = { table: given.table ?? "pg_batcher_ledger", schema: given.schema, create: given.create ?? true }
+  const settings = { table: given.table ?? "batcher_ledger", schema: given.schema, create: given.create ?? true }
   onlyKnown("exactlyOnce.", given, settings)
   if (!isName(settings.table)) refuse("exactlyOnce.table", "must be a table's name")
   if (settings.schema !== undefined && !isName(settings.schema)) refuse("exactlyOnce.schema", "must be a schema's name")

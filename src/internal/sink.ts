@@ -173,7 +173,7 @@ const runWriter = <E, R>(
         search.pass()
         counts.written += result.success as number
         counts.skipped += end - start - (result.success as number)
-        if (onProgress !== undefined) yield* onProgress({ ...counts })
+        if (onProgress !== undefined) yield* onProgress({ ...counts }, inputs[end - 1])
         continue
       }
       const error = result.failure

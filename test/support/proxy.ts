@@ -54,13 +54,11 @@ export const startProxy = async (port: number, delayMillis = 0) => {
     roundTrips: () => roundTrips,
     /** Decides what happens to each request from now on. */
     sabotage: (chooser: typeof choose) => void (choose = chooser),
-    /** Sabotages the next request that holds this text. */
+    /** Sabotages the next request that holds this text, and returns a way to ask whether one came. */
     once: (text: string, how: Sabotage) => {
-      choose = (request) => {
-        if (!request.includes(text)) return undefined
-        choose = () => undefined
-        return how
-      }
+      let fired = false
+      choose = (request) => !fired && (fired = request.includes(text)) ? how : undefined
+      return () => fired
     },
     /** Delivers the held requests, and waits for the server to finish with them. */
     release: () => Promise.all(held.splice(0).map((deliver) => deliver())),

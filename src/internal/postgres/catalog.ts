@@ -15,6 +15,7 @@ export interface Column {
   /** The type as the table declares it, length and all. */
   readonly declared: string
   readonly default: string | null
+  readonly notNull: boolean
   readonly identity: boolean
   /** The server refuses a value for it. */
   readonly generated: boolean
@@ -22,6 +23,7 @@ export interface Column {
 
 export interface UniqueIndex {
   readonly constraint: string | null
+  readonly isPrimary: boolean
   readonly isPartial: boolean
   readonly keys: ReadonlyArray<{
     /** `null` for an expression. */

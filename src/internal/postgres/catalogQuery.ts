@@ -90,6 +90,7 @@ SELECT json_build_object(
       'name', attname,
       'typeOid', atttypid::int8,
       'declared', format_type(atttypid, atttypmod),
+      'notNull', attnotnull,
       'identity', attidentity <> '',
       'generated', attgenerated <> '' OR attidentity = 'a',
       'default', coalesce(
@@ -102,6 +103,7 @@ SELECT json_build_object(
     SELECT json_build_object(
       'constraint', (SELECT min(conname) FROM pg_catalog.pg_constraint
         WHERE conrelid = indrelid AND conindid = indexrelid AND contype <> 'f'),
+      'isPrimary', indisprimary,
       'isPartial', indpred IS NOT NULL,
       'keys', ARRAY(
         SELECT json_build_object(

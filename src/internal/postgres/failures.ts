@@ -19,6 +19,7 @@ export interface ServerError {
   readonly severity: string
   readonly severityUnlocalized?: string
   readonly detail?: string
+  readonly table?: string
   /** The context: set when the error arose inside a function, a parameter or a wait for a row. */
   readonly where?: string
   /** The server's C function. A pooler that speaks for the server leaves it out. */

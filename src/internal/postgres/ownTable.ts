@@ -38,7 +38,7 @@ export const ensureTable = Effect.fnUntraced(
     if (format === String(own.format) && missing === undefined) return true
     const problem = missing === undefined ? `it has format ${format}` : `it has no column "${missing}"`
     return yield* new ValidationError({
-      message: `The table ${table} is not an ${own.title} of format ${own.format}: ${problem}`,
+      message: `The table ${table} is not an ${own.title} in format ${own.format}: ${problem}`,
       table
     })
   }
