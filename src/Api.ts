@@ -70,8 +70,8 @@ export interface Receipt<out A> {
 export interface SinkOptions<in Row, out E = never, out R = never> {
   /** Takes each bad row, in order, before any later row is written. If it fails, so does the stream. */
   readonly onRejected?: ((row: Row, error: ValidationError | SqlError) => Effect.Effect<unknown, E, R>) | undefined
-  /** Runs after each commit, with the totals so far. */
-  readonly onProgress?: ((counts: SinkCounts) => Effect.Effect<unknown, E, R>) | undefined
+  /** Runs after each commit, with the totals so far and the last row that they cover. */
+  readonly onProgress?: ((counts: SinkCounts, last: Row) => Effect.Effect<unknown, E, R>) | undefined
   /** A statement that commits with each chunk of rows, to record how far the stream has got. */
   readonly checkpoint?: {
     readonly statement: string
@@ -133,7 +133,7 @@ export interface Options {
 }
 
 export interface LedgerOptions {
-  /** Default `pg_batcher_ledger`. */
+  /** Default `batcher_ledger`. */
   readonly table?: string | undefined
   readonly schema?: string | undefined
   /** Whether to create the ledger if it is missing. Default `true`. */

@@ -1,0 +1,82 @@
+/** Rewrites a date in ISO order, so that the server's DateStyle never gets to guess. */
+import { AmbiguousCell, BadCell, type Conventions, type DateOrder } from "./conventions.ts"
+
+const iso = /^\d{4,}-\d\d-\d\d(?:$|[T ])/
+const months = "january february march april may june july august september october november december".split(" ")
+const weekday = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +/i
+const time = String.raw`(?:(?:T|,? +)(\d{1,2}:.*))?$`
+const numeric = new RegExp(String.raw`^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?${time}`)
+const compact = /^(\d{4})(\d\d)(\d\d)(?:[T ](\d.*))?$/
+const dayFirst = new RegExp(
+  String.raw`^(\d{1,2})(?:st|nd|rd|th|\.)?[-/ ]?([a-z]{3,9})\.?,?[-/ ]?(\d{4}|\d\d)${time}`,
+  "i"
+)
+const monthFirst = new RegExp(String.raw`^([a-z]{3,9})\.?[-/ ](\d{1,2})(?:st|nd|rd|th)?,?[-/ ](\d{4}|\d\d)${time}`, "i")
+
+type Parts = readonly [year: string, month: string, day: string]
+
+export const readDate = (cell: string, conventions: Conventions): string => {
+  if (iso.test(cell) || /^[+-]?infinity$/i.test(cell)) return cell
+  const text = cell.replace(/\s+/g, " ").replace(weekday, "")
+  const [parts, clock] = splitDate(text, conventions)
+  const date = isoDate(parts)
+  if (date === undefined) throw new BadCell("is not a date in the calendar")
+  // To PostgreSQL, GMT+2 is two hours behind. To everyone who writes it, it is ahead.
+  return clock === undefined ? date : `${date} ${clock.replace(/\b(?:GMT|UTC)(?=[+-])/, "").replace(/ \(.*\)$/, "")}`
+}
+
+/** `timestamp` would drop an offset unseen. Like a `Date`, a cell that has one is read in UTC. */
+export const inUtc = (timestamp: string): string => {
+  const zoned = /^(\d{4}-\d\d-\d\d)[T ](\d?\d):(\d\d)(:\d\d(?:\.\d+)?)? ?([+-])(\d\d?):?(\d\d)?$/.exec(timestamp)
+  if (zoned === null) return timestamp
+  const [, date, hours, minutes, seconds = "", sign, offsetHours, offsetMinutes = "0"] = zoned
+  if (isoDate(date.split("-") as unknown as Parts) === undefined || Number(hours) > 24 || Number(minutes) > 59) {
+    return timestamp
+  }
+  const offset = Number(`${sign}1`) * (Number(offsetHours) * 60 + Number(offsetMinutes))
+  const instant = Date.parse(date) + (Number(hours) * 60 + Number(minutes) - offset) * 60_000
+  return new Date(instant).toISOString().slice(0, -8) + seconds
+}
+
+const splitDate = (text: string, conventions: Conventions): readonly [Parts, clock: string | undefined] => {
+  let found = numeric.exec(text)
+  if (found !== null) return [ordered(found[1], found[3], found[4], found[2], conventions), found[5]]
+  if ((found = compact.exec(text)) !== null) return [[found[1], found[2], found[3]], found[4]]
+  if ((found = dayFirst.exec(text)) !== null) return [[found[3], monthNumber(found[2]), found[1]], found[4]]
+  if ((found = monthFirst.exec(text)) !== null) return [[found[3], monthNumber(found[1]), found[2]], found[4]]
+  throw new BadCell(
+    /^\d{5}([.,]\d+)?$/.test(text)
+      ? "looks like a spreadsheet's serial number; format the column as dates and export it again"
+      : "is not a date"
+  )
+}
+
+const monthNumber = (name: string): string =>
+  String(months.findIndex((month) => month.startsWith(name.toLowerCase())) + 1)
+
+const ordered = (a: string, b: string, c: string, separator: string, { dateOrder }: Conventions): Parts => {
+  const readings: Record<DateOrder, Parts> = { dmy: [c, b, a], mdy: [c, a, b], ymd: [a, b, c] }
+  if (a.length > 2) return readings.ymd
+  if (dateOrder.chosen !== undefined) {
+    if (isoDate(readings[dateOrder.chosen]) !== undefined) return readings[dateOrder.chosen]
+    throw new BadCell(`is not a date in ${dateOrder.chosen} order (see --date-order)`)
+  }
+  const orders: Array<DateOrder> = separator === "-" ? ["dmy", "mdy", "ymd"] : ["dmy", "mdy"]
+  const possible = orders.filter((order) => isoDate(readings[order]) !== undefined)
+  if (possible.length === 1) dateOrder.witness(possible[0])
+  const dates = new Set(possible.map((order) => isoDate(readings[order])))
+  if (dates.size <= 1) return readings[possible[0] ?? "dmy"]
+  dateOrder.ask()
+  // No country writes the month first with dots.
+  if (separator === "." && dateOrder.allows("dmy")) return readings.dmy
+  const flags = possible.map((order) => `--date-order ${order}`)
+  throw new AmbiguousCell(`could be ${[...dates].join(" or ")}. Say which with ${flags.join(" or ")}`)
+}
+
+/** A year of two digits is from 1970 to 2069, as in PostgreSQL. */
+const isoDate = ([year, month, day]: Parts): string | undefined => {
+  if ((year.length !== 2 && year.length !== 4) || day.length > 2) return undefined
+  const fullYear = year.length === 4 ? year : `${Number(year) < 70 ? 20 : 19}${year}`
+  const date = `${fullYear}-${month.padStart(2, "0")}-${day.padStart(2, "0")}`
+  return new Date(Date.parse(date)).getUTCDate() === Number(day) ? date : undefined
+}

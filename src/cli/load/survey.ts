@@ -1,0 +1,174 @@
+/** Works out how to read a file, and refuses what it can, before anything is written. */
+import type { Column, Relation } from "../../internal/postgres/catalog.ts"
+import { refuse } from "../failure.ts"
+import { warn } from "../terminal.ts"
+import { cellReader } from "./cells.ts"
+import { Convention, type Conventions } from "./conventions.ts"
+import { splitRecords } from "./csv.ts"
+import { csvEntries, isBlank, withoutTotal } from "./csvEntries.ts"
+import { detectEncoding, type Encoding, makeDecoder } from "./decode.ts"
+import { badEntry, type Entry, type EntryReader } from "./entry.ts"
+import { findHeader, type Header } from "./header.ts"
+import type { Mapping } from "./mapping.ts"
+import { ndjsonEntries, readMembers } from "./ndjsonEntries.ts"
+import { type Framing, readRecords, type TextRecord } from "./records.ts"
+import type { Settings } from "./settings.ts"
+import { type Bytes, headBytes, type Source } from "./source.ts"
+
+export interface Reading {
+  readonly encoding: string
+  /** `undefined` for NDJSON. */
+  readonly header: Header | undefined
+  readonly conventions: Conventions
+  /** Each header or key, and its column unless it is skipped. */
+  readonly fields: ReadonlyArray<readonly [string, Column | null]>
+  /** The columns that a row may give. */
+  readonly columns: ReadonlyArray<Column>
+  /** The file's entries after this line. Throws at one that is ambiguous, having given those before it. */
+  readonly entries: (afterLine: number) => AsyncIterable<Array<Entry>>
+}
+
+export const survey = async (
+  source: Source,
+  relation: Relation,
+  mapping: Mapping,
+  settings: Settings
+): Promise<Reading> => {
+  const encoding = detectEncoding(source.head, settings.encoding)
+  let western = false
+  const decoder = () =>
+    makeDecoder(encoding, () => {
+      if (!western) warn("Some text is not UTF-8, and is read as Windows-1252. If that is wrong, give --encoding.")
+      western = true
+    })
+
+  const headDecoder = makeDecoder(encoding, () => {})
+  const head = headDecoder.write(source.head) + headDecoder.end()
+  const header = isNdjson(head, settings)
+    ? undefined
+    : findHeader(head, settings, (name) => mapping.find(name) !== undefined)
+  if (header?.names.some((name) => !name.isWellFormed())) stopAt(undecodable({ line: header.line, text: "" }, encoding))
+  const framing: Framing = {
+    maxBytes: settings.maxRecordBytes,
+    firstLine: header?.dataLine ?? 1,
+    quoting: header?.dialect.quotes ? header.dialect : undefined
+  }
+  const records = (bytes: Bytes) => readRecords(bytes, decoder(), framing)
+
+  const conventions: Conventions = {
+    decimal: new Convention(settings.decimal),
+    dateOrder: new Convention(settings.dateOrder),
+    delimiter: header?.dialect.delimiter
+  }
+  const readerFor = (column: Column) => cellReader(column.type, conventions, settings.trim)
+  const sample = await firstRecords(records(source.preview()))
+  const { columns, fields, read } = header === undefined
+    ? planNdjson(sample, relation, mapping, readerFor)
+    : planCsv(sample, header, mapping, readerFor)
+  const toEntries = checkingEncoding(read, encoding)
+
+  await learn(conventions, sample, toEntries, () => records(source.preview()))
+  stopAt(toEntries(sample).find(({ ambiguous }) => ambiguous))
+
+  const entries = async function*(afterLine: number) {
+    for await (const all of records(source.content())) {
+      const batch = toEntries(all[0]?.line > afterLine ? all : all.filter(({ line }) => line > afterLine))
+      const stop = batch.findIndex(({ ambiguous }) => ambiguous)
+      yield stop < 0 ? batch : batch.slice(0, stop)
+      stopAt(batch[stop])
+    }
+  }
+  return {
+    encoding: western ? "windows-1252" : encoding.name,
+    header,
+    conventions,
+    fields,
+    columns,
+    entries: (afterLine) =>
+      header === undefined || settings.keepTotal ? entries(afterLine) : withoutTotal(entries(afterLine))
+  }
+}
+
+const isNdjson = (head: string, { columns, delimiter, file, format }: Settings): boolean => {
+  if (!/\S/.test(head)) refuse("The file is empty. Check that the export worked.")
+  if (format === undefined ? delimiter !== undefined || columns !== undefined : format !== "ndjson") return false
+  if (/^\s*\[\s*[{\]]/.test(head) || /^\s*\{\s*[\r\n]/.test(head)) {
+    refuse("The file is one JSON document, not an object on each line. Convert it, for example with jq -c '.[]'.")
+  }
+  return format === "ndjson" || /^\s*\{/.test(head) || /\.(ndjson|jsonl)(\.gz)?$/i.test(file)
+}
+
+const firstRecords = async (batches: AsyncIterable<Array<TextRecord>>): Promise<Array<TextRecord>> => {
+  const sample: Array<TextRecord> = []
+  let size = 0
+  for await (const batch of batches) {
+    for (const record of batch) {
+      sample.push(record)
+      if ((size += record.text.length + 1) >= headBytes / 4) return sample
+    }
+  }
+  return sample
+}
+
+type ReaderFor = Parameters<typeof csvEntries>[3]
+
+const planCsv = (
+  sample: ReadonlyArray<TextRecord>,
+  { dialect, names }: Header,
+  mapping: Mapping,
+  readerFor: ReaderFor
+) => {
+  const isEmpty = (i: number) => splitRecords(sample, dialect).every((cells) => isBlank(cells?.[i]))
+  const mapped = mapping.resolveLine(names, isEmpty)
+  const unnamed = names.flatMap((name, i) => mapping.find(name) === undefined ? [i] : [])
+  return {
+    fields: names.map((name, i) => [name, mapped[i]] as const),
+    columns: mapped.filter((column) => column !== null),
+    read: csvEntries(dialect, mapped, unnamed, readerFor)
+  }
+}
+
+const planNdjson = (sample: ReadonlyArray<TextRecord>, relation: Relation, mapping: Mapping, readerFor: ReaderFor) => {
+  const members = sample.map(({ text }) => readMembers(text)).flatMap((found) => typeof found === "string" ? [] : found)
+  const keys = [...new Set(members.map(([key]) => key))]
+  const columns = relation.columns.filter(({ generated }) => !generated)
+  const mapped = mapping.resolve(keys)
+  return {
+    fields: keys.map((key, i) => [key, mapped[i]] as const),
+    columns,
+    read: ndjsonEntries(mapping, columns, readerFor)
+  }
+}
+
+/** Learns the conventions from the sample, and reads on as far as it takes if the sample leaves one open. */
+const learn = async (
+  { dateOrder, decimal }: Conventions,
+  sample: ReadonlyArray<TextRecord>,
+  toEntries: EntryReader,
+  all: () => AsyncIterable<Array<TextRecord>>
+): Promise<void> => {
+  toEntries(sample)
+  const isOpen = () => [decimal, dateOrder].some(({ isWanted }) => isWanted)
+  if (isOpen()) {
+    for await (const records of all()) {
+      toEntries(records)
+      if (!isOpen()) break
+    }
+  }
+  decimal.decide()
+  dateOrder.decide()
+}
+
+const undecodable = (record: TextRecord, { assumed, name }: Encoding): Entry =>
+  assumed
+    ? badEntry(
+      record,
+      "the text is not UTF-8. Name its code page with --encoding, such as windows-1250 or shift_jis",
+      true
+    )
+    : badEntry(record, `the text is not valid ${name} (see --encoding)`)
+
+const checkingEncoding = (read: EntryReader, encoding: Encoding): EntryReader => (records) =>
+  read(records).map((entry) => entry.text.isWellFormed() ? entry : undecodable(entry, encoding))
+
+const stopAt = (entry: Entry | undefined): void => entry && refuse(`Line ${entry.line}: ${entry.problem}.`)

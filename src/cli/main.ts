@@ -1,0 +1,47 @@
+#!/usr/bin/env node
+import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
+import * as NodeServices from "@effect/platform-node/NodeServices"
+import * as Cause from "effect/Cause"
+import * as CliError from "effect/cli/CliError"
+import * as Command from "effect/cli/Command"
+import * as Console from "effect/Console"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Logger from "effect/Logger"
+import * as Runtime from "effect/Runtime"
+import { readFileSync } from "node:fs"
+import { demo } from "./demo.ts"
+import { explain } from "./failure.ts"
+import { load } from "./load/command.ts"
+import { maskingConsole, warn } from "./terminal.ts"
+
+const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8")) as {
+  version: string
+}
+
+// A reader that has gone, as after `| head`, is no reason to stop writing to the database.
+for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})
+
+const report = (cause: Cause.Cause<unknown>) =>
+  Effect.sync(() => {
+    const error = Cause.squash(cause)
+    if (!Cause.hasInterruptsOnly(cause) && !CliError.isCliError(error)) warn(`pg-batcher: ${explain(error)}`)
+  })
+
+const program = Command.make("pg-batcher").pipe(
+  Command.withDescription("Write rows to PostgreSQL in batches"),
+  Command.withSubcommands([demo, load]),
+  Command.run({ version }),
+  Effect.tapCause(report),
+  Effect.provideService(Console.Console, maskingConsole),
+  Effect.provide([NodeServices.layer, Logger.layer([Logger.make(({ message }) => warn(String(message)))])])
+)
+
+NodeRuntime.runMain(program, {
+  disableErrorReporting: true,
+  // `load` sets its own status, even when it is interrupted.
+  teardown: (exit, onExit) =>
+    process.exitCode !== undefined && (Exit.isSuccess(exit) || Cause.hasInterruptsOnly(exit.cause))
+      ? onExit(Number(process.exitCode))
+      : Runtime.defaultTeardown(exit, onExit)
+})

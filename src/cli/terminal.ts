@@ -1,0 +1,37 @@
+/** Everything that the command prints passes through here. */
+import type * as Console from "effect/Console"
+
+const withoutPasswords = (text: string): string =>
+  text.replace(/(postgres\w*:\/\/[^\s:/@]*:)\S*@/gi, "$1***@").replace(/(\bpassword=)[^\s&"]+/gi, "$1***")
+
+/** Spells out the characters that could drive a terminal or reorder what it shows. The escapes are valid JSON. */
+export const printable = (text: string): string =>
+  withoutPasswords(text).replace(
+    /[\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069]/gu,
+    (char) =>
+      "\t\n\r".includes(char)
+        ? JSON.stringify(char).slice(1, -1)
+        : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`
+  )
+
+export const say = (line = ""): void => void process.stdout.write(`${printable(line)}\n`)
+
+const clearLine = "\r\x1b[K"
+
+export const warn = (line: string): void =>
+  void process.stderr.write(`${process.stderr.isTTY ? clearLine : ""}${printable(line)}\n`)
+
+/** Replaces the line that the cursor is on. */
+export const redraw = (line: string): void =>
+  void process.stderr.write(clearLine + printable(line).slice(0, (process.stderr.columns || 80) - 1))
+
+/** For the argument parser, whose messages echo what was typed. */
+export const maskingConsole: Console.Console = {
+  ...console,
+  log: (...parts: ReadonlyArray<unknown>) => console.log(withoutPasswords(parts.join(" "))),
+  error: (...parts: ReadonlyArray<unknown>) => console.error(withoutPasswords(parts.join(" ")))
+}
+
+export const grouped = (count: number): string => Math.round(count).toLocaleString("en-US")
+
+export const excerpt = (text: string, length = 60): string => text.length > length ? `${text.slice(0, length)}…` : text
