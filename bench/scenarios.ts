@@ -1,0 +1,141 @@
+/** What is measured. */
+import { Effect, type Scope, Stream } from "effect"
+import { execFile, spawn } from "node:child_process"
+import { once } from "node:events"
+import * as fs from "node:fs/promises"
+import { Readable } from "node:stream"
+import { pipeline } from "node:stream/promises"
+import { promisify } from "node:util"
+import { scratchFolder, type Server } from "../test/support/server.ts"
+import { contest, median, rate, type Results } from "./contest.ts"
+import { closedLoop, openLoop, timed } from "./drivers.ts"
+import { connect, makeBatcher, makeRivals, type Rival, tableOf } from "./rivals.ts"
+import { flawed, upserts, users, wide, type Workload } from "./workloads.ts"
+
+export interface Run {
+  readonly server: Server
+  readonly rounds: number
+  /** How long each contender runs in a round. */
+  readonly millis: number
+  readonly bulkRows: number
+}
+
+type Scenario = (run: Run) => Effect.Effect<Results, unknown, Scope.Scope>
+
+const batchers: ReadonlyArray<Rival> = ["batcher", "SqlResolver", "DataLoader"]
+const direct: Rival = "INSERT, @effect/sql-pg"
+const everyone: ReadonlyArray<Rival> = [...batchers, direct, "INSERT, pg", "INSERT, postgres.js"]
+
+const callers = (count: number, workload: Workload, names: ReadonlyArray<Rival>, returning = false) =>
+  Effect.fnUntraced(function*({ millis, rounds, server }: Run, url = server.url) {
+    const clients = yield* connect(url)
+    const rivals = yield* makeRivals(clients, workload, returning)
+    const contenders = names.map((name) => [name, () => closedLoop(rivals[name], workload, count, millis)])
+    return yield* contest(clients, workload, Object.fromEntries(contenders), rounds)
+  })
+
+const slowLink: Scenario = Effect.fnUntraced(function*(run) {
+  const link = yield* Effect.acquireRelease(
+    Effect.sync(() => spawn(process.execPath, [...process.execArgv, "bench/slowLink.ts", String(run.server.port)])),
+    (child) => Effect.sync(() => child.stdin.end())
+  )
+  const [url] = yield* Effect.promise(() => once(link.stdout, "data"))
+  return yield* callers(1024, users, [...batchers, direct])(run, String(url).trim())
+})
+
+const fixedRate: Scenario = Effect.fnUntraced(function*(run) {
+  const top = yield* callers(1024, users, ["SqlResolver"])(run)
+  const perSecond = median(top.SqlResolver.map(rate)) / 2
+  const clients = yield* connect(run.server.url)
+  const rivals = yield* makeRivals(clients, users, false)
+  const contenders = batchers.map((name) => [name, () => openLoop(rivals[name], users, perSecond, run.millis * 2)])
+  return yield* contest(clients, users, Object.fromEntries(contenders), run.rounds)
+})
+
+/** The same rows with few or many of them waiting. `submit`, so that the callers' fibers are not what is weighed. */
+const depth: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
+  const clients = yield* connect(server.url)
+  const table = tableOf(users)
+  const withCapacity = (capacity: number) => () =>
+    timed(
+      bulkRows,
+      () =>
+        Effect.runPromise(Effect.scoped(Effect.flatMap(makeBatcher(clients, { capacity }), (batcher) => {
+          let next = 0
+          const body = () => batcher.submit(table, [users.row(next++)])
+          return Effect.whileLoop({ while: () => next < bulkRows, body, step: () => {} })
+        })))
+    )
+  return yield* contest(clients, users, {
+    "100,000 waiting": withCapacity(100_000),
+    "5,000 waiting": withCapacity(5000)
+  }, rounds)
+})
+
+const csvOf = (first: number, count: number): string =>
+  Array.from({ length: count }, (_, i) => `${Object.values(users.row(first + i))}\n`).join("")
+
+const copy = "users (name, balance, created_date) FROM"
+
+const sink: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
+  const clients = yield* connect(server.url)
+  const batcher = yield* makeBatcher(clients)
+  const rows = Array.from({ length: bulkRows }, (_, i) => users.row(i))
+  const csv = Buffer.from(csvOf(0, bulkRows))
+  return yield* contest(clients, users, {
+    sink: () =>
+      timed(bulkRows, () => Effect.runPromise(Stream.run(Stream.fromIterable(rows), batcher.sink(tableOf(users))))),
+    COPY: () =>
+      timed(
+        bulkRows,
+        async () =>
+          pipeline(Readable.from([csv]), await clients.postgresJs.unsafe(`COPY ${copy} STDIN (FORMAT csv)`).writable())
+      )
+  }, rounds)
+})
+
+/** Whole commands, start-up included. */
+const load: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
+  const folder = yield* Effect.acquireRelease(
+    Effect.promise(scratchFolder),
+    (made) => Effect.promise(() => fs.rm(made, { recursive: true }))
+  )
+  const file = `${folder}/users.csv`
+  yield* Effect.promise(() => fs.writeFile(file, `name,balance,created_date\n${csvOf(0, bulkRows)}`))
+  const command = (program: string, ...args: Array<string>) => () =>
+    timed(bulkRows, () => promisify(execFile)(program, args))
+  const hasPsql = yield* Effect.isSuccess(Effect.tryPromise(command("psql", "--version")))
+  return yield* contest(yield* connect(server.url), users, {
+    "pg-batcher load": command(
+      process.execPath,
+      "dist/cli/main.js",
+      "load",
+      file,
+      "--table",
+      "users",
+      "--url",
+      server.url
+    ),
+    ...hasPsql
+      && { "psql \\copy": command("psql", "-X", server.url, "-c", `\\copy ${copy} '${file}' (FORMAT csv, HEADER)`) }
+  }, rounds)
+})
+
+/** In each, the first contender is the one that the others are compared with. */
+export const scenarios: Readonly<Record<string, Scenario>> = {
+  "1 caller": callers(1, users, everyone),
+  "64 callers": callers(64, users, everyone),
+  "1,024 callers": callers(1024, users, everyone),
+  "8,192 callers": callers(8192, users, batchers),
+  "returning": callers(1024, users, batchers, true),
+  "upserts": callers(1024, upserts, batchers),
+  "wide table": callers(1024, wide, [...batchers, direct]),
+  // The other batchers would fail a bad row's neighbours too.
+  "1% bad rows": callers(1024, flawed, ["batcher", direct]),
+  "exactlyOnce": callers(1024, users, ["batcher, exactlyOnce", "batcher"]),
+  "2 ms link": slowLink,
+  "fixed rate": fixedRate,
+  "queue depth": depth,
+  "sink": sink,
+  "load": load
+}

@@ -1,0 +1,96 @@
+/** The tables that the benchmark writes to, and their rows. */
+import { Schema } from "effect"
+
+export type Row = Record<string, unknown>
+
+export interface Workload {
+  readonly table: string
+  readonly ddl: string
+  readonly schema: Schema.Codec<Row>
+  /** Each column that rows give, with its type, and its default if a row may omit it. */
+  readonly columns: ReadonlyArray<readonly [name: string, type: string, fallback?: string]>
+  readonly row: (i: number) => Row
+  /** The column on which rows are upserted. */
+  readonly key?: string
+}
+
+const userRow = (i: number) => ({ name: `user ${i}`, balance: i % 100_000 / 100, created_date: "2025-03-09" })
+
+const usersWith = (
+  constraint: string
+) => `CREATE TABLE users (id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL,
+     created_date date NOT NULL${constraint})`
+
+export const users: Workload = {
+  table: "users",
+  ddl: usersWith(""),
+  schema: Schema.Struct({ name: Schema.String, balance: Schema.Number, created_date: Schema.String }),
+  columns: [["name", "varchar"], ["balance", "numeric"], ["created_date", "date"]],
+  row: userRow
+}
+
+/** One row in a hundred, scattered, breaks a check constraint. */
+export const flawed: Workload = {
+  ...users,
+  ddl: usersWith(", CHECK (balance >= 0)"),
+  row: (i) => (Math.imul(i ^ i >>> 7, 0x9e3779b1) >>> 8) % 100 === 0 ? { ...userRow(i), balance: -1 } : userRow(i)
+}
+
+/** After 20,000 rows, every row updates one that is there. */
+export const upserts: Workload = {
+  ...users,
+  ddl: usersWith(", UNIQUE (name)"),
+  row: (i) => ({ ...userRow(i), name: `user ${i * 7919 % 20_000}` }),
+  key: "name"
+}
+
+const series = (prefix: string, length: number) => Array.from({ length }, (_, i) => `${prefix}${i}`)
+const wideColumns: Workload["columns"] = [
+  ...series("text", 6).map((name) => [name, "text"] as const),
+  ...series("int", 6).map((name) => [name, "int4"] as const),
+  ...series("optional", 5).map((name) => [name, "int4", "7"] as const),
+  ["flag", "bool"],
+  ["at", "timestamptz"],
+  ["payload", "jsonb"]
+]
+const wideSchemas = {
+  text: Schema.String,
+  int4: Schema.Int,
+  bool: Schema.Boolean,
+  timestamptz: Schema.Date,
+  jsonb: Schema.Unknown
+}
+
+export const wide: Workload = {
+  table: "wide",
+  ddl: `CREATE TABLE wide (id bigserial PRIMARY KEY, ${
+    wideColumns.map(([name, type, fallback]) => `${name} ${type} NOT NULL ${fallback ? `DEFAULT ${fallback}` : ""}`)
+  })`,
+  schema: Schema.Struct(Object.fromEntries(wideColumns.map(([name, type, fallback]) => {
+    const schema = wideSchemas[type as keyof typeof wideSchemas]
+    return [name, fallback ? Schema.optional(schema) : schema]
+  }))),
+  columns: wideColumns,
+  row: (i) => ({
+    text0: `user ${i}`,
+    text1: "some.one@example.com",
+    text2: "a line of ordinary text, of ordinary length",
+    text3: "NZ",
+    text4: "active",
+    text5: `ref-${i % 977}`,
+    int0: i,
+    int1: i % 7,
+    int2: i % 1000,
+    int3: 42,
+    int4: -i,
+    int5: 0,
+    optional0: i & 1 ? i : undefined,
+    optional1: i & 2 ? i : undefined,
+    optional2: i & 4 ? i : undefined,
+    optional3: i & 8 ? i : undefined,
+    optional4: i & 16 ? i : undefined,
+    flag: i % 2 === 0,
+    at: new Date(1_750_000_000_000 + i),
+    payload: { kind: "click", position: { x: i % 800, y: i % 600 }, tags: ["a", "b"] }
+  })
+}

@@ -1,0 +1,56 @@
+import { afterAll, beforeAll, expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { Batcher } from "effect-pg-batcher"
+import * as fs from "node:fs"
+import * as path from "node:path"
+import { load, startCli, startNode, urlOf } from "../support/cli.ts"
+import { dbTest, looseTable } from "../support/database.ts"
+import { codeOf, pages } from "../support/docs.ts"
+
+// Inside the package, so that its name resolves to the build.
+const folder = `.scratch/docs-${process.pid}`
+const fileOf = (page) => `${folder}/${path.basename(page, ".md")}.ts`
+const withCode = pages.filter((page) => codeOf(page).program !== "")
+
+beforeAll(() => {
+  fs.mkdirSync(folder, { recursive: true })
+  for (const page of withCode) fs.writeFileSync(fileOf(page), codeOf(page).program)
+  const config = { extends: "../../tsconfig.json", compilerOptions: { paths: {} }, include: ["."] }
+  fs.writeFileSync(`${folder}/tsconfig.json`, JSON.stringify(config))
+})
+afterAll(() => fs.rmSync(folder, { recursive: true }))
+
+it.live("the code in the docs compiles", () =>
+  Effect.map(startNode(["node_modules/typescript/bin/tsc", "-p", folder]).result, (result) => {
+    expect(withCode.length).toBeGreaterThan(4)
+    expect(result).toMatchObject({ status: 0, stdout: "" })
+  }))
+
+for (const page of withCode) {
+  dbTest(`${page} prints what it says`, function*(db) {
+    const { output, statements } = codeOf(page)
+    yield* db.run(...statements)
+    const result = yield* startNode(["--import", "tsx", fileOf(page)], { DATABASE_URL: urlOf(db), FORCE_COLOR: "0" })
+      .result
+    expect(result).toMatchObject({ status: 0, stdout: output })
+  })
+}
+
+dbTest("tables made by the documented migrations serve as the ledger and the load log", function*(db) {
+  yield* db.run(
+    ...codeOf("docs/operations.md").statements,
+    ...codeOf("docs/loading.md").statements,
+    "CREATE TABLE t (n int)"
+  )
+  const batcher = yield* Batcher.make({ exactlyOnce: { create: false } })
+  yield* batcher.insert(looseTable("t", ["n"]), { n: 1 })
+  yield* load(db, "n\n2\n", "--resume", "job")
+  expect(yield* db.select("SELECT committed::int, line::int FROM batcher_ledger, batcher_loads")).toEqual([[1, 2]])
+})
+
+it.live("every flag of the loader is in its page", () =>
+  Effect.map(startCli(["load", "--help"]).result, ({ stdout }) => {
+    const flags = stdout.split("GLOBAL")[0].match(/--[a-z-]+/g)
+    const page = fs.readFileSync("docs/loading.md", "utf8")
+    expect([flags.length > 20, flags.filter((flag) => !page.includes(flag))]).toEqual([true, []])
+  }))
