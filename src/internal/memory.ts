@@ -69,7 +69,7 @@ export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; contro
     attempts.push(record)
     const fault = nextFault()
     let written: Written | undefined
-    attempt.inDoubt = fault !== "outage"
+    attempt.started = attempt.inDoubt = fault !== "outage"
     attempt.resolve = hasLedger ? Effect.sync(() => written) : undefined
     if (!Duration.isZero(latency)) yield* Effect.sleep(latency)
 

@@ -151,6 +151,7 @@ const runWriter = <E, R>(
 
   const chunkEndingAt = (last: unknown) =>
     validating((): Chunk => ({
+      goesOn: onRejected !== undefined,
       refused: false,
       checkpoint: checkpoint && {
         statement: makeCommand(checkpoint.statement).statement,

@@ -90,6 +90,22 @@ memoryTest("at drainTimeout, a sent commit is unknown and the rest are Closed", 
   expect(yield* t.batcher.stats).toMatchObject({ queued: 0, inFlight: 0, failed: 3 })
 })
 
+memoryTest("a caller whose callback throws does not strand its neighbours", {}, function*(t) {
+  Effect.runCallback(t.insert(1), {
+    onExit: () => {
+      throw new Error("broken")
+    }
+  })
+  expect(yield* t.insert(2)).toBe(1)
+  expect(t.logs).toMatchObject([{ level: "ERROR" }])
+})
+
+memoryTest("flush, called by a caller just woken, still waits for its neighbours' receipts", {}, function*(t) {
+  const [first, second] = [yield* t.submit(1), yield* t.submit(2)]
+  yield* Effect.andThen(first.await, t.batcher.flush)
+  expect(yield* second.poll).toEqual(Option.some(Exit.succeed(1)))
+})
+
 memoryTest("a caller may close the batcher the moment that it is woken", { drainTimeout: 0 }, function*(t) {
   const fibers = yield* Effect.forEach([Effect.andThen(t.insert(1), t.close), t.insert(2)], start)
   expect(yield* Fiber.joinAll(fibers)).toEqual([undefined, 1])

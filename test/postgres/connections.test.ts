@@ -125,6 +125,13 @@ for (const exactlyOnce of [false, true]) {
   })
 }
 
+own.test("exactlyOnce: a flush that keeps running out of time is split, and only the slow row fails", function*(db) {
+  const { write } = yield* proxied(db, { exactlyOnce: true, flushTimeout: "300 millis", retry: Schedule.recurs(2) })
+  yield* db.run("ALTER TABLE t ADD CHECK (s <> 'slow' OR pg_sleep(5) IS NOT NULL)")
+  expect(yield* write("a", "slow", "b")).toEqual([1, "StatementTimeoutError", 1])
+  expect(yield* db.select(stored)).toEqual(["a", "b"])
+})
+
 own.test("a backend is terminated idle, then in mid-flush", function*(db) {
   const name = uniqueName()
   const { write } = yield* proxied(db, {}, { applicationName: name })

@@ -1,5 +1,5 @@
 import { expect } from "@effect/vitest"
-import { Effect } from "effect"
+import { Effect, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, together } from "../support/calls.ts"
 import { dbTest, looseTable, trigger } from "../support/database.ts"
@@ -44,6 +44,25 @@ dbTest("new defaults, triggers and rules are honoured at once", function*(db) {
   expect(yield* write).toEqual([1, 0])
   yield* db.run("CREATE RULE r AS ON INSERT TO t DO INSTEAD NOTHING")
   expect(yield* write).toEqual([0, 0])
+})
+
+dbTest("a new foreign key is noticed before rows are reordered", function*(db) {
+  yield* db.run("CREATE TABLE p (id int PRIMARY KEY)", "CREATE TABLE c (p int)")
+  const [parents, children] = [looseTable("p", ["id"]), looseTable("c", ["p"])]
+  const batcher = yield* Batcher.make({ concurrency: 1, tables: [parents, children] })
+  yield* db.run("ALTER TABLE c ADD FOREIGN KEY (p) REFERENCES p")
+  expect(yield* together([batcher.insert(children, { p: 1 }), batcher.insert(parents, { id: 1 })])).toEqual([
+    "23503",
+    1
+  ])
+})
+
+dbTest("a ledger that has gone is no row's fault", function*(db) {
+  yield* db.run("CREATE TABLE t (v int)")
+  const batcher = yield* Batcher.make({ exactlyOnce: { schema: db.schema } })
+  yield* db.run("DROP TABLE batcher_ledger")
+  const sink = batcher.sink(looseTable("t", ["v"]), { onRejected: () => Effect.void })
+  expect(yield* outcome(Stream.run(Stream.make({ v: 1 }, { v: 2 }), sink))).toBe("42P01")
 })
 
 dbTest("a table or column that comes, goes or is replaced needs no restart", function*(db) {

@@ -39,6 +39,32 @@ for (const deferral of ["", "DEFERRABLE INITIALLY DEFERRED"]) {
   })
 }
 
+dbTest("calls that each fail a deferred check do not pass it together", function*(db) {
+  const [check] = trigger("", "t", "IF (SELECT sum(n) FROM t) <> 0 THEN RAISE 'unbalanced'; END IF", "balanced")
+  yield* db.run(
+    "CREATE TABLE t (n int)",
+    check,
+    "CREATE CONSTRAINT TRIGGER b AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION balanced()"
+  )
+  expect(yield* insertAll(looseTable("t", ["n"]), ns(5, -5))).toEqual(["P0001", "P0001"])
+  const batcher = yield* Batcher.make()
+  const add = (...values) => batcher.execute("INSERT INTO t VALUES ($1)", values.map((n) => [n]))
+  expect(yield* together([add(5), add(-5), add(1, -1)])).toEqual(["P0001", "P0001", 2])
+})
+
+dbTest("a limit that one call exceeds fails only that call", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)")
+  const batcher = yield* Batcher.make()
+  const add = (count) => batcher.execute("INSERT INTO t SELECT max(g) FROM generate_series(1, $1) g", [[count]])
+  expect(yield* together([add(1), add(1_000_000), add(2)])).toEqual([1, "53400", 1])
+}, { startupOptions: "-c temp_file_limit=0" })
+
+dbTest("a call that always fails for now does not use up its neighbours' retries", function*(db) {
+  const body = "IF NEW.n = 1 OR nextval('tries') = 1 THEN RAISE 'no' USING ERRCODE = '40001'; END IF"
+  yield* db.run("CREATE TABLE t (n int)", "CREATE SEQUENCE tries", ...trigger("BEFORE INSERT", "t", body))
+  expect(yield* insertAll(looseTable("t", ["n"]), ns(1, 2), { retry: Schedule.recurs(1) })).toEqual(["40001", 1])
+})
+
 dbTest("under ignore, each caller gets its own id or none", function*(db) {
   yield* db.run("CREATE TABLE t (id serial, k text UNIQUE)", "INSERT INTO t (k) VALUES ('b')")
   const table = looseTable("t", ["k"], { returning: ["id"], onConflict: { ignore: true } })

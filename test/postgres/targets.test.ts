@@ -3,7 +3,7 @@ import { Effect, Layer, Option, Schema, String } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
 import { Model } from "effect/schema"
 import { range, together } from "../support/calls.ts"
-import { dbTest, looseTable, trigger, uniqueName, withClient } from "../support/database.ts"
+import { dbTest, looseTable, scratch, trigger, uniqueName, withClient } from "../support/database.ts"
 
 const insertAll = (table, rows) =>
   Effect.flatMap(Batcher.make(), (batcher) => together(rows.map((row) => batcher.insert(table, row))))
@@ -77,6 +77,35 @@ dbTest("a missing privilege fails its group unsplit", function*(db) {
   expect(yield* together(range(100).map((n) => batcher.insert(tables[n % 2], { n }))))
     .toEqual(range(100).map((n) => n % 2 === 0 ? 1 : "42501"))
   expect(yield* batcher.stats).toMatchObject({ splits: 0 })
+})
+
+dbTest("a schema that is closed to the role meanwhile fails only its own calls", function*(db) {
+  const other = yield* scratch(db.url)
+  yield* Effect.all([db.run("CREATE TABLE t (n int)"), other.run("CREATE TABLE t (n int)")])
+  const restricted = yield* asRole(db, "INSERT ON t", `INSERT ON ${other.schema}.t`)
+  const batcher = yield* restricted(Batcher.make())
+  const tables = [looseTable("t", ["n"], { schema: other.schema }), looseTable("t", ["n"])]
+  const write = Effect.suspend(() => together(tables.map((table) => batcher.insert(table, { n: 1 }))))
+  yield* db.run(`GRANT USAGE ON SCHEMA ${other.schema} TO PUBLIC`)
+  expect(yield* write).toEqual([1, 1])
+  yield* db.run(`REVOKE USAGE ON SCHEMA ${other.schema} FROM PUBLIC`)
+  expect(yield* write).toEqual(["42501", 1])
+})
+
+dbTest("a policy or an update that reads its own table sees the earlier calls", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (k int PRIMARY KEY, place int)",
+    "CREATE TABLE quota (n int)",
+    "ALTER TABLE quota ENABLE ROW LEVEL SECURITY",
+    "CREATE POLICY look ON quota FOR SELECT USING (true)",
+    "CREATE POLICY two ON quota FOR INSERT WITH CHECK ((SELECT count(*) FROM quota) < 2)",
+    "INSERT INTO t VALUES (1, 1), (2, 2)"
+  )
+  const onConflict = { target: ["k"], update: { place: "(SELECT max(place) + 1 FROM t)" } }
+  expect(yield* insertAll(looseTable("t", ["k"], { returning: ["place"], onConflict }), [{ k: 2 }, { k: 1 }]))
+    .toEqual([{ place: 3 }, { place: 4 }])
+  const restricted = yield* asRole(db, "SELECT, INSERT ON quota")
+  expect(yield* restricted(insertAll(looseTable("quota", ["n"]), [{}, {}, {}]))).toEqual([1, 1, "42501"])
 })
 
 dbTest("a column's type may be in a schema that the role cannot use", function*(db) {

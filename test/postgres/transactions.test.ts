@@ -36,6 +36,17 @@ dbTest("a sink in a transaction goes on past a bad row", function*(db) {
   expect(yield* db.select(stored)).toEqual([1, 2])
 }, poolOfOne)
 
+dbTest("a sink's rollback past a bad row does not undo a call beside it", function*(db) {
+  yield* db.run(create)
+  const batcher = yield* Batcher.make()
+  const rows = Stream.fromIterable(range(8).map((i) => ({ n: -1 - i })))
+  yield* db.sql.withTransaction(Effect.all([
+    Stream.run(rows, batcher.sink(table, { onRejected: () => Effect.void })),
+    Effect.forEach(range(20), (n) => batcher.insert(table, { n }))
+  ], { concurrency: 2 }))
+  expect(yield* db.select(stored)).toEqual(range(20))
+})
+
 dbTest("a flush never inherits the transaction in which the batcher was made", function*(db) {
   yield* db.run(create)
   const batcher = yield* db.sql.withTransaction(Batcher.make({ tables: [table] }))

@@ -29,7 +29,7 @@ export const runAttempt = (
   millis: number
 ): Effect.Effect<Outcome> =>
   Effect.map(abandonAfter(Effect.suspend(() => write(calls, attempt)), millis), (exit): Outcome => {
-    if (exit === undefined) return { _tag: attempt.inDoubt ? "Lost" : "Unavailable", error: timedOut(millis) }
+    if (exit === undefined) return { _tag: attempt.started ? "Slow" : "Unavailable", error: timedOut(millis) }
     if (Exit.isSuccess(exit)) return exit.value
     if (attempt.inDoubt) {
       // After a defect, what the writer expected to have written cannot be trusted.

@@ -7,11 +7,10 @@
  * wakes callers last.
  */
 import type * as Clock from "effect/Clock"
-import * as Deferred from "effect/Deferred"
 import * as Exit from "effect/Exit"
 import * as Queue from "effect/Queue"
 import type { WriteError } from "../../Errors.ts"
-import { type Call, Order } from "./call.ts"
+import { type Call, type Complete, Order } from "./call.ts"
 import { Epochs } from "./epochs.ts"
 import type { Limits } from "./limits.ts"
 
@@ -34,7 +33,10 @@ export class Backlog {
   private readonly limits: Limits
   private readonly clock: Clock.Clock
 
-  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock) {
+  private readonly complete: Complete
+
+  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock, complete: Complete) {
+    this.complete = complete
     this.queue = queue
     this.limits = limits
     this.clock = clock
@@ -50,7 +52,7 @@ export class Backlog {
 
   /** Accepts the call, or puts it in line for room. */
   add(call: Call): void {
-    call.epoch = this.epochs.enter()
+    this.epochs.enter(call)
     if (this.hasRoomFor(call)) return this.accept(call)
     call.state = "waiting"
     this.waiting.add(call)
@@ -75,10 +77,11 @@ export class Backlog {
   /** Forgets a call that no flush has taken yet. */
   withdraw(call: Call): void {
     this.release(call)
+    this.epochs.leave(call)
     call.rows = []
     if (this.withdrawn > 1024 && this.withdrawn * 2 > Queue.sizeUnsafe(this.queue)) this.compact()
     this.wakeAccepted(this.admitWaiting())
-    this.epochs.notify()
+    this.epochs.notify(this.complete)
   }
 
   /** Gives each call its outcome. None of them may be settled already. */
@@ -87,10 +90,11 @@ export class Backlog {
     this.wakeAccepted(this.admitWaiting())
     for (let i = 0; i < calls.length; i++) {
       calls[i].onSettled?.(exits[i])
-      Deferred.doneUnsafe(calls[i].deferred, exits[i])
+      // Only now, so that whoever `flush` wakes finds every receipt complete.
+      this.epochs.leave(calls[i])
+      this.complete(calls[i].deferred, exits[i])
     }
-    // Only now, so that whoever `flush` wakes finds every receipt complete.
-    this.epochs.notify()
+    this.epochs.notify(this.complete)
   }
 
   private fits(call: Call): boolean {
@@ -122,7 +126,7 @@ export class Backlog {
   }
 
   private wakeAccepted(calls: ReadonlyArray<Call>): void {
-    for (const { accepted } of calls) if (accepted !== undefined) Deferred.doneUnsafe(accepted, Exit.void)
+    for (const { accepted } of calls) if (accepted !== undefined) this.complete(accepted, Exit.void)
   }
 
   private leaveQueue(call: Call): void {
@@ -142,9 +146,6 @@ export class Backlog {
       this.withdrawn++
     }
     call.state = "settled"
-    call.epoch!.unsettled--
-    // A receipt may be kept for long, and an epoch holds on to all later ones.
-    call.epoch = undefined
   }
 
   private dequeue(): Call | undefined {

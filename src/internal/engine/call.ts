@@ -36,10 +36,15 @@ export interface Written {
 /** Turns a call's share of a commit, which starts at `offset`, into its outcome. Never throws. */
 export type Finish = (call: Call, written: Written, offset: number) => Exit.Exit<unknown, WriteError>
 
+/** Completes a `Deferred`, and so runs those who wait on it. Never throws, whatever they do. */
+export type Complete = <A, E>(deferred: Deferred.Deferred<A, E>, exit: Exit.Exit<A, E>) => void
+
 /** Marks a call as a chunk of a stream: its rows keep their order, and it returns none of them. */
 export interface Chunk {
   /** One more statement for the same transaction. */
   readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
+  /** The stream will go on after a bad row. */
+  readonly goesOn: boolean
   /** Set before the call fails, if some of its rows might pass without the others. */
   refused: boolean
 }

@@ -12,7 +12,7 @@ import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Backlog } from "./backlog.ts"
 import { type Batch, flushCause, takeBatch } from "./batching.ts"
-import { type Call, mustFollow, Order } from "./call.ts"
+import { type Call, type Complete, mustFollow, Order } from "./call.ts"
 import type { FlushCause } from "./epochs.ts"
 import { closed, overloaded } from "./failures.ts"
 import { Flush } from "./flush.ts"
@@ -38,8 +38,16 @@ export const makeEngine = Effect.fnUntraced(function*(
   limits: Limits
 ): Effect.fn.Return<Engine, never, Scope.Scope> {
   const clock = yield* Clock.Clock
-  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock)
-  const telemetry = new Telemetry(yield* Effect.context())
+  const context = yield* Effect.context()
+  const complete: Complete = (deferred, exit) => {
+    try {
+      Deferred.doneUnsafe(deferred, exit)
+    } catch (thrown) {
+      Effect.runForkWith(context)(Effect.logError("pg-batcher: a caller's own callback threw", thrown))
+    }
+  }
+  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock, complete)
+  const telemetry = new Telemetry(context)
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
   /** The order of the batch in flight on each busy lane. */
@@ -141,7 +149,7 @@ export const makeEngine = Effect.fnUntraced(function*(
     const exit = Exit.fail(closed())
     telemetry.rows(outcome, calls.reduce((rows, call) => rows + call.rows.length, 0))
     backlog.settle(calls, calls.map(() => exit))
-    for (const { accepted } of calls) if (accepted !== undefined) Deferred.doneUnsafe(accepted, exit)
+    for (const { accepted } of calls) if (accepted !== undefined) complete(accepted, exit)
   }
 
   const close = Effect.fnUntraced(function*(fiber: Fiber.Fiber<unknown>) {

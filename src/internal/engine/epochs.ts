@@ -4,6 +4,7 @@
  */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 
 export type FlushCause = "idle" | "linger" | "rows" | "bytes" | "full" | "flush" | "sink" | "close"
 
@@ -17,6 +18,10 @@ export interface Epoch {
   readonly settled: Deferred.Deferred<void>
 }
 
+interface Member {
+  epoch: Epoch | undefined
+}
+
 const makeEpoch = (): Epoch => ({ unsettled: 0, sealedBy: undefined, next: undefined, settled: Deferred.makeUnsafe() })
 
 export class Epochs {
@@ -24,9 +29,15 @@ export class Epochs {
   private oldest = this.current
   private lastSealed: Epoch | undefined
 
-  enter(): Epoch {
+  enter(member: Member): void {
+    member.epoch = this.current
     this.current.unsettled++
-    return this.current
+  }
+
+  leave(member: Member): void {
+    member.epoch!.unsettled--
+    // An epoch holds on to all later ones.
+    member.epoch = undefined
   }
 
   /** Ends the linger of every call so far. The effect waits for them all to settle. */
@@ -40,11 +51,11 @@ export class Epochs {
   }
 
   /** Wakes the waiters of every sealed epoch that has nothing left. */
-  notify(): void {
+  notify(complete: (deferred: Deferred.Deferred<void>, exit: Exit.Exit<void>) => void): void {
     while (this.oldest.next !== undefined && this.oldest.unsettled === 0) {
       const { settled } = this.oldest
       this.oldest = this.oldest.next
-      Deferred.doneUnsafe(settled, Effect.void)
+      complete(settled, Exit.void)
     }
   }
 }

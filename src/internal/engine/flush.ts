@@ -15,8 +15,16 @@ import type { Limits } from "./limits.ts"
 import type { Telemetry } from "./telemetry.ts"
 import type { Attempt, Outcome, Write } from "./writer.ts"
 
-/** Retries of a contended batch after which one of its rows is suspected. */
+/** How much failing for now it takes for a batch's rows to be suspected: eight contended attempts, or two slow ones. */
 const patience = 8
+const strikesFor = { Contended: 1, Slow: patience / 2 }
+
+/** Calls in a row that may each run the retry schedule out. After that, each gets one attempt. */
+const maxExhaustions = 3
+
+const freshAttempt = (): Attempt => ({ started: false, inDoubt: false, resolve: undefined })
+
+type Failure<Tag> = Extract<Outcome, { readonly _tag: Tag }>
 
 export interface FlushContext {
   readonly backlog: Backlog
@@ -29,11 +37,13 @@ export class Flush {
   private calls: ReadonlyArray<Call>
   private search: Bisection
   /** The latest attempt, which is at the part that `search` points to. */
-  private attempt: Attempt = { inDoubt: false, resolve: undefined }
+  private attempt = freshAttempt()
   /** The retry schedule's state. A commit starts it afresh. */
   private backoff: ((error: SqlError) => Effect.Effect<unknown, unknown>) | undefined
-  private retries = 0
   private exhausted = false
+  private exhaustions = 0
+  private strikes = 0
+  private retries = 0
   private failedRows = 0
   private readonly write: Write
   private readonly context: FlushContext
@@ -57,7 +67,7 @@ export class Flush {
 
   private step(): Effect.Effect<void> {
     const part = this.calls.slice(this.search.start, this.search.end)
-    this.attempt = { inDoubt: false, resolve: undefined }
+    this.attempt = freshAttempt()
     return Effect.flatMap(
       runAttempt(this.write, part, this.attempt, this.context.limits.flushTimeout),
       (outcome) => this.respond(part, outcome)
@@ -83,19 +93,32 @@ export class Flush {
           if (!again) this.failAll(this.takeRemaining(), Cause.fail(outcome.error))
         })
       case "Contended":
-        return Effect.map(
-          part.length > 1 && this.retries >= patience ? Effect.succeed(false) : this.waitToRetry(outcome.error),
-          (again) => {
-            if (!again) this.splitOrFail(part, Cause.fail(outcome.error))
-          }
-        )
+        return this.retryOrSplit(part, outcome)
+      case "Slow":
+        return this.attempt.inDoubt ? this.recover(part, outcome) : this.retryOrSplit(part, outcome)
       case "Lost":
-        return this.recover(part, outcome.error)
+        return this.recover(part, { _tag: "Unavailable", error: outcome.error })
     }
   }
 
+  private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Failure<"Contended" | "Slow">): Effect.Effect<void> {
+    this.strikes += strikesFor[_tag]
+    const isSuspect = part.length > 1 && this.strikes >= patience
+    return Effect.map(isSuspect ? Effect.succeed(false) : this.waitToRetry(error), (again) => {
+      if (again) return
+      if (part.length === 1 && ++this.exhaustions < maxExhaustions) this.restartSchedule()
+      this.splitOrFail(part, Cause.fail(error))
+    })
+  }
+
+  private restartSchedule(): void {
+    this.backoff = undefined
+    this.exhausted = false
+  }
+
   /** Asks what became of a lost attempt, for as long as the retry schedule allows. Never retries blindly. */
-  private recover(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<void> {
+  private recover(part: ReadonlyArray<Call>, ifNotCommitted: Failure<"Slow" | "Unavailable">): Effect.Effect<void> {
+    const { error } = ifNotCommitted
     return Effect.gen({ self: this }, function*() {
       const { resolve } = this.attempt
       if (resolve !== undefined) {
@@ -104,7 +127,7 @@ export class Flush {
           if (answer === undefined || Exit.isFailure(answer)) continue
           this.attempt.inDoubt = false
           if (answer.value !== undefined) return this.commit(part, answer.value)
-          return yield* this.respond(part, { _tag: "Unavailable", error })
+          return yield* this.respond(part, ifNotCommitted)
         } while (yield* this.waitToRetry(error))
       }
       this.giveUpOn(part, error)
@@ -145,8 +168,9 @@ export class Flush {
     telemetry.totals.transactions++
     telemetry.rows("written", affected)
     telemetry.rows("skipped", skipped)
-    this.attempt.inDoubt = this.exhausted = false
-    this.backoff = undefined
+    this.attempt.inDoubt = false
+    this.exhaustions = 0
+    this.restartSchedule()
     this.search.pass()
     backlog.settle(part, exits)
   }

@@ -21,6 +21,8 @@ export type Transaction = (call: Call) => Effect.Effect<Written, WriteError>
 
 /** Lets the engine tell the truth about an attempt that it has to abandon. */
 export interface Attempt {
+  /** It had a connection, and sent its statements. */
+  started: boolean
   /** True from just before a commit is sent until the server is known to have refused it. */
   inDoubt: boolean
   /**
@@ -30,7 +32,7 @@ export interface Attempt {
   resolve: Effect.Effect<Written | undefined, SqlError> | undefined
 }
 
-/** Unless it is `Committed` or `Lost`, nothing was written. */
+/** Unless it is `Committed`, or `Lost` or `Slow` and still in doubt, nothing was written. */
 export type Outcome =
   | { readonly _tag: "Committed"; readonly written: Written }
   /** Some row is at fault. The cause may quote any of the calls, so only a call that was alone may see it. */
@@ -41,5 +43,7 @@ export type Outcome =
   | { readonly _tag: "Unavailable"; readonly error: SqlError }
   /** Likely to pass on a retry; if it never does, a row may be the cause. */
   | { readonly _tag: "Contended"; readonly error: SqlError }
+  /** It ran out of time on the server. If it does so again, a row or the number of them may be the cause. */
+  | { readonly _tag: "Slow"; readonly error: SqlError }
   /** The commit may have happened. */
   | { readonly _tag: "Lost"; readonly error: SqlError }

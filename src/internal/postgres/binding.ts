@@ -38,7 +38,7 @@ export interface Binding {
   readonly writesAll: boolean
   /** Rows cannot share a statement at all. */
   readonly rowByRow: boolean
-  /** AFTER triggers fire when the statement ends, and would see the rows of later calls. */
+  /** In a shared statement, an AFTER trigger would see the rows of later calls, and a subquery miss those of earlier ones. */
   readonly callByCall: boolean
   /** A foreign key is checked when the statement ends, and would accept a child before its parent. */
   readonly selfReferring: boolean
@@ -72,7 +72,8 @@ export const bind = (layout: Layout, relation: Relation, naming: Naming): Bindin
 
   const selfReferring = relation.references.some((oid) => relation.family.includes(oid))
   const updates = layout.conflict?.update !== undefined
-  const callByCall = relation.afterInsert || (updates && relation.afterUpdate)
+  const callByCall = relation.afterInsert || (updates && relation.afterUpdate) || relation.policyReadsItself
+    || layout.conflict?.update?.some(([, expression = ""]) => /\bselect\b/i.test(expression)) === true
   const mayDropRows = relation.beforeInsert || (updates && relation.beforeUpdate)
 
   const bindConflict = (conflict: Conflict): Upsert => {

@@ -82,7 +82,8 @@ export const unplannableCalls = Effect.fnUntraced(function*(
   return errors
 })
 
-const failureToPlan = (session: Session, { params, sql }: Query, original: SqlError) =>
+/** The error from planning the query, if it has the same SQLSTATE as the original. */
+export const failureToPlan = (session: Session, { params, sql }: Query, original: SqlError) =>
   Effect.match(session.query({ sql: `EXPLAIN ${sql}`, params }), {
     onSuccess: () => undefined,
     onFailure: (error) => serverError(error)?.code === serverError(original)!.code ? error : undefined

@@ -38,6 +38,8 @@ export interface Relation {
   /** Quoted, and qualified if the user gave a schema. */
   readonly sql: string
   readonly oid: number
+  /** The schema in which it was found. */
+  readonly schema: string
   /** The name in SQL of the type of its rows. */
   readonly rowType: string
   readonly aspects: Readonly<Record<Aspect, string>>
@@ -57,6 +59,8 @@ export interface Relation {
   readonly hasRules: boolean
   readonly hasForeign: boolean
   readonly hasPolicies: boolean
+  /** A policy has a subquery on its own table. */
+  readonly policyReadsItself: boolean
   readonly hasDeferred: boolean
   /** Row triggers; INSTEAD OF counts as before. */
   readonly beforeInsert: boolean

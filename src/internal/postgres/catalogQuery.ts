@@ -38,7 +38,7 @@ const hasTrigger = (condition: string) => `EXISTS (SELECT FROM triggers WHERE NO
 /** One JSON text, or no row if there is no such table. The "family" is the table, its partitions, and a view's sources. */
 export const relationSql = `
 WITH RECURSIVE rel AS (
-  SELECT oid, relkind, reltype FROM pg_catalog.pg_class WHERE oid = ${oidOfName} AND relkind IN ('r', 'p', 'v', 'f')
+  SELECT oid, relkind, reltype, relnamespace FROM pg_catalog.pg_class WHERE oid = ${oidOfName} AND relkind IN ('r', 'p', 'v', 'f')
 ), walk(oid) AS (
   SELECT oid FROM rel
   UNION
@@ -68,6 +68,7 @@ WITH RECURSIVE rel AS (
 )
 SELECT json_build_object(
   'oid', rel.oid::int8,
+  'schema', (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = relnamespace),
   'isView', relkind = 'v',
   'isPlain', relkind = 'r',
   'rowType', reltype::regtype::text,
@@ -79,6 +80,9 @@ SELECT json_build_object(
   'hasRules', EXISTS (SELECT FROM pg_catalog.pg_rewrite WHERE ev_class = ANY (oids) AND ev_type = '3'),
   'hasForeign', EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = ANY (oids) AND relkind = 'f'),
   'hasPolicies', EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = ANY (oids) AND relrowsecurity),
+  'policyReadsItself', EXISTS (
+    SELECT FROM pg_catalog.pg_policy WHERE polrelid = ANY (oids) AND concat(polqual, polwithcheck) LIKE concat('%:relid ', polrelid, ' %')
+  ),
   'hasDeferred', EXISTS (SELECT FROM triggers WHERE tginitdeferred),
   'beforeInsert', ${hasTrigger("tgtype & 5 = 5 AND tgtype & 66 <> 0")},
   'beforeUpdate', ${hasTrigger("tgtype & 17 = 17 AND tgtype & 66 <> 0")},

@@ -6,7 +6,7 @@ import type { Written } from "../engine/call.ts"
 import type { Attempt } from "../engine/writer.ts"
 import type { Plan } from "./plan.ts"
 import type { Query, Session } from "./session.ts"
-import { inBlock } from "./transaction.ts"
+import { inBlock, inPipelinedBlock } from "./transaction.ts"
 
 /** A stream's checkpoint failed, which is no fault of its rows. */
 export class CheckpointFailed extends Data.TaggedError("CheckpointFailed")<{ readonly error: SqlError }> {}
@@ -30,6 +30,7 @@ export const commitPlan = (
   checkpoints: ReadonlyArray<Query>
 ): Effect.Effect<Written, SqlError | CheckpointFailed> =>
   Effect.suspend(() => {
+    attempt.started = true
     const aboutToCommit = (written: Written | undefined) => {
       attempt.inDoubt = true
       attempt.resolve = proof && Effect.map(proof.committed, (committed) => committed ? written : undefined)
@@ -38,7 +39,7 @@ export const commitPlan = (
     const queries = proof === undefined ? plan.queries : withClaim(plan.queries, proof, foreseen !== undefined)
     if (session.pipelines && !plan.needsBlock && checkpoints.length === 0 && (proof === undefined || foreseen)) {
       aboutToCommit(foreseen)
-      return Effect.map(session.all(queries), plan.read)
+      return Effect.map(plan.checksEarly ? inPipelinedBlock(session, queries) : session.all(queries), plan.read)
     }
     return inBlock(
       session,

@@ -35,7 +35,7 @@ export const serverError = (error: SqlError): ServerError | undefined => {
 /** A deadlock, a serialization failure, or memory that a smaller statement may not need. */
 const contended = /^(40...|53200)$/
 /** No connection, no resources, a shutdown, an I/O error, or a server that has become read-only. */
-const unavailable = /^(08(?!P01)...|53...|57P..|58...|25006)$/
+const unavailable = /^(08(?!P01)...|53(?!400)...|57P..|58...|25006)$/
 /** Wrong credentials, a missing database or no right to connect: waiting will not help. */
 const misconfigured = /^(28...|3D000|42501|22023|42704)$/
 
@@ -64,8 +64,8 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent
     return { _tag: "Unavailable", error: anonymous(error) }
   }
   if (!unavailable.test(server.code)) return refused
-  // A trigger can raise any code for one row.
-  return server.routine === "exec_stmt_raise"
+  // Inside a trigger or a function, one row can cause any code.
+  return server.where !== undefined && (server.code !== "25006" || server.routine === "exec_stmt_raise")
     ? { _tag: "Contended", error: shared }
     : { _tag: "Unavailable", error: anonymous(error) }
 }

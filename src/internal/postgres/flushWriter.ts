@@ -10,7 +10,7 @@ import type { Attempt, Outcome } from "../engine/writer.ts"
 import type { Layout } from "../layout.ts"
 import { Unencodable } from "../value.ts"
 import type { Binding } from "./binding.ts"
-import { mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
+import { failureToPlan, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
 import { commitPlan } from "./commit.ts"
 import { anonymous, classify, serverError } from "./failures.ts"
 import { staleMarker } from "./guard.ts"
@@ -33,8 +33,8 @@ type Bindings = ReadonlyMap<Layout, Binding>
 const mayBeStale = /^(22|42|0A|3F|55000)/
 
 export class FlushWriter {
-  /** Tables whose definition this flush has read or confirmed. */
-  private readonly confirmed = new Set<Layout>()
+  /** What this flush has learnt of each table by asking: its binding, or the error that is all its calls' outcome. */
+  private readonly confirmed = new Map<Layout, Binding | ValidationError | SqlError>()
   private keysCollide = false
   /** SQLSTATEs that no statement of this flush causes by itself. */
   private readonly cleared = new Set<string>()
@@ -48,7 +48,12 @@ export class FlushWriter {
 
   readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
     this.database.withSession((session) => this.writeOn(session, calls, attempt)).pipe(
-      Effect.catch((error) => Effect.succeed(classify(error, calls, attempt.inDoubt)))
+      Effect.catch((error) => Effect.succeed(classify(error, calls, attempt.inDoubt))),
+      Effect.map((outcome) => {
+        // A retry is a while off, and a migration may come first.
+        if (outcome._tag === "Unavailable" || outcome._tag === "Contended") this.confirmed.clear()
+        return outcome
+      })
     )
 
   /** Goes round again only when the failure was this writer's own doing, and it has learnt better. */
@@ -78,7 +83,9 @@ export class FlushWriter {
         }
         if (!mayBeStatements(error) || this.cleared.has(code)) return outcome
         if (calls.length === 1 && calls[0].chunk === undefined) return outcome
-        const errors = yield* unplannableCalls(session, calls, bindings, error)
+        const { ledger } = this.database
+        const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
+        const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, bindings, error)
         if (errors.size > 0) return { _tag: "Blamed", errors }
         this.cleared.add(code)
         return outcome
@@ -91,7 +98,8 @@ export class FlushWriter {
     return Effect.gen({ self: this }, function*() {
       const misfits = new Map<Call, ValidationError | SqlError>()
       for (const layout of layoutsOf(calls)) {
-        const binding = this.database.tables.cached(layout) ?? (yield* this.confirm(session, layout))
+        const binding = this.confirmed.get(layout) ?? this.database.tables.cached(layout)
+          ?? (yield* this.confirm(session, layout))
         if (!("_tag" in binding)) bindings.set(layout, binding)
         else for (const call of calls) if (call.target === layout) misfits.set(call, binding)
       }
@@ -99,15 +107,14 @@ export class FlushWriter {
     })
   }
 
-  /** The table's binding as it is now, or the error that is all its calls' outcome. */
   private confirm(session: Session, layout: Layout): Effect.Effect<Binding | ValidationError | SqlError, SqlError> {
     return this.database.tables.current(session, layout).pipe(
-      Effect.tap(() => Effect.sync(() => this.confirmed.add(layout))),
       Effect.catch((error) =>
         error._tag === "ValidationError" || classify(error, [], false)._tag === "Refused"
           ? Effect.succeed(error)
           : Effect.fail(error)
-      )
+      ),
+      Effect.tap((learnt) => Effect.sync(() => this.confirmed.set(layout, learnt)))
     )
   }
 
@@ -115,7 +122,7 @@ export class FlushWriter {
     return Effect.gen({ self: this }, function*() {
       let changed = false
       for (const [layout, binding] of bindings) {
-        const now = this.confirmed.has(layout) ? binding : yield* this.confirm(session, layout)
+        const now = this.confirmed.get(layout) ?? (yield* this.confirm(session, layout))
         if (now !== binding) changed = true
       }
       return changed

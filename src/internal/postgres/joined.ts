@@ -1,5 +1,6 @@
 /** Writes a call inside its caller's own transaction. */
 import * as Effect from "effect/Effect"
+import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
 import type { WriteError } from "../../Errors.ts"
 import type { Call, Written } from "../engine/call.ts"
@@ -12,12 +13,20 @@ import { planFlush } from "./plan.ts"
 import { makeSession } from "./session.ts"
 import type { Tables } from "./tables.ts"
 
+const turns = new WeakMap<Client.TransactionConnection.Service, Semaphore.Semaphore>()
+
+/** One call at a time in each transaction, or a stream's rollback to its savepoint could undo another call. */
+export const writeJoined: typeof writeNow = (sql, transaction, tables, call) => {
+  if (!turns.has(transaction)) turns.set(transaction, Semaphore.makeUnsafe(1))
+  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, tables, call))
+}
+
 /**
  * An error aborts the caller's transaction, as a plain INSERT's would. So
  * nothing is tried on the chance that it works: the table's definition is
  * confirmed first, and upserts go row by row.
  */
-export const writeJoined = Effect.fnUntraced(function*(
+const writeNow = Effect.fnUntraced(function*(
   sql: Client.SqlClient,
   transaction: Client.TransactionConnection.Service,
   tables: Tables,
@@ -42,14 +51,14 @@ export const writeJoined = Effect.fnUntraced(function*(
   })
   if (chunk === undefined) return yield* write
 
-  // A stream goes on after a bad row, which takes a savepoint.
-  return yield* sql.withTransaction(Effect.gen(function*() {
-    const written = yield* Effect.tapError(
-      write,
-      (error) =>
-        Effect.sync(() => chunk.refused = classify(error, [call], false)._tag === "Refused" && !mayBeStatements(error))
-    )
+  const writeChunk = Effect.gen(function*() {
+    const written = yield* Effect.tapError(write, (error) =>
+      Effect.sync(() => {
+        chunk.refused = chunk.goesOn && classify(error, [call], false)._tag === "Refused" && !mayBeStatements(error)
+      }))
     for (const query of checkpointsOf([call])) yield* (yield* session).query(query)
     return written
-  }))
+  })
+  // To go on after a bad row takes a savepoint.
+  return yield* chunk.goesOn ? sql.withTransaction(writeChunk) : writeChunk
 })

@@ -60,12 +60,12 @@ export class Ledger {
           field: "exactlyOnce"
         })
       }
-      // Rows of writers that never closed. Planning it also proves the privileges that flushes need.
+      // Rows of writers that never closed. With the EXPLAIN, this proves every privilege that the ledger needs.
       yield* session.query(bare(
         `DELETE FROM ${this.table} WHERE writer IN (SELECT writer FROM ${this.table}
          WHERE updated_at < now() - interval '7 days' FOR UPDATE SKIP LOCKED)`
       ))
-      yield* session.query({ sql: `EXPLAIN ${this.claimSql(1)}`, params: [null, null] })
+      yield* session.query({ ...this.blankClaim, sql: `EXPLAIN ${this.blankClaim.sql}` })
     })
   }
 
@@ -87,6 +87,11 @@ export class Ledger {
         Effect.map(session.query({ sql: this.fenceSql, params }), ({ rows }) => rows[0].committed === sequence),
       settle: () => void lane.atLarge--
     }
+  }
+
+  /** A claim to plan, not to run. */
+  get blankClaim(): Query {
+    return { sql: this.claimSql(1), params: [null, null] }
   }
 
   /** Behind the fence, the NULL fails the transaction. */

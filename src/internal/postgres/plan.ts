@@ -1,5 +1,5 @@
 /** Turns the calls of a flush into statements, and their results back into each row's outcome. */
-import { type Call, type Command, Order, type Written } from "../engine/call.ts"
+import { type Call, type Command, type Written } from "../engine/call.ts"
 import type { Layout } from "../layout.ts"
 import { firstKeyword } from "../statements.ts"
 import type { Row } from "../value.ts"
@@ -17,6 +17,8 @@ export interface Plan {
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
   /** What a commit will have written, if that is known before the server answers. */
   readonly foreseen: Written | undefined
+  /** It starts with SET CONSTRAINTS, which belongs in a transaction block. */
+  readonly checksEarly: boolean
   /** The results must be in hand before the commit is sent. */
   readonly needsBlock: boolean
   /** Other servers commit too, each by itself. */
@@ -57,6 +59,8 @@ export const planFlush = (
   const guards = new Map<Binding, Guard>()
   const unsorted = new Set<number>()
   const steps: Array<Step> = []
+  // Foreign keys are triggers, and the order of the groups relies on knowing them.
+  const watchesTriggers = options.foresees || groups.length > 1
   for (const group of groups) {
     const { binding } = group
     if (binding === undefined) {
@@ -75,7 +79,9 @@ export const planFlush = (
     if (binding.rowByRow && guard.isFresh) {
       steps.push({ query: bare(`SELECT ${guard.condition(["rules"])}`), foreseeable: true })
     }
-    for (const segment of segments) steps.push(insertStep(binding, segment, { ...options, guard, sorted, returning }))
+    for (const segment of segments) {
+      steps.push(insertStep(binding, segment, { watchesTriggers, guard, sorted, returning }))
+    }
   }
 
   const distributed = groups.some(({ binding }) => binding?.relation.hasForeign)
@@ -100,7 +106,8 @@ export const planFlush = (
     get foreseen() {
       return steps.every(({ foreseeable }) => foreseeable) ? filled(1) : undefined
     },
-    needsBlock: checksEarly || distributed || groups.some(mayDerail),
+    checksEarly,
+    needsBlock: distributed || groups.some(mayDerail),
     distributed
   }
 }
@@ -111,8 +118,7 @@ export const planFlush = (
  */
 const checkNow: Step = { query: bare("SET CONSTRAINTS ALL IMMEDIATE"), foreseeable: true }
 
-const defersChecks = ({ binding, order }: Group): boolean =>
-  binding === undefined ? order === Order.Barrier : binding.relation.hasDeferred && order !== Order.Free
+const defersChecks = ({ binding }: Group): boolean => binding === undefined || binding.relation.hasDeferred
 
 /** A procedure can commit half-way, and rows that the driver cannot decode cost it the answer. */
 const mayDerail = ({ binding, calls }: Group): boolean =>
@@ -145,7 +151,7 @@ const commandSteps = ({ calls, offsets }: Group, steps: Array<Step>): void =>
 const insertStep = (
   binding: Binding,
   { rows, slots }: Segment,
-  { foresees, guard, returning, sorted }: Omit<InsertOptions, "traced"> & Pick<PlanOptions, "foresees">
+  { guard, returning, sorted, watchesTriggers }: Omit<InsertOptions, "traced"> & { readonly watchesTriggers: boolean }
 ): Step => {
   const foreseeable = binding.writesAll && !binding.rowByRow && !returning
   const record = (slot: number, row: Record<string, unknown> | undefined, outcomes: Outcomes) => {
@@ -154,7 +160,7 @@ const insertStep = (
   }
   if (rows.length === 1) {
     return {
-      query: insertOne(binding, rows[0], returning, guard.condition(foresees && foreseeable ? dropsRows : [])),
+      query: insertOne(binding, rows[0], returning, guard.condition(watchesTriggers ? dropsRows : [])),
       read: (result, outcomes) => result.rowCount > 0 && record(slots[0], result.rows[0], outcomes),
       foreseeable
     }

@@ -1,7 +1,14 @@
-/** Runs statements in an explicit transaction block, for when something must happen before the commit. */
+/** Runs statements in an explicit transaction block. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { bare, type Query, type QueryResult, type Session } from "./session.ts"
+
+/** The whole block in one round trip. */
+export const inPipelinedBlock = (session: Session, queries: ReadonlyArray<Query>) =>
+  session.all([bare("BEGIN"), ...queries, bare("COMMIT")]).pipe(
+    Effect.map((results) => results.slice(1)),
+    Effect.tapError(() => Effect.ignore(session.query(bare("ROLLBACK"))))
+  )
 
 /** Commits once `beforeCommit` succeeds, and leaves the connection outside a transaction however it ends. */
 export const inBlock = <A, E>(
