@@ -35,6 +35,10 @@ for (const [name, content] of Object.entries({
   ),
   "spaces in numbers and month-first dates": withCells(["1\u202f234.5", "7-"], ["4/3/25", "12/25/2024"], ["1", "0"]),
   "padded cells and month names": withCells([" 1.2345e3 ", " −7"], [`" April 3, 2025"`, "25-Dec-24 "], [" T", "f "]),
+  "currency, padded quotes and Ctrl-Z": `${
+    withCells([`"$1,234.50" `, ` "-7"`], ["Thu Apr 3 10:30:00 2025", "12/25/2024 3 PM"])
+  }\n\x1a`,
+  "a title with a comma straight above the header": `Export, of, all, users\n${clean}`,
   NDJSON: ndjson,
   "gzipped NDJSON with a BOM": gzipSync(`\ufeff${ndjson}`)
 })) {
@@ -49,6 +53,9 @@ for (const [content, flag, value, column, expected] of [
   ["day\n03/04/2025\n", "--date-order", "mdy", "day", "2025-03-04"],
   [`sum,ok\n"1,234",t\n`, "--decimal", "comma", "sum", "1.234"],
   ["sum;ok\n1.234;t\n", "--decimal", "comma", "sum", "1234"],
+  ["sum;id\n1,250;52.0\n", "--decimal", "point", "sum", "1250"],
+  [`\n{"sum":"1.234"}\n{"sum":"1.234,0"}\n`, "--decimal", "comma", "DISTINCT sum::int", "1234"],
+  [iconv.encode("name\nDvořák\n", "cp1250"), "--encoding", "cp1250", "name", "Dvořák"],
   [iconv.encode("name\nПривет\n", "cp1251"), "--encoding", "windows-1251", "name", "Привет"],
   [iconv.encode("name\nMałgorzata\n", "cp1250"), "--encoding", "cp1250", "name", "Małgorzata"],
   [iconv.encode("name\n表示\n", "cp932"), "--encoding", "shift_jis", "name", "表示"]
@@ -106,11 +113,14 @@ dbTest("NDJSON keeps every digit, and a missing key takes the default", function
 })
 
 for (const [content, reason] of [
-  ["name,sum\na,1\nb\n", "expected 2 cells, found 1"],
-  ["name,sum\na,1\nb,2,3\n", "expected 2 cells, found 3"],
-  [`name,sum\na,1\n"b,2\n"c",3\n`, "text after its closing quote"],
+  ["name,sum\na,1\nb\n", "it has 1 cell(s), and the header 2"],
+  ["name,sum\na,1\nb,2,3\n", "it has 3 cell(s), and the header 2"],
+  [`name,sum\na,1\n"b,2\n"c",3\n`, "out of place (the record runs from line 3 to 4)"],
   ["name,sum\na,1\nb\0,2\n", "U+0000"],
   ["name,sum\na,1\nTotal,1\n", "--keep-total"],
+  ["name,sum\na,1\n\ufeffname,sum\n", "repeats the header"],
+  [`name, sum\n"a", 1\nb,\t"2, 3\n`, "out of place"],
+  ["name,id\na,1\nb,1.23457E+15\n", "lost digits"],
   ["name,day\na,2025-01-01\nb,45725\n", "serial number"],
   ["name,day\na,2025-01-01\nb,today\n", "is not a date"],
   ["name,id\na,1\nb,1.5\n", "is not a whole number"],
@@ -147,4 +157,36 @@ for (const [name, filler] of [["lines", "more,text\n"], ["one line", "é"]]) {
       stderr: expect.stringMatching(/line 2 is over 16,777,216 bytes/)
     })
   })
+}
+
+dbTest("an ambiguous cell far down the file is settled by one further still", function*(db) {
+  yield* db.run(create)
+  const filler = "a,1,\n".repeat(70_000)
+  expect((yield* load(db, `name,sum,day\n${filler}b,1,03/04/2025\n${filler}c,1,25/04/2025\n`)).status).toBe(0)
+  expect(yield* db.select("SELECT day FROM t WHERE name = 'b'")).toEqual(["2025-04-03"])
+})
+
+dbTest("each column has its own decimal mark", function*(db) {
+  yield* db.run("CREATE TABLE t (price numeric, lat numeric)")
+  expect((yield* load(db, "price;lat\n1,250;52.52\n3,5;13.405\n")).status).toBe(0)
+  expect(yield* db.select("SELECT * FROM t ORDER BY price")).toEqual([["1.250", "52.52"], ["3.5", "13.405"]])
+})
+
+for (const [type, cell, expected] of [
+  ["timestamptz", "2025-03-04 10:00:00 GMT+2", "2025-03-04 08:00:00+00"],
+  ["timestamptz", "2025/03/04 10:00:00,5 utc+02:00", "2025-03-04 08:00:00.5+00"],
+  ["timestamp", "20250304T100000+0200", "2025-03-04 08:00:00"],
+  ["timestamp", "March 4, 2025 at 3:00 PM", "2025-03-04 15:00:00"],
+  ["timestamp", "2025-03-04 10:00 EST", undefined],
+  ["timestamp", "2025-03-04 10:00+99", undefined],
+  ["money", "12,50", undefined],
+  ["daterange", "[03/04/2025,05/04/2025)", undefined],
+  ["daterange", "[2025-03-04,2025-05-04)", "[2025-03-04,2025-05-04)"],
+  ["date[]", ["03/04/2025"], "{2025-04-03}"]
+]) {
+  dbTest(`${cell} as ${type} is ${expected ?? "rejected, not misread"}`, function*(db) {
+    yield* db.run(`CREATE TABLE t (v ${type})`)
+    const { status } = yield* load(db, JSON.stringify({ v: cell }), "--date-order", "dmy")
+    expect([status, ...yield* db.select("SELECT v::text FROM t")]).toEqual(expected ? [0, expected] : [2])
+  }, { startupOptions: "-c TimeZone=UTC" })
 }

@@ -111,6 +111,14 @@ for (const [content, flags, message] of [
   ["n\n1\n", ["--encoding", "klingon"], `no encoding "klingon"`],
   [`{"n":1}\n{"n":2,"nmae":"a"}\n`, [], `Did you mean "name"?`],
   [`[{"n":1}]`, [], "one JSON document"],
+  ["n,nmae\n1,a\nn,name\n2,b\n", [], `no column for "nmae"`],
+  ["1,a\n2,b\nn,name\n3,c\n", [], "--header-line or --columns"],
+  ["1;2,50\n2;3,99\n", ["--columns", "n,name"], "Give --delimiter"],
+  [`n\tname\n1\t"Al\n2\tb\n3\t12"\n`, [], "--literal-quotes"],
+  [Buffer.from("n,name\n1,Zo\xc3\xab\n2,ab\xe9\n", "latin1"), [], "Line 3: the text is not UTF-8"],
+  ["n\n1\n", ["--on-conflict", "update", "--key", "name"], "which the file does not have"],
+  ["n\n1\n", ["--rejects", "package.json/x"], "Cannot write to the --rejects file"],
+  [Buffer.from("fd377a585a00", "hex"), [], "not with gzip"],
   ["", [], "empty"],
   ["PK\x03\x04", [], "spreadsheet"],
   [Buffer.from("1f8b0800000000000003ff", "hex"), [], "gzip data is damaged"]
@@ -161,6 +169,27 @@ dbTest("Ctrl-C drains, and says how far the load got", function*(db) {
     stderr: "pg-batcher: Interrupted.\n",
     stdout: expect.stringMatching(/3 read: 3 written.*\nStopped after line 4\./)
   })
+})
+
+dbTest("--header-line passes over anything above it", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, s text)")
+  expect((yield* load(db, "a,b\nc,d\nn,s\n1,x\n", "--header-line", "3")).status).toBe(0)
+  expect(yield* db.select("SELECT * FROM t")).toEqual([[1, "x"]])
+})
+
+dbTest("a second Ctrl-C stops the wait for a locked table", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)")
+  const file = yield* tempFile("n\n1\n")
+  const result = yield* db.sql.withTransaction(Effect.gen(function*() {
+    yield* db.run("LOCK t IN SHARE MODE")
+    const run = startLoad(db, file)
+    yield* until(db, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 't'::regclass")
+    run.child.kill("SIGINT")
+    yield* run.printed(/Ctrl-C again/)
+    run.child.kill("SIGINT")
+    return yield* run.result
+  }))
+  expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining("may or may not be written") })
 })
 
 it("progress has a rate and the time left, and a bar on a terminal", () => {

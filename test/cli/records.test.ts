@@ -11,7 +11,7 @@ const dialect = { delimiter: ",", quotes: true, padded: false, nulls: [] }
 
 const read = async (bytes, size, name = "utf-8") => {
   const chunks = range(Math.ceil(bytes.length / size)).map((i) => bytes.subarray(i * size, (i + 1) * size))
-  const decoder = makeDecoder({ name, assumed: true }, () => {})
+  const decoder = makeDecoder({ name, mayBeWestern: true }, () => {})
   const records = []
   for await (
     const batch of readRecords({ chunks, whole: true }, decoder, { maxBytes: 1e6, firstLine: 1, quoting: dialect })

@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { Effect } from "effect"
 import * as fs from "node:fs"
 import { range } from "../support/calls.ts"
-import { readNdjson, startLoad, tempFile } from "../support/cli.ts"
+import { readNdjson, startCli, startLoad, tempFile } from "../support/cli.ts"
 import { dbTest, until } from "../support/database.ts"
 
 const total = 120_000
@@ -41,6 +41,18 @@ dbTest("a second run takes the load over, and the first stops", function*(db) {
   expect((yield* startLoad(db, file, "--resume", "job").result).status).toBe(2)
   expect(yield* first.result).toMatchObject({ status: 1, stderr: expect.stringContaining("taken this load over") })
   expect(yield* db.select(census)).toEqual([[good, good]])
+})
+
+dbTest("a load is the same under any spelling of its table, and --max-rejects spans its runs", function*(db) {
+  yield* db.run(create)
+  const file = yield* tempFile("n\n1\nx\n3\ny\n5\n")
+  const run = (table, max) =>
+    startCli(["load", file, "--table", table, "--url", db.url, "--resume", "job", "--max-rejects", max], {
+      PGOPTIONS: `-c search_path=public,${db.schema}`
+    }).result
+  for (const _ of range(2)) expect((yield* run("t", "1")).status).toBe(1)
+  expect((yield* run(`${db.schema}.t`, "2")).status).toBe(2)
+  expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 3, 5])
 })
 
 dbTest("a pipe cannot be resumed", function*(db) {

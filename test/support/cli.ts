@@ -17,9 +17,9 @@ export const startNode = (args, env = {}) => {
   return {
     child,
     result: Effect.promise(() => ended),
-    /** Waits until stdout matches. */
+    /** Waits until the output matches. */
     printed: (pattern) =>
-      Effect.repeat(Effect.delay(Effect.sync(() => pattern.exec(output.stdout)), 5), { until: Boolean })
+      Effect.repeat(Effect.delay(Effect.sync(() => pattern.exec(output.stdout + output.stderr)), 5), { until: Boolean })
   }
 }
 

@@ -1,8 +1,9 @@
 /** Reads a cell's text by its column's type. */
-import type { PgType } from "../../internal/postgres/types.ts"
-import type { Conventions } from "./conventions.ts"
+import type { Column } from "../../internal/postgres/catalog.ts"
+import { isJson, type PgType } from "../../internal/postgres/types.ts"
+import { BadCell, type Conventions } from "./conventions.ts"
 import { inUtc, readDate } from "./dates.ts"
-import { readNumber } from "./numbers.ts"
+import { numberReader } from "./numbers.ts"
 
 /** Gives the text for PostgreSQL to parse, or `null`. Throws `BadCell` or `AmbiguousCell`. */
 export type CellReader = (cell: string) => string | null
@@ -15,24 +16,35 @@ const booleans = new Map([
 
 export const isInteger = (type: PgType): boolean => type.builtIn && /^int[248]$/.test(type.name)
 
-export const cellReader = (type: PgType, conventions: Conventions, trimsText: boolean): CellReader => {
+/** Makes the reader for a column, or for the elements or fields of that type within it. */
+export type ReaderFor = (column: Column, type?: PgType) => CellReader
+
+export const readers = (conventions: Conventions, trimsText: boolean): ReaderFor => (column, type = column.type) => {
   if (type.kind === "scalar" && type.isText) return trimsText ? (cell) => cell.trim() : (cell) => cell
-  const read = typedReader(type, conventions)
+  const read = typedReader(column.name, type, conventions)
   // An enum may have the label NULL.
   const isNull = (text: string) => text === "" || text === "\\N" || (text === "NULL" && type.builtIn)
+  // After padding, the parser takes quotes for text.
+  const unquote = type.builtIn && !isJson(type) ? (text: string) => /^"([^"]*)"$/.exec(text)?.[1] ?? text : String
   return (cell) => {
-    const text = cell.trim()
+    const trimmed = cell.trim()
+    const text = trimmed.length === cell.length ? cell : unquote(trimmed)
     return isNull(text) ? null : read(text)
   }
 }
 
-const typedReader = (type: PgType, conventions: Conventions): (text: string) => string => {
-  if (isInteger(type)) return (text) => readNumber(text, true, conventions)
+const typedReader = (column: string, type: PgType, conventions: Conventions): (text: string) => string => {
+  if (isInteger(type)) return numberReader(column, true, conventions)
+  if (type.kind !== "scalar" && holdsDates(type)) {
+    return refusing(/(?<![\d-])\d\d?([-/.])\d\d?\1\d/, "has a date that is not in ISO order; write it as 2025-03-09")
+  }
   switch (type.builtIn && type.name) {
     case "numeric":
     case "float4":
     case "float8":
-      return (text) => readNumber(text, false, conventions)
+      return numberReader(column, false, conventions)
+    case "money":
+      return refusing(/,\d\d?\D*$/, "has a decimal comma, which a money column would read as thousands")
     case "date":
     case "timestamptz":
       return (text) => readDate(text, conventions)
@@ -43,4 +55,17 @@ const typedReader = (type: PgType, conventions: Conventions): (text: string) => 
     default:
       return (text) => text
   }
+}
+
+export const holdsDates = (type: PgType): boolean =>
+  type.kind === "scalar"
+    ? type.builtIn && /^(date|timestamp|timestamptz)$/.test(type.name)
+    : type.kind === "composite"
+    ? type.fields.some(([, field]) => holdsDates(field))
+    : holdsDates(type.element)
+
+/** For text that the server parses by itself, and would misread. */
+const refusing = (pattern: RegExp, problem: string) => (text: string): string => {
+  if (pattern.test(text)) throw new BadCell(problem)
+  return text
 }

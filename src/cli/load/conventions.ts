@@ -11,45 +11,80 @@ export class AmbiguousCell extends Error {}
 
 /** One convention: given by a flag, or learnt from the cells that can be read only one way. */
 export class Convention<Way> {
-  /** Once set, a cell that fits only another way is wrong. */
-  chosen: Way | undefined
-  private readonly seen = new Set<Way>()
-  private learning = true
-  private asked = false
+  readonly seen = new Set<Way>()
+  /** A flag's way, or the one that an ambiguous cell was read in. From then on, a cell that fits only another is wrong. */
+  fixed: Way | undefined
+  /** Some cell could be read in two ways. */
+  asked = false
+  private readonly file: Conventions
 
-  constructor(flag: Way | undefined) {
-    this.chosen = flag
+  constructor(flag: Way | undefined, file: Conventions) {
+    this.fixed = flag
+    this.file = file
   }
 
-  /** A cell could be read in two ways, and no other has yet shown which is meant. */
-  get isWanted(): boolean {
-    return this.asked && this.seen.size === 0
+  /** Notes a cell that can be read only this way, and says whether it may be. */
+  accepts(way: Way): boolean {
+    if (this.fixed !== undefined) return this.fixed === way
+    this.seen.add(way)
+    return true
   }
 
-  /** Notes that a cell could be read in two ways. */
-  ask(): void {
+  /** The way to read an ambiguous cell. `assumed` serves only if the whole file has shown nothing. */
+  choose(assumed: Way | undefined): Way | undefined {
+    if (this.fixed !== undefined) return this.fixed
     this.asked = true
-  }
-
-  witness(way: Way): void {
-    if (this.learning) this.seen.add(way)
-  }
-
-  /** Ends the learning. If the cells disagreed, nothing is chosen. */
-  decide(): void {
-    this.learning = false
-    if (this.seen.size === 1) this.chosen ??= [...this.seen][0]
-  }
-
-  /** Whether no cell has shown any way but this one. */
-  allows(way: Way): boolean {
-    return this.seen.size === (this.seen.has(way) ? 1 : 0)
+    const way = this.seen.size === 0 && this.file.searched ? assumed : onlyItem(this.seen)
+    if (!this.file.looking) this.fixed = way
+    return way
   }
 }
 
-export interface Conventions {
-  readonly decimal: Convention<DecimalMark>
-  readonly dateOrder: Convention<DateOrder>
-  /** The file's delimiter; `undefined` for NDJSON. */
+const onlyItem = <A>(items: ReadonlySet<A>): A | undefined => items.size === 1 ? [...items][0] : undefined
+
+export class Conventions {
+  /** Cells are being read only for what they show. */
+  looking = true
+  /** The whole file has been looked through, as far as it can be. */
+  searched = false
+  /** `undefined` for NDJSON. */
   readonly delimiter: string | undefined
+  private readonly decimals = new Map<string, Convention<DecimalMark>>()
+  private readonly dateOrders = new Map<string, Convention<DateOrder>>()
+  private readonly flags: { readonly decimal: DecimalMark | undefined; readonly dateOrder: DateOrder | undefined }
+
+  constructor(flags: Conventions["flags"], delimiter: string | undefined) {
+    this.flags = flags
+    this.delimiter = delimiter
+  }
+
+  /** Each column has its own: prices may have commas beside coordinates with points. */
+  decimalOf(column: string): Convention<DecimalMark> {
+    if (!this.decimals.has(column)) this.decimals.set(column, new Convention(this.flags.decimal, this))
+    return this.decimals.get(column)!
+  }
+
+  /** Dates with the same separator share an order. */
+  dateOrderOf(separator: string): Convention<DateOrder> {
+    if (!this.dateOrders.has(separator)) this.dateOrders.set(separator, new Convention(this.flags.dateOrder, this))
+    return this.dateOrders.get(separator)!
+  }
+
+  /** A cell could be read in two ways, and looking further might show which is meant. */
+  get isOpen(): boolean {
+    const all = [...this.decimals.values(), ...this.dateOrders.values()]
+    return !this.searched && all.some(({ asked, fixed, seen }) => asked && fixed === undefined && seen.size === 0)
+  }
+
+  /** The decimal mark, if all the columns agree on one. */
+  get decimal(): DecimalMark | undefined {
+    return agreed(this.decimals.values())
+  }
+
+  get dateOrder(): DateOrder | undefined {
+    return agreed(this.dateOrders.values())
+  }
 }
+
+const agreed = <Way>(conventions: Iterable<Convention<Way>>): Way | undefined =>
+  onlyItem(new Set([...conventions].flatMap(({ fixed, seen }) => fixed === undefined ? [...seen] : [fixed])))

@@ -13,22 +13,29 @@ export interface Dialect {
 
 export type Cells = Array<string | null>
 
-/** The cells of each record, or `undefined` for a record with text after a closing quote. */
+/** The cells of each record, or `undefined` for a record with a quote out of place. */
 export const splitRecords = (records: ReadonlyArray<TextRecord>, dialect: Dialect): Array<Cells | undefined> => {
   const hasQuotes = ({ text }: TextRecord) => dialect.quotes && text.includes(`"`)
-  const quoted = records.filter(hasQuotes)
-  const parsed: Array<Array<string>> = quoted.length === 0 ? [] : parse(quoted.map(({ text }) => text).join("\n"), {
-    delimiter: dialect.delimiter,
-    record_delimiter: "\n",
-    ltrim: dialect.padded,
-    relax_column_count: true,
-    relax_quotes: true
-  })
-  if (parsed.length !== quoted.length) throw new Error(`The quotes from line ${quoted[0].line} on cannot be read`)
+  const quoted = records.filter(hasQuotes).map(({ text }) => text)
+  const parsed = parseAll(quoted, dialect) ?? quoted.map((text) => parseAll([text], dialect)?.[0])
   let next = 0
-  return records.map((record) =>
-    hasQuotes(record) ? markNulls(parsed[next++], record.text, dialect) : splitPlain(record.text, dialect)
-  )
+  return records.map((record) => {
+    if (!hasQuotes(record)) return splitPlain(record.text, dialect)
+    const cells = parsed[next++]
+    return cells && markNulls(cells, record.text, dialect)
+  })
+}
+
+/** `undefined` unless each text is one record. */
+const parseAll = (texts: ReadonlyArray<string>, { delimiter, padded }: Dialect): Array<Array<string>> | undefined => {
+  if (texts.length === 0) return []
+  try {
+    const options = { delimiter, record_delimiter: "\n", ltrim: padded, relax_column_count: true, relax_quotes: true }
+    const parsed: Array<Array<string>> = parse(texts.join("\n"), options)
+    return parsed.length === texts.length ? parsed : undefined
+  } catch {
+    return undefined
+  }
 }
 
 const isNull = (cell: string, { nulls }: Dialect): boolean => cell === "" || (nulls.length > 0 && nulls.includes(cell))
@@ -46,6 +53,8 @@ const splitPlain = (text: string, dialect: Dialect): Cells => {
   return cells
 }
 
+const quote = (cell: string): string => `"${cell.includes(`"`) ? cell.replaceAll(`"`, `""`) : cell}"`
+
 /**
  * Lays the cells back over the record, to see which were quoted: `1,` is NULL
  * and `1,""` is not. The parser can tell that itself, but ten times more slowly.
@@ -56,10 +65,16 @@ const markNulls = (cells: ReadonlyArray<string>, text: string, dialect: Dialect)
   for (const cell of cells) {
     while (dialect.padded && /\s/.test(text[at] ?? "") && text[at] !== dialect.delimiter) at++
     const isQuoted = text[at] === `"`
-    const written = isQuoted ? `"${cell.replaceAll(`"`, `""`)}"` : cell
-    if (!text.startsWith(written, at)) return undefined
-    at += written.length + 1
-    marked.push(!isQuoted && isNull(cell, dialect) ? null : cell)
+    if (!isQuoted) {
+      marked.push(isNull(cell, dialect) ? null : cell)
+      at += cell.length + 1
+      continue
+    }
+    // When anything follows a closing quote, the parser keeps the quotes. Only spaces may.
+    const [, value, spaces = ""] = text.startsWith(quote(cell), at) ? ["", cell, ""] : /^"(.*)"( +)$/s.exec(cell) ?? []
+    if (value === undefined || !text.startsWith(quote(value) + spaces, at)) return undefined
+    marked.push(value)
+    at += quote(value).length + spaces.length + 1
   }
   return marked
 }

@@ -1,28 +1,47 @@
 /** Reads CSV records as rows of a table. */
 import type { Column } from "../../internal/postgres/catalog.ts"
-import type { CellReader } from "./cells.ts"
-import { type Cells, type Dialect, splitRecords } from "./csv.ts"
+import type { ReaderFor } from "./cells.ts"
+import { type Cells, splitRecords } from "./csv.ts"
 import { badEntry, blankRow, type Entry, type EntryReader, goodEntry, withBadCell } from "./entry.ts"
-import type { TextRecord } from "./records.ts"
+import type { Header } from "./header.ts"
+import { lineBreaks, type TextRecord } from "./records.ts"
 
 export const isBlank = (cell: string | null | undefined): boolean =>
   cell === null || cell === undefined || !/\S/.test(cell)
 
 /** `columns` has `null` for each cell to skip. `unnamed` are the cells that have no header, and must stay blank. */
 export const csvEntries = (
-  dialect: Dialect,
+  { dialect, names }: Header,
   columns: ReadonlyArray<Column | null>,
   unnamed: ReadonlyArray<number>,
-  readerFor: (column: Column) => CellReader
+  readerFor: ReaderFor
 ): EntryReader => {
   const readers = columns.map((column) => column && readerFor(column))
   const blank = blankRow(columns)
   let width = columns.length
   while (unnamed.includes(width - 1)) width--
 
+  // As when files are joined, each with its byte-order mark.
+  const isHeaderAgain = (cells: Cells) =>
+    width > 1 && cells[1] === names[1]
+    && names.slice(0, width).every((name, i) => cells[i]?.replace(/^\ufeff/, "") === name)
+
+  // Many writers of TSV never quote, so a cell may start with a quotation mark of its own.
+  const hasSwallowedRows = ({ text }: TextRecord) =>
+    dialect.delimiter === "\t" && /[\r\n]/.test(text)
+    && text.split(lineBreaks).every((line) => line.split("\t").length === columns.length)
+
   const toEntry = (record: TextRecord, cells: Cells): Entry => {
     if (cells.length < width || (cells.length > width && !cells.slice(width).every(isBlank))) {
-      return badEntry(record, `expected ${width} cells, found ${cells.length}`)
+      return badEntry(record, `it has ${cells.length} cell(s), and the header ${width}${span(record)}`)
+    }
+    if (isHeaderAgain(cells)) return badEntry(record, "it repeats the header")
+    if (hasSwallowedRows(record)) {
+      return badEntry(
+        record,
+        `a quoted cell seems to hold other rows${span(record)}. If quotes are just text, use --literal-quotes`,
+        true
+      )
     }
     for (const i of unnamed) if (!isBlank(cells[i])) return badEntry(record, `cell ${i + 1} has a value but no header`)
     const values = { ...blank }
@@ -46,11 +65,16 @@ export const csvEntries = (
   return (records) => {
     const entries: Array<Entry> = []
     splitRecords(records, dialect).forEach((cells, i) => {
-      if (cells === undefined) entries.push(badEntry(records[i], "a quoted cell has text after its closing quote"))
+      if (cells === undefined) entries.push(badEntry(records[i], `a quote is out of place${span(records[i])}`))
       else if (!isEmptyRow(records[i], cells)) entries.push(toEntry(records[i], cells))
     })
     return entries
   }
+}
+
+const span = ({ line, text }: TextRecord): string => {
+  const more = text.match(lineBreaks)?.length
+  return more === undefined ? "" : ` (the record runs from line ${line} to ${line + more})`
 }
 
 const totalRow = /^[\s,;|"]*(?:grand |sub)?totals?:?"?\s*[,;|\t][\s\d,;|".+-]*$/i

@@ -1,10 +1,12 @@
 /** Rewrites a date in ISO order, so that the server's DateStyle never gets to guess. */
 import { AmbiguousCell, BadCell, type Conventions, type DateOrder } from "./conventions.ts"
 
-const iso = /^\d{4,}-\d\d-\d\d(?:$|[T ])/
+const plainIso = /^\d{4,}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[+-][\d:]+)?)?(?: BC)?$/
+/** As C's `ctime` and the `date` command write it, with the year last. */
+const yearLast = /^([a-z]{3} \d\d?) (\d\d:.*) (\d{4})$/i
 const months = "january february march april may june july august september october november december".split(" ")
 const weekday = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +/i
-const time = String.raw`(?:(?:T|,? +)(\d{1,2}:.*))?$`
+const time = String.raw`(?:(?:T|,? (?:at )?)(\d{1,2}(?::| ?[AaPp][Mm]\b).*))?$`
 const numeric = new RegExp(String.raw`^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?${time}`)
 const compact = /^(\d{4})(\d\d)(\d\d)(?:[T ](\d.*))?$/
 const dayFirst = new RegExp(
@@ -16,23 +18,36 @@ const monthFirst = new RegExp(String.raw`^([a-z]{3,9})\.?[-/ ](\d{1,2})(?:st|nd|
 type Parts = readonly [year: string, month: string, day: string]
 
 export const readDate = (cell: string, conventions: Conventions): string => {
-  if (iso.test(cell) || /^[+-]?infinity$/i.test(cell)) return cell
-  const text = cell.replace(/\s+/g, " ").replace(weekday, "")
+  if (plainIso.test(cell) || /^[+-]?infinity$/i.test(cell)) return cell
+  const text = cell.replace(/\s+/g, " ").replace(weekday, "").replace(yearLast, "$1 $3 $2")
   const [parts, clock] = splitDate(text, conventions)
   const date = isoDate(parts)
   if (date === undefined) throw new BadCell("is not a date in the calendar")
-  // To PostgreSQL, GMT+2 is two hours behind. To everyone who writes it, it is ahead.
-  return clock === undefined ? date : `${date} ${clock.replace(/\b(?:GMT|UTC)(?=[+-])/, "").replace(/ \(.*\)$/, "")}`
+  return clock === undefined ? date : `${date} ${readClock(clock)}`
 }
 
-/** `timestamp` would drop an offset unseen. Like a `Date`, a cell that has one is read in UTC. */
+const readClock = (clock: string): string =>
+  clock
+    .replace(/^(\d\d?)(?= ?[ap]m\b)/i, "$1:00")
+    .replace(/^(\d\d)(\d\d)(\d\d)/, "$1:$2:$3")
+    .replace(/(?<=:\d\d),(?=\d)/, ".")
+    // To PostgreSQL, GMT+2 is two hours behind. To everyone who writes it, it is ahead.
+    .replace(/(?:GMT|UTC) ?(?=[+-])/i, "")
+    .replace(/ \(.*\)$/, "")
+
+const inUtcAlready = /^(?:[+-]?infinity|[\d-]+(?:[T ][\d:.]+ ?(?:[ap]m)? ?(?:Z|UTC|GMT)?)?(?: BC)?)$/i
+const withOffset =
+  /^(\d{4})-(\d\d)-(\d\d)[T ]([01]?\d|2[0-3]):([0-5]\d)(:\d\d(?:\.\d+)?)? ?([+-])(0?\d|1[0-5]):?([0-5]\d)?$/
+
+/** `timestamp` would drop a time zone unseen. Like a `Date`, a cell that has an offset is read in UTC. */
 export const inUtc = (timestamp: string): string => {
-  const zoned = /^(\d{4}-\d\d-\d\d)[T ](\d?\d):(\d\d)(:\d\d(?:\.\d+)?)? ?([+-])(\d\d?):?(\d\d)?$/.exec(timestamp)
-  if (zoned === null) return timestamp
-  const [, date, hours, minutes, seconds = "", sign, offsetHours, offsetMinutes = "0"] = zoned
-  if (isoDate(date.split("-") as unknown as Parts) === undefined || Number(hours) > 24 || Number(minutes) > 59) {
-    return timestamp
+  if (inUtcAlready.test(timestamp)) return timestamp
+  const found = withOffset.exec(timestamp)
+  const date = found === null ? undefined : isoDate([found[1], found[2], found[3]])
+  if (found === null || date === undefined) {
+    throw new BadCell("is not a time that a column without a time zone can hold; write it as 2025-03-09 14:30+02:00")
   }
+  const [hours, minutes, seconds = "", sign, offsetHours, offsetMinutes = "0"] = found.slice(4)
   const offset = Number(`${sign}1`) * (Number(offsetHours) * 60 + Number(offsetMinutes))
   const instant = Date.parse(date) + (Number(hours) * 60 + Number(minutes) - offset) * 60_000
   return new Date(instant).toISOString().slice(0, -8) + seconds
@@ -54,21 +69,24 @@ const splitDate = (text: string, conventions: Conventions): readonly [Parts, clo
 const monthNumber = (name: string): string =>
   String(months.findIndex((month) => month.startsWith(name.toLowerCase())) + 1)
 
-const ordered = (a: string, b: string, c: string, separator: string, { dateOrder }: Conventions): Parts => {
+const ordered = (a: string, b: string, c: string, separator: string, conventions: Conventions): Parts => {
   const readings: Record<DateOrder, Parts> = { dmy: [c, b, a], mdy: [c, a, b], ymd: [a, b, c] }
   if (a.length > 2) return readings.ymd
-  if (dateOrder.chosen !== undefined) {
-    if (isoDate(readings[dateOrder.chosen]) !== undefined) return readings[dateOrder.chosen]
-    throw new BadCell(`is not a date in ${dateOrder.chosen} order (see --date-order)`)
+  const dateOrder = conventions.dateOrderOf(separator)
+  const inOrder = (order: DateOrder): Parts => {
+    if (isoDate(readings[order]) !== undefined) return readings[order]
+    throw new BadCell(`is not a date in ${order} order (see --date-order)`)
   }
+  if (dateOrder.fixed !== undefined) return inOrder(dateOrder.fixed)
+
   const orders: Array<DateOrder> = separator === "-" ? ["dmy", "mdy", "ymd"] : ["dmy", "mdy"]
   const possible = orders.filter((order) => isoDate(readings[order]) !== undefined)
-  if (possible.length === 1) dateOrder.witness(possible[0])
+  if (possible.length === 1) dateOrder.accepts(possible[0])
   const dates = new Set(possible.map((order) => isoDate(readings[order])))
   if (dates.size <= 1) return readings[possible[0] ?? "dmy"]
-  dateOrder.ask()
   // No country writes the month first with dots.
-  if (separator === "." && dateOrder.allows("dmy")) return readings.dmy
+  const chosen = dateOrder.choose(separator === "." ? "dmy" : undefined)
+  if (chosen !== undefined) return inOrder(chosen)
   const flags = possible.map((order) => `--date-order ${order}`)
   throw new AmbiguousCell(`could be ${[...dates].join(" or ")}. Say which with ${flags.join(" or ")}`)
 }

@@ -9,6 +9,8 @@ export interface Encoding {
   readonly name: string
   /** Nothing declared it, so a line that is not UTF-8 may be in any code page. */
   readonly assumed: boolean
+  /** Nor has it shown any UTF-8 beyond ASCII, so such a line may be taken for Windows-1252. */
+  readonly mayBeWestern: boolean
 }
 
 export interface Decoder {
@@ -30,12 +32,15 @@ export const detectEncoding = (head: Buffer, flag: string | undefined): Encoding
     ? "utf-16be"
     : undefined
   const name = marked ?? flag?.toLowerCase().replace(/^utf8$/, "utf-8") ?? unmarked
-  return { name: name ?? "utf-8", assumed: name === undefined }
+  const hasUtf8 = head.toString("latin1").split(/[\r\n]/).some((line) =>
+    /[\xc2-\xf4]/.test(line) && isUtf8(Buffer.from(line, "latin1"))
+  )
+  return { name: name ?? "utf-8", assumed: name === undefined, mayBeWestern: name === undefined && !hasUtf8 }
 }
 
-/** `onWestern` is called for each line that is taken to be Windows-1252. */
-export const makeDecoder = ({ assumed, name }: Encoding, onWestern: () => void): Decoder => {
-  if (name === "utf-8") return utf8Decoder(assumed ? onWestern : undefined)
+/** `onWestern` gets a word from each line that is taken to be Windows-1252. */
+export const makeDecoder = ({ mayBeWestern, name }: Encoding, onWestern: (word: string) => void): Decoder => {
+  if (name === "utf-8") return utf8Decoder(mayBeWestern ? onWestern : undefined)
   const decoder = iconv.getDecoder(name as Parameters<typeof iconv.getDecoder>[0])
   const mark = (text = "") => name.startsWith("utf") ? text : text.replaceAll("\ufffd", undecodable)
   return { write: (chunk) => mark(decoder.write(chunk)), end: () => mark(decoder.end()) }
@@ -44,7 +49,7 @@ export const makeDecoder = ({ assumed, name }: Encoding, onWestern: () => void):
 const maxHeldBytes = 1024 * 1024
 
 /** Works on whole lines, so that the result does not depend on how the bytes were chunked. */
-const utf8Decoder = (onWestern: (() => void) | undefined): Decoder => {
+const utf8Decoder = (onWestern: ((word: string) => void) | undefined): Decoder => {
   let held: Buffer = Buffer.alloc(0)
   let atStart = true
 
@@ -52,8 +57,9 @@ const utf8Decoder = (onWestern: (() => void) | undefined): Decoder => {
     const bytes = Buffer.from(latin1, "latin1")
     if (isUtf8(bytes)) return bytes.toString()
     if (onWestern === undefined || !looksWestern(latin1)) return bytes.toString().replaceAll("\ufffd", undecodable)
-    onWestern()
-    return iconv.decode(bytes, "windows-1252")
+    const text = iconv.decode(bytes, "windows-1252")
+    onWestern(/\w{0,20}\P{ASCII}\p{L}{0,20}/u.exec(text)![0])
+    return text
   }
 
   const decode = (bytes: Buffer): string => {
@@ -84,7 +90,9 @@ const notWestern = [
   // Bytes that Windows-1252 leaves undefined, and UTF-8 in the same line.
   /[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]/,
   // Within a word, these are letters of the Central European, Turkish or DOS code pages.
-  /[a-z][\x82-\x84\x86-\x89\x8f\x9f\xa3\xa5\xaf\xb3\xb9\xbe\xbf][a-z]|[\xa3\xb3][a-z]{2}|[\xf0\xfd\xfe]/
+  /[a-z][\x82-\x84\x86-\x89\x8f\x9f\xa3\xa5\xaf\xb3\xb9\xbe\xbf][a-z]|[\xa3\xb3][a-z]{2}|[\xf0\xfd\xfe]/,
+  // Czech ř before a long vowel, and a capital after a small letter, as in Mac Roman.
+  /\xf8[\xe1\xe9\xed]|[a-z][\x8a\x8c\x8e\xc0-\xd6]/
 ]
 
 /** Whether the bytes read as Western European text: ASCII words with the odd accented letter or symbol. */

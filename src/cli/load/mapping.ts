@@ -40,21 +40,18 @@ export class Mapping {
   }
 
   /** `null` if the header is to be skipped, and `undefined` if nothing is known of it. */
-  find(header: string): Column | null | undefined {
+  find(header: string, others: ReadonlyArray<string> = []): Column | null | undefined {
     const exact = this.relation.columns.find(({ name }) => name === header)
     const rule = match(header, this.rules, ([from]) => from)
     // A rule for "Name" must not catch the header "name" beside it.
-    const isAnothers = exact !== undefined && rule?.[0] !== header && this.present.has(rule?.[0])
+    const isAnothers = exact !== undefined && rule !== undefined && rule[0] !== header && others.includes(rule[0])
     return rule !== undefined && !isAnothers ? rule[1] : match(header, this.relation.columns, ({ name }) => name)
   }
 
-  private present: ReadonlySet<string | undefined> = new Set()
-
   /** The column for each header, or `null`. Refuses a header that is unknown or that the table cannot take. */
   resolve(headers: ReadonlyArray<string>): Array<Column | null> {
-    this.present = new Set(headers)
     return headers.map((header) => {
-      const column = this.find(header)
+      const column = this.find(header, headers)
       if (column === undefined) return refuse(this.unknown(header))
       if (column?.generated) {
         refuse(`The database generates "${column.name}" itself. Leave it out with --skip "${header}".`)
@@ -66,6 +63,9 @@ export class Mapping {
   /** As `resolve`, for a header line, which must have each column once and all that every row needs. */
   resolveLine(headers: ReadonlyArray<string>, empty: (index: number) => boolean): Array<Column | null> {
     const kept = headers.filter((header, i) => !(header === `#${i + 1}` && empty(i) && this.find(header) === undefined))
+    if (kept.every((header) => this.find(header) === undefined)) {
+      refuse(`${this.unknown(headers[0])} If this line is not the header, use --header-line or --columns.`)
+    }
     const resolved = this.resolve(kept)
     const columns = headers.map((header) => kept.includes(header) ? resolved[kept.indexOf(header)] : null)
     columns.forEach((column, i) => {

@@ -1,7 +1,7 @@
 /** Reads NDJSON records as rows of a table. Numbers and nested JSON stay text, so that every digit is kept. */
 import type { Column } from "../../internal/postgres/catalog.ts"
 import { isJson, type PgType } from "../../internal/postgres/types.ts"
-import { type CellReader, isInteger } from "./cells.ts"
+import { type CellReader, holdsDates, isInteger, type ReaderFor } from "./cells.ts"
 import { badEntry, blankRow, type Entry, type EntryReader, goodEntry, withBadCell } from "./entry.ts"
 import type { Mapping } from "./mapping.ts"
 import { wholeNumber } from "./numbers.ts"
@@ -44,36 +44,41 @@ const splitJson = (json: string): Array<string> | undefined => {
   return parts
 }
 
-const toValue = (json: string, type: PgType | undefined, readText: CellReader = (text) => text): unknown => {
+const toValue = (json: string, type: PgType | undefined, readerOf: (type: PgType) => CellReader): unknown => {
   if (json === "null") return null
-  if (type !== undefined && isJson(type)) return json
-  if (json[0] === `"`) return readText(JSON.parse(json) as string)
-  if (json[0] === "[" && (type?.kind === "array" || type?.kind === "multirange")) {
-    const isNested = (item: string) => item[0] === "[" && type.kind === "array" && type.element.kind !== "array"
-    return splitJson(json)!.map((item) => toValue(item, isNested(item) && !isJson(type.element) ? type : type.element))
+  if (type === undefined) return json[0] === `"` ? JSON.parse(json) : json
+  if (isJson(type)) return json
+  if (json[0] === `"`) return readerOf(type)(JSON.parse(json) as string)
+  if (json[0] === "[" && (type.kind === "array" || type.kind === "multirange")) {
+    const nests = type.kind === "array" && type.element.kind !== "array" && !isJson(type.element)
+    return splitJson(json)!.map((item) => toValue(item, nests && item[0] === "[" ? type : type.element, readerOf))
   }
-  if (json[0] === "{" && (type?.kind === "composite" || type?.name === "hstore")) {
+  if (json[0] === "{" && (type.kind === "composite" || type.name === "hstore")) {
     const typeOf = (key: string) =>
       type.kind === "composite" ? type.fields.find(([name]) => name === key)?.[1] : undefined
-    return Object.fromEntries(pairs(splitJson(json)!).map(([key, item]) => [key, toValue(item, typeOf(key))]))
+    return Object.fromEntries(pairs(splitJson(json)!).map(([key, item]) => [key, toValue(item, typeOf(key), readerOf)]))
   }
-  if (!/^[-\d]/.test(json) || type === undefined) return json
+  if (!/^[-\d]/.test(json)) return json
   if (isInteger(type)) return wholeNumber(json)
   // The server would take the digits of a Unix time for some other date.
-  return /^(date|timestamp|timestamptz)$/.test(type.name) ? readText(json) : json
+  return holdsDates(type) ? readerOf(type)(json) : json
 }
 
 export const ndjsonEntries = (
   mapping: Mapping,
+  keys: ReadonlyArray<string>,
   columns: ReadonlyArray<Column>,
-  readerFor: (column: Column) => CellReader
+  readerFor: ReaderFor
 ): EntryReader => {
-  const readers = new Map(columns.map((column) => [column, readerFor(column)]))
+  const readers = new Map(columns.map((column) => {
+    const byType = new Map<PgType, CellReader>()
+    return [column, (type: PgType) => byType.get(type) ?? byType.set(type, readerFor(column, type)).get(type)!]
+  }))
   const blank = blankRow(columns)
   const known = new Map<string, Column | null | undefined>()
   const columnOf = (key: string) => {
     if (known.size > 10_000) known.clear()
-    if (!known.has(key)) known.set(key, mapping.find(key))
+    if (!known.has(key)) known.set(key, mapping.find(key, keys))
     return known.get(key)
   }
 
@@ -89,7 +94,7 @@ export const ndjsonEntries = (
       if (!readers.has(column)) return badEntry(record, `the database generates "${column.name}" itself`)
       if (values[column.name] !== undefined) return badEntry(record, `the column "${column.name}" is repeated`)
       try {
-        values[column.name] = toValue(json, column.type, readers.get(column))
+        values[column.name] = toValue(json, column.type, readers.get(column)!)
       } catch (thrown) {
         bad = withBadCell(bad, record, column, json.replace(/^"|"$/g, ""), thrown)
       }

@@ -2,7 +2,8 @@
 import { AmbiguousCell, BadCell, type Conventions, type DecimalMark } from "./conventions.ts"
 
 const plainInteger = /^-?\d+$/
-const plainDecimal = /^-?\d+\.\d+$/
+/** Not with three decimals, which could be thousands. */
+const plainDecimal = /^-?\d+\.(?:\d\d?|\d{4,})$/
 
 /** Thousands in groups of three, or of two and then three as in India. */
 const pattern = (group: string, mark: string) =>
@@ -13,23 +14,54 @@ const pattern = (group: string, mark: string) =>
 
 const patterns = { point: pattern("[, '’]", "\\."), comma: pattern("[. '’]", ",") }
 
-export const readNumber = (cell: string, isInteger: boolean, conventions: Conventions): string => {
-  if (plainInteger.test(cell)) return cell
-  if (!isInteger && conventions.decimal.chosen === "point" && plainDecimal.test(cell)) return cell
-  if (/^[+-]?(nan|inf|infinity)$/i.test(cell)) return cell
+export const numberReader = (column: string, isInteger: boolean, conventions: Conventions) => {
+  const decimal = conventions.decimalOf(column)
 
-  const [sign, digits] = splitSign(cell)
-  const [point, comma] = [readAs("point", digits), readAs("comma", digits)]
-  const number = point === comma ? point : chooseMark(point, comma, isInteger, conventions) === "point" ? point : comma
-  if (number === undefined) {
-    const mark = conventions.decimal.chosen
-    throw new BadCell(point === comma ? "is not a number" : `is not a number with a decimal ${mark} (see --decimal)`)
+  const onlyReading = (mark: DecimalMark, number: string): string => {
+    // A fraction in an integer column is a bad cell, and shows nothing.
+    const whole = isInteger ? wholeNumber(number) : number
+    if (decimal.accepts(mark)) return whole
+    throw new BadCell(`is not a number with a decimal ${decimal.fixed} (see --decimal)`)
   }
-  return sign + (isInteger ? wholeNumber(number) : number)
+
+  /** For 1.234 and 1,234, which are each a fraction with one mark and thousands with the other. */
+  const chooseMark = (readings: Record<DecimalMark, string>): DecimalMark | undefined => {
+    const { decimal: elsewhere, delimiter } = conventions
+    const usual = delimiter === ";" ? "comma" : "point"
+    const isFraction = readings[usual].includes(".")
+    // Where commas separate the cells, such a number is itself a sign of decimal points.
+    if (isFraction && (delimiter === "," || delimiter === undefined)) decimal.accepts("point")
+    const isPlausible = isInteger ? !isFraction : isFraction && usual === "point"
+    return decimal.choose((elsewhere === undefined ? isPlausible : elsewhere === usual) ? usual : undefined)
+  }
+
+  const eitherReading = (readings: Record<DecimalMark, string>): string => {
+    const mark = decimal.fixed ?? chooseMark(readings)
+    if (mark !== undefined) return isInteger ? wholeNumber(readings[mark]) : readings[mark]
+    throw new AmbiguousCell(
+      `could be ${readings.point} or ${readings.comma}. Say which with --decimal point or --decimal comma`
+    )
+  }
+
+  return (cell: string): string => {
+    if (plainInteger.test(cell)) return cell
+    if (plainDecimal.test(cell)) return onlyReading("point", cell)
+    if (/^[+-]?(nan|inf|infinity)$/i.test(cell)) return cell
+    if (isInteger && /^\d\.\d{1,5}E\+(1[1-9])$/.test(cell)) {
+      throw new BadCell("has lost digits to a spreadsheet; format the column as text and export it again")
+    }
+    const [sign, digits] = splitSign(cell)
+    const [point, comma] = [readAs("point", digits), readAs("comma", digits)]
+    if (point === undefined && comma === undefined) throw new BadCell("is not a number")
+    if (point === undefined) return sign + onlyReading("comma", comma!)
+    if (comma === undefined) return sign + onlyReading("point", point)
+    return sign + (point !== comma ? eitherReading({ point, comma }) : isInteger ? wholeNumber(point) : point)
+  }
 }
 
 const splitSign = (cell: string): readonly [sign: string, digits: string] => {
   const text = cell.replace(/[\uff01-\uff5e]|\s/g, (char) => char.normalize("NFKC")).replace(/[−–]/g, "-")
+    .replace(/(?<=^[-(]?)[$€£¥] ?| ?[$€£¥](?=\)?$)/, "")
   const negative = /^\((.*)\)$|^-(.*)$|^(.*)-$/.exec(text)
   return negative === null ? ["", text.replace(/^\+/, "")] : ["-", negative[1] ?? negative[2] ?? negative[3]]
 }
@@ -38,30 +70,6 @@ const readAs = (mark: DecimalMark, text: string): string | undefined => {
   const [, whole, fraction = "", exponent = ""] = patterns[mark].exec(text) ?? []
   if (whole === undefined || whole + fraction === "" || new Set(whole.replace(/\d/g, "")).size > 1) return undefined
   return `${whole.replace(/\D/g, "") || "0"}${fraction && `.${fraction}`}${exponent}`
-}
-
-const chooseMark = (
-  point: string | undefined,
-  comma: string | undefined,
-  isInteger: boolean,
-  { decimal, delimiter }: Conventions
-): DecimalMark => {
-  if (decimal.chosen !== undefined) return decimal.chosen
-  if (point === undefined || comma === undefined) {
-    const only = point === undefined ? "comma" : "point"
-    // A fraction in an integer column is a bad cell, and shows nothing.
-    if (!isInteger || !/\.\d*[1-9]/.test(point ?? comma!)) decimal.witness(only)
-    return only
-  }
-  // 1.234 or 1,234. A semicolon is the delimiter of those who write decimal commas.
-  decimal.ask()
-  const usual = delimiter === ";" ? "comma" : "point"
-  const isFraction = (usual === "point" ? point : comma).includes(".")
-  if (delimiter === "," && isFraction) decimal.witness("point")
-  if (decimal.allows(usual) && (isFraction ? usual === "point" && !(isInteger && /\.0+$/.test(point)) : isInteger)) {
-    return usual
-  }
-  throw new AmbiguousCell(`could be ${point} or ${comma}. Say which with --decimal point or --decimal comma`)
 }
 
 /** Also takes 12.0 and 1.2e3. */

@@ -23,7 +23,7 @@ export const describeProgress = (
   const rate = `${grouped(rows)} rows, ${grouped(rows / seconds)} rows/s`
   if (fraction === undefined) return rate
   const bar = withBar ? `[${"#".repeat(Math.round(fraction * barWidth)).padEnd(barWidth, "-")}] ` : ""
-  const left = fraction > from ? `, ${clock(seconds * (1 - fraction) / (fraction - from))} left` : ""
+  const left = rows > 0 && fraction > from ? `, ${clock(seconds * (1 - fraction) / (fraction - from))} left` : ""
   return `${bar}${Math.floor(fraction * 100)}%, ${rate}${left}`
 }
 

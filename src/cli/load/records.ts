@@ -30,7 +30,11 @@ export async function* readRecords(bytes: Bytes, decoder: Decoder, framing: Fram
   framer.checkUnfinished(true)
 }
 
-const lineBreaks = /\r\n?|\n/g
+export const lineBreaks = /\r\n?|\n/g
+
+// DOS ends a file with Ctrl-Z.
+// oxlint-disable-next-line no-control-regex
+const notBlank = /[^\s\x1a]/
 
 class Framer {
   /** The text of the record that is not yet complete, which starts at `line`. */
@@ -64,7 +68,7 @@ class Framer {
       if (end === Infinity || (!isLast && end >= text.length - (text[end] === "\r" ? 1 : 0))) break
       const record = text.slice(start, end)
       if (this.isTooLarge(record)) break
-      if (this.line >= this.framing.firstLine && /\S/.test(record)) records.push({ line: this.line, text: record })
+      if (this.line >= this.framing.firstLine && notBlank.test(record)) records.push({ line: this.line, text: record })
       this.line += end === firstEnd ? 1 : 1 + record.match(lineBreaks)!.length
       start = end + (text[end] === "\r" && text[end + 1] === "\n" ? 2 : 1)
     }

@@ -18,7 +18,7 @@ export class Rejects {
   /** Keeps what an earlier run reported up to `afterLine`, since the rest will be read again. */
   static async open(path: string | undefined, input: string, afterLine: number): Promise<Rejects> {
     if (path === undefined) return new Rejects(undefined)
-    const existing = fs.statSync(path, { throwIfNoEntry: false })
+    const existing = fs.existsSync(path) ? fs.statSync(path) : undefined
     const source = input === "-" ? fs.fstatSync(0) : fs.statSync(input)
     if (existing?.isFile() && existing.ino === source.ino && existing.dev === source.dev) {
       refuse("--rejects names the file that is being loaded. Give it another path.")
@@ -27,13 +27,17 @@ export class Rejects {
       if (existing?.isFile()) fs.truncateSync(path, afterLine === 0 ? 0 : await bytesUpTo(path, afterLine))
       return new Rejects(fs.openSync(path, "a"))
     } catch (error) {
-      return refuse(`Cannot write to the --rejects file: ${(error as Error).message}. Give it another path.`)
+      return cannotWrite(error)
     }
   }
 
   /** Writes at once, so that the report is in the file before any later row commits. */
   add({ line, text }: Entry, reason: string): void {
-    if (this.descriptor !== undefined) fs.appendFileSync(this.descriptor, `${toJson({ line, reason, text })}\n`)
+    try {
+      if (this.descriptor !== undefined) fs.appendFileSync(this.descriptor, `${toJson({ line, reason, text })}\n`)
+    } catch (error) {
+      cannotWrite(error)
+    }
     if (++this.count <= shown) warn(`Rejected line ${line}: ${excerpt(reason, 300)} | ${excerpt(text, 200)}`)
     if (this.count === shown + 1) {
       warn(
@@ -48,6 +52,9 @@ export class Rejects {
     if (this.descriptor !== undefined) fs.closeSync(this.descriptor)
   }
 }
+
+const cannotWrite = (error: unknown): never =>
+  refuse(`Cannot write to the --rejects file: ${(error as Error).message}. Give it another path.`)
 
 /** JSON leaves DEL and the C1 controls raw, and the file may be a terminal. */
 const toJson = (value: object): string =>

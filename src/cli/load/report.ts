@@ -13,8 +13,8 @@ export const printPlan = (source: Source, reading: Reading, { relation }: Target
     encoding,
     delimiter: header?.dialect.delimiter,
     headerLine: header?.line || undefined,
-    decimal: conventions.decimal.chosen,
-    dateOrder: conventions.dateOrder.chosen
+    decimal: conventions.decimal,
+    dateOrder: conventions.dateOrder
   }
   const mapping = fields.map(([from, column]) => ({ from, column: column?.name ?? null, type: column?.declared }))
   const defaults = relation.columns.filter((column) => !fields.some(([, other]) => other === column)).map(({ name }) =>
@@ -45,6 +45,13 @@ export interface Summary {
   readonly error: string | undefined
 }
 
+const howToGoOn = (written: number, { resume }: Settings): string =>
+  resume !== undefined
+    ? " A run with the same --resume ID goes on from there."
+    : written > 0
+    ? " Without --resume, another run would write those rows again."
+    : ""
+
 /** Returns the exit status. */
 export const printSummary = (summary: Summary, settings: Settings): number => {
   const { error, line, rejected, rejectedEarlier, resumedAfterLine, seconds, skipped, written } = summary
@@ -59,8 +66,9 @@ export const printSummary = (summary: Summary, settings: Settings): number => {
       `${grouped(read)} read: ${grouped(written)} written, ${grouped(skipped)} skipped, ${grouped(rejected)} rejected, `
         + `in ${seconds.toFixed(1)} s.`
     )
-    if (error !== undefined) {
-      say(`Stopped after line ${line}.${settings.resume === undefined ? "" : " The same command goes on from there."}`)
+    if (error !== undefined) say(`Stopped after line ${line}.${howToGoOn(written, settings)}`)
+    else if (resumedAfterLine > 0 && read === 0) {
+      say("This load had already finished. To load the file again, use a new ID.")
     }
   }
   return error !== undefined ? 1 : rejected + rejectedEarlier > 0 ? 2 : 0

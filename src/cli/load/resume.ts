@@ -49,7 +49,7 @@ const sha256 = async (file: string): Promise<string> => {
  * it will find a new owner there and fail.
  */
 export const takeOver = Effect.fnUntraced(function*(id: string, file: string, target: Target) {
-  const table = qualified(target.schema, tableName)
+  const table = qualified(target.relation.schema, tableName)
   const [hash, owner] = [yield* attempt(() => sha256(file)), crypto.randomUUID()]
   const { rows: [state] } = yield* withSession(yield* SqlClient, (session) =>
     Effect.andThen(

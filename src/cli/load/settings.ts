@@ -28,6 +28,7 @@ export const parameters = {
   map: repeated("map", "Load a header into a column of another name, as HEADER=COLUMN; repeatable"),
   skip: repeated("skip", "Leave out the file's column with this header; repeatable"),
   columns: optional(list("columns"), "The file has no header line, and these are its columns, separated by commas"),
+  headerLine: optional(atLeast("header-line", 1), "The number of the header's line. Default: detected"),
   onConflict: optional(Flag.Literals("on-conflict", ["ignore", "update"]), "Skip or update rows whose key is taken"),
   key: optional(list("key"), "The columns that decide a conflict. Default for update: the table's key"),
   rejects: optional(Flag.String("rejects"), "Write every rejected row to this file, as NDJSON"),

@@ -55,6 +55,9 @@ export const openSource = async (file: string): Promise<Source> => {
   if (/^(504b0304|d0cf11e0)/.test(head.toString("hex", 0, 4))) {
     refuse(`${file} is a spreadsheet or a ZIP archive, not text. Export it as CSV.`)
   }
+  if (/^(fd377a585a00|425a683.314159|28b52ffd)/.test(head.toString("hex", 0, 8))) {
+    refuse(`${file} is compressed, but not with gzip. Unpack it, or pipe it in.`)
+  }
   return {
     size: isFile ? stats.size : undefined,
     gzip,

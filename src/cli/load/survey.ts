@@ -2,8 +2,8 @@
 import type { Column, Relation } from "../../internal/postgres/catalog.ts"
 import { refuse } from "../failure.ts"
 import { warn } from "../terminal.ts"
-import { cellReader } from "./cells.ts"
-import { Convention, type Conventions } from "./conventions.ts"
+import { type ReaderFor, readers } from "./cells.ts"
+import { Conventions } from "./conventions.ts"
 import { splitRecords } from "./csv.ts"
 import { csvEntries, isBlank, withoutTotal } from "./csvEntries.ts"
 import { detectEncoding, type Encoding, makeDecoder } from "./decode.ts"
@@ -36,17 +36,19 @@ export const survey = async (
 ): Promise<Reading> => {
   const encoding = detectEncoding(source.head, settings.encoding)
   let western = false
+  const headDecoder = makeDecoder(encoding, () => {})
   const decoder = () =>
-    makeDecoder(encoding, () => {
-      if (!western) warn("Some text is not UTF-8, and is read as Windows-1252. If that is wrong, give --encoding.")
+    makeDecoder(encoding, (word) => {
+      if (!western) {
+        warn(`Some text is not UTF-8, and is read as Windows-1252, as in "${word}". If that is wrong, give --encoding.`)
+      }
       western = true
     })
-
-  const headDecoder = makeDecoder(encoding, () => {})
   const head = headDecoder.write(source.head) + headDecoder.end()
   const header = isNdjson(head, settings)
     ? undefined
     : findHeader(head, settings, (name) => mapping.find(name) !== undefined)
+  if (header === undefined && settings.nulls.length > 0) refuse("--null is for CSV and TSV. In NDJSON, write null.")
   if (header?.names.some((name) => !name.isWellFormed())) stopAt(undecodable({ line: header.line, text: "" }, encoding))
   const framing: Framing = {
     maxBytes: settings.maxRecordBytes,
@@ -55,24 +57,40 @@ export const survey = async (
   }
   const records = (bytes: Bytes) => readRecords(bytes, decoder(), framing)
 
-  const conventions: Conventions = {
-    decimal: new Convention(settings.decimal),
-    dateOrder: new Convention(settings.dateOrder),
-    delimiter: header?.dialect.delimiter
-  }
-  const readerFor = (column: Column) => cellReader(column.type, conventions, settings.trim)
+  const conventions = new Conventions(settings, header?.dialect.delimiter)
+  const readerFor = readers(conventions, settings.trim)
   const sample = await firstRecords(records(source.preview()))
   const { columns, fields, read } = header === undefined
     ? planNdjson(sample, relation, mapping, readerFor)
     : planCsv(sample, header, mapping, readerFor)
   const toEntries = checkingEncoding(read, encoding)
 
-  await learn(conventions, sample, toEntries, () => records(source.preview()))
-  stopAt(toEntries(sample).find(({ ambiguous }) => ambiguous))
+  /** Reads a batch, first looking as far ahead as it takes to settle any of its cells that could mean two things. */
+  const readBatch = async (batch: ReadonlyArray<TextRecord>) => {
+    const first = toEntries(batch)
+    if (!first.some(({ ambiguous }) => ambiguous) && !conventions.isOpen) return first
+    if (conventions.isOpen) await lookAhead()
+    return toEntries(batch)
+  }
+
+  const lookAhead = async () => {
+    conventions.looking = true
+    for await (const ahead of records(source.preview())) {
+      toEntries(ahead)
+      if (!conventions.isOpen) break
+    }
+    conventions.searched = conventions.isOpen
+    conventions.looking = false
+  }
+
+  // Once through first, so that the sample's cells can contradict each other before any is relied on.
+  toEntries(sample)
+  conventions.looking = false
+  stopAt((await readBatch(sample)).find(({ ambiguous }) => ambiguous))
 
   const entries = async function*(afterLine: number) {
     for await (const all of records(source.content())) {
-      const batch = toEntries(all[0]?.line > afterLine ? all : all.filter(({ line }) => line > afterLine))
+      const batch = await readBatch(all[0]?.line > afterLine ? all : all.filter(({ line }) => line > afterLine))
       const stop = batch.findIndex(({ ambiguous }) => ambiguous)
       yield stop < 0 ? batch : batch.slice(0, stop)
       stopAt(batch[stop])
@@ -110,21 +128,15 @@ const firstRecords = async (batches: AsyncIterable<Array<TextRecord>>): Promise<
   return sample
 }
 
-type ReaderFor = Parameters<typeof csvEntries>[3]
-
-const planCsv = (
-  sample: ReadonlyArray<TextRecord>,
-  { dialect, names }: Header,
-  mapping: Mapping,
-  readerFor: ReaderFor
-) => {
+const planCsv = (sample: ReadonlyArray<TextRecord>, header: Header, mapping: Mapping, readerFor: ReaderFor) => {
+  const { dialect, names } = header
   const isEmpty = (i: number) => splitRecords(sample, dialect).every((cells) => isBlank(cells?.[i]))
   const mapped = mapping.resolveLine(names, isEmpty)
   const unnamed = names.flatMap((name, i) => mapping.find(name) === undefined ? [i] : [])
   return {
     fields: names.map((name, i) => [name, mapped[i]] as const),
     columns: mapped.filter((column) => column !== null),
-    read: csvEntries(dialect, mapped, unnamed, readerFor)
+    read: csvEntries(header, mapped, unnamed, readerFor)
   }
 }
 
@@ -136,34 +148,15 @@ const planNdjson = (sample: ReadonlyArray<TextRecord>, relation: Relation, mappi
   return {
     fields: keys.map((key, i) => [key, mapped[i]] as const),
     columns,
-    read: ndjsonEntries(mapping, columns, readerFor)
+    read: ndjsonEntries(mapping, keys, columns, readerFor)
   }
-}
-
-/** Learns the conventions from the sample, and reads on as far as it takes if the sample leaves one open. */
-const learn = async (
-  { dateOrder, decimal }: Conventions,
-  sample: ReadonlyArray<TextRecord>,
-  toEntries: EntryReader,
-  all: () => AsyncIterable<Array<TextRecord>>
-): Promise<void> => {
-  toEntries(sample)
-  const isOpen = () => [decimal, dateOrder].some(({ isWanted }) => isWanted)
-  if (isOpen()) {
-    for await (const records of all()) {
-      toEntries(records)
-      if (!isOpen()) break
-    }
-  }
-  decimal.decide()
-  dateOrder.decide()
 }
 
 const undecodable = (record: TextRecord, { assumed, name }: Encoding): Entry =>
   assumed
     ? badEntry(
       record,
-      "the text is not UTF-8. Name its code page with --encoding, such as windows-1250 or shift_jis",
+      "the text is not UTF-8. Name its code page with --encoding, such as windows-1252, windows-1251 or shift_jis",
       true
     )
     : badEntry(record, `the text is not valid ${name} (see --encoding)`)

@@ -56,6 +56,8 @@ const onConflict = (
   if (settings.onConflict === undefined) {
     return named && refuse("--key needs --on-conflict ignore or --on-conflict update.")
   }
+  const absent = named?.find((name) => !reading.fields.some(([, column]) => column?.name === name))
+  if (absent !== undefined) refuse(`--key names "${absent}", which the file does not have. Name a key that it has.`)
   if (settings.onConflict === "ignore") return named === undefined ? { ignore: true } : { ignore: true, target: named }
   const target = named ?? defaultKey(relation, reading.fields.map(([, column]) => column))
   const others = reading.columns.map(({ name }) => name).filter((name) => !target.includes(name))
@@ -70,6 +72,8 @@ const defaultKey = (relation: Relation, given: ReadonlyArray<Column | null>): Ar
   const index = usable.find(({ isPrimary }) => isPrimary) ?? (usable.length === 1 ? usable[0] : undefined)
   return index?.keys.map(({ column }) => column!)
     ?? refuse(
-      `The file has the columns of ${usable.length} of the table's unique keys. Name the one to use with --key.`
+      usable.length === 0
+        ? "--on-conflict update needs the columns of one of the table's unique keys, and the file has none. Add them."
+        : "The file has the columns of several of the table's unique keys. Name the one to use with --key."
     )
 }

@@ -9,6 +9,7 @@ import * as Stream from "effect/Stream"
 import { type Batcher, BatcherError, type Table, type ValidationError } from "../../index.ts"
 import { serverError } from "../../internal/postgres/failures.ts"
 import { attempt, explain, Refusal, serverSays, toRefusal } from "../failure.ts"
+import { warn } from "../terminal.ts"
 import type { Entry } from "./entry.ts"
 import type { Rejects } from "./rejects.ts"
 import { type Resume, wasTakenOver } from "./resume.ts"
@@ -30,7 +31,13 @@ export interface Transfer {
   readonly tally: Tally
 }
 
-const drainTimeout = "30 seconds"
+/** Not at once: under `npm` or a shell wrapper, one Ctrl-C arrives twice. */
+const impatience = Effect.callback<void>((resume) => {
+  const again = () => resume(Effect.void)
+  warn("Writing the rows already read. Press Ctrl-C again to stop now.")
+  process.once("SIGINT", again)
+  return Effect.sync(() => process.off("SIGINT", again))
+}).pipe(Effect.timeoutOption("30 seconds"), Effect.delay("1 second"))
 
 /**
  * Calls `finish` with why the load stopped short, if it did. Interruption stops
@@ -46,7 +53,7 @@ export const transfer = (
     const ended = yield* Effect.exit(restore(Fiber.await(fiber)))
     if (Exit.isSuccess(ended)) return yield* finish(problemOf(ended.value))
     yield* Deferred.succeed(stop, undefined)
-    yield* Fiber.await(yield* Effect.forkDetach(Effect.timeoutOption(Fiber.await(fiber), drainTimeout)))
+    yield* Fiber.await(yield* Effect.forkDetach(Effect.race(Fiber.await(fiber), impatience)))
     const drained = fiber.pollUnsafe()
     yield* finish(
       drained === undefined
@@ -67,7 +74,7 @@ const run = Effect.fnUntraced(function*(
     onRejected: Effect.fnUntraced(function*(entry, error) {
       yield* attempt(() => rejects.add(entry, entry.problem ?? reasonOf(error)))
       tally.line = entry.line
-      if (rejects.count > (maxRejects ?? Infinity)) {
+      if (rejects.count + (resume?.rejected ?? 0) > (maxRejects ?? Infinity)) {
         return yield* new Refusal({ message: `More rows were rejected than --max-rejects ${maxRejects} allows.` })
       }
     })
