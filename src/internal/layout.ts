@@ -43,7 +43,8 @@ interface Options {
 
 type Refuse = (field: string, expected: string) => never
 
-export const isLayout = (value: unknown): value is Layout => Predicate.isTagged(value, "Table")
+export const isLayout = (value: unknown): value is Layout =>
+  (value as Partial<Layout> | null | undefined)?._tag === "Table"
 
 export const layoutOf = (table: unknown): Layout => {
   if (isLayout(table)) return table

@@ -4,7 +4,7 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as SchemaIssue from "effect/SchemaIssue"
 import { BatcherError, ResultUnavailable, ValidationError } from "../Errors.ts"
-import type { Finish } from "./engine/call.ts"
+import type { Call, Finish, Written } from "./engine/call.ts"
 import type { Layout } from "./layout.ts"
 import type { Capture, Row, Value } from "./value.ts"
 
@@ -62,44 +62,47 @@ const explain = (cause: unknown): { path: ReadonlyArray<string>; problem: string
   return { path: first.path?.map(String) ?? [], problem: first.message }
 }
 
+const one = Exit.succeed(1)
+
 /** The sum of a call's counts. */
 export const finishCount: Finish = (call, { counts }, offset) => {
   let total = 0
   for (let i = 0; i < call.rows.length; i++) total += counts[offset + i]
-  return Exit.succeed(total)
+  return total === 1 ? one : Exit.succeed(total)
 }
 
 /** One decoded result for each of a call's rows. */
 export const finishMany: Finish = (call, written, offset) => {
-  const layout = call.target as Layout
-  const optional = layout.conflict !== undefined && layout.conflict.update === undefined
   const results: Array<unknown> = []
   try {
-    for (let i = 0; i < call.rows.length; i++) {
-      const row = written.returned[offset + i]
-      if (row !== undefined) {
-        const result = layout.returning!.decode(row)
-        results.push(optional ? Option.some(result) : result)
-      } else if (optional) results.push(Option.none())
-      else throw new Error("the server returned no row, as when a trigger drops it")
-    }
+    while (results.length < call.rows.length) results.push(resultOf(call, written.returned[offset + results.length]))
     return Exit.succeed(results)
   } catch (cause) {
-    const rowsWritten = written.counts.slice(offset, offset + call.rows.length).reduce((a, b) => a + b, 0)
-    const { message } = invalidRow(layout.label, results.length, undefined, cause)
-    return Exit.fail(
-      new BatcherError({
-        reason: new ResultUnavailable({
-          message: `The call committed with ${rowsWritten} row(s) written, but has no result. ${message}`,
-          rowsWritten
-        })
-      })
-    )
+    return unavailable(call, written, offset, results.length, cause)
   }
 }
 
 /** The decoded result of a call's only row. */
 export const finishOne: Finish = (call, written, offset) => {
-  const exit = finishMany(call, written, offset)
-  return Exit.isSuccess(exit) ? Exit.succeed((exit.value as ReadonlyArray<unknown>)[0]) : exit
+  try {
+    return Exit.succeed(resultOf(call, written.returned[offset]))
+  } catch (cause) {
+    return unavailable(call, written, offset, 0, cause)
+  }
+}
+
+const resultOf = (call: Call, row: object | undefined): unknown => {
+  const { conflict, returning } = call.target as Layout
+  if (conflict !== undefined && conflict.update === undefined) {
+    return row === undefined ? Option.none() : Option.some(returning!.decode(row))
+  }
+  if (row === undefined) throw new Error("the server returned no row, as when a trigger drops it")
+  return returning!.decode(row)
+}
+
+const unavailable = (call: Call, { counts }: Written, offset: number, index: number, cause: unknown) => {
+  const rowsWritten = counts.slice(offset, offset + call.rows.length).reduce((a, b) => a + b, 0)
+  const problem = invalidRow((call.target as Layout).label, index, undefined, cause).message
+  const message = `The call committed with ${rowsWritten} row(s) written, but has no result. ${problem}`
+  return Exit.fail(new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten }) }))
 }

@@ -1,99 +1,129 @@
-/** Sends a call to the queue, or to its caller's own transaction, and waits as that caller wishes. */
+/**
+ * Sends a call to the queue, or to its caller's own transaction, and waits as
+ * that caller wishes.
+ *
+ * This is the hot path, where each object that a waiting caller holds costs
+ * more than the SQL for its row. So a call is one `Effect.callback`, which
+ * registers on the call's `Deferred` directly, rather than a chain of
+ * combinators around `Deferred.await`. Queueing and registering are then one
+ * step, which no interruption can come between.
+ */
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
+import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type { Receipt } from "../Api.ts"
 import type { WriteError } from "../Errors.ts"
-import type { Call } from "./engine/call.ts"
+import { Call, type Chunk, type Finish, type Order, type Target } from "./engine/call.ts"
 import type { Engine } from "./engine/engine.ts"
 import { kindOf } from "./engine/failures.ts"
 import type { Writer } from "./engine/writer.ts"
 import type { Layout } from "./layout.ts"
+import type { Row } from "./value.ts"
+
+/** Each run of the effect makes a new call. */
+export type Send<A> = (
+  target: Target,
+  rows: ReadonlyArray<Row>,
+  bytes: number,
+  order: Order,
+  finish: Finish,
+  chunk?: Chunk
+) => Effect.Effect<A, WriteError>
 
 export interface Sender {
   /** Waits for the call's outcome. Interruption withdraws it, if no flush has it yet. */
-  readonly run: (makeCall: () => Call) => Effect.Effect<unknown, WriteError>
+  readonly run: Send<unknown>
   /** Waits only until the call is accepted. */
-  readonly submit: (makeCall: () => Call) => Effect.Effect<Receipt<unknown>, WriteError>
+  readonly submit: Send<Receipt<unknown>>
 }
 
 export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
   const runFork = Effect.runForkWith(yield* Effect.context())
 
   /** The whole of a call that has no business in the queue. */
-  const bypass = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) => {
+  const bypass = (call: Call) => {
     if (engine.isClosed()) return undefined
     if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
+    const fiber = Fiber.getCurrent()!
+    call.span = fiber.cache.span
     const transaction = writer.transactionOf(fiber.context)
     return transaction && Effect.flatMap(transaction(call), (written) => call.finish(call, written, 0))
   }
 
-  const run: Sender["run"] = (makeCall) =>
-    Effect.withFiber((fiber) => {
-      const call = makeCall()
-      call.span = fiber.cache.span
-      return bypass(call, fiber) ?? Effect.onExitPrimitive(
-        Effect.suspend(() => {
-          const refusal = engine.offer(call)
-          return refusal === undefined ? Deferred.await(call.deferred) : Effect.fail(refusal)
-        }),
-        () => void engine.withdraw(call)
-      )
+  const run: Sender["run"] = (target, rows, bytes, order, finish, chunk) =>
+    Effect.callback((resume) => {
+      const call = new Call(target, rows, bytes, order, finish, chunk)
+      call.deferred.resumes = [resume]
+      const instead = bypass(call) ?? engine.offer(call)
+      return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
     })
 
-  const submit: Sender["submit"] = (makeCall) =>
-    Effect.withFiber((fiber) => {
-      const call = makeCall()
-      call.span = fiber.cache.span
-      const receipt = receiptFor(call)
-      const direct = bypass(call, fiber)
+  const submit: Sender["submit"] = (target, rows, bytes, order, finish) =>
+    Effect.callback((resume) => {
+      const call = new Call(target, rows, bytes, order, finish, undefined)
+      const receipt = Exit.succeed(new DeferredReceipt(call.deferred))
+      const direct = bypass(call)
       if (direct !== undefined) {
-        return Effect.map(Effect.exit(direct), (exit) => {
-          call.onSettled!(exit)
-          Deferred.doneUnsafe(call.deferred, exit)
-          return receipt
-        })
+        return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
+          logIfUnwatched(call, exit)
+          return Effect.andThen(Deferred.done(call.deferred, exit), receipt)
+        }))
       }
-      return Effect.uninterruptibleMask((restore) => {
-        const refusal = engine.offer(call)
-        if (refusal !== undefined) return Effect.fail(refusal)
-        if (call.state !== "waiting") return Effect.succeed(receipt)
-        call.accepted = Deferred.makeUnsafe()
-        return restore(Deferred.await(call.accepted)).pipe(
-          Effect.onInterrupt(() => Effect.sync(() => engine.withdraw(call))),
-          Effect.as(receipt)
-        )
-      })
+      call.onSettled = logIfUnwatched
+      const refusal = engine.offer(call)
+      if (call.state !== "waiting") return resume(refusal ?? receipt)
+      call.accepted = Deferred.makeUnsafe()
+      call.accepted.resumes = [(accepted) => resume(Effect.andThen(accepted, receipt))]
+      return new Withdrawal(engine, call)
     })
 
-  const receiptFor = (call: Call): Receipt<unknown> => {
-    // The receipt may be kept for long, so it must not hold the call and its rows.
-    const { deferred, rows: { length: rows }, target } = call
-    let waiters = 0
-    let outcome: Exit.Exit<unknown, WriteError> | undefined
-    call.onSettled = (exit) => {
-      outcome = exit
-      if (Exit.isFailure(exit) && waiters === 0) runFork(logUnwatched(target as Layout, rows, exit.cause))
-    }
-    return {
-      await: Effect.acquireUseRelease(
-        Effect.sync(() => waiters++),
-        () => Deferred.await(deferred),
-        () => Effect.sync(() => waiters--)
-      ),
-      poll: Effect.sync(() => Option.fromUndefinedOr(outcome))
-    }
+  const logIfUnwatched = ({ deferred, rows, target }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
+    if (Exit.isSuccess(exit) || deferred.resumes?.length) return
+    runFork(Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
+      table: (target as Layout).label,
+      rows: rows.length,
+      error: Option.match(Cause.findErrorOption(exit.cause), { onNone: () => "defect", onSome: kindOf })
+    }))
   }
 
   return { run, submit }
 })
 
-const logUnwatched = (table: Layout, rows: number, cause: Cause.Cause<WriteError>) =>
-  Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
-    table: table.label,
-    rows,
-    error: Option.match(Cause.findErrorOption(cause), { onNone: () => "defect", onSome: kindOf })
-  })
+/** What interrupting a waiting caller does. */
+class Withdrawal extends Effectable.Class<void> {
+  private readonly engine: Engine
+  private readonly call: Call
+
+  constructor(engine: Engine, call: Call) {
+    super()
+    this.engine = engine
+    this.call = call
+  }
+
+  asEffect(): Effect.Effect<void> {
+    this.engine.withdraw(this.call)
+    return Effect.void
+  }
+}
+
+/** It may be kept for long, so it holds neither the call nor its rows. */
+class DeferredReceipt implements Receipt<unknown> {
+  private readonly deferred: Call["deferred"]
+
+  constructor(deferred: Call["deferred"]) {
+    this.deferred = deferred
+  }
+
+  get await() {
+    return Deferred.await(this.deferred)
+  }
+
+  get poll() {
+    // A call's `Deferred` is only ever completed with an `Exit`.
+    return Deferred.poll(this.deferred) as Receipt<unknown>["poll"]
+  }
+}

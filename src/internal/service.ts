@@ -2,20 +2,18 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Service } from "../Api.ts"
-import { ValidationError, type WriteError } from "../Errors.ts"
-import { Call, type Command, type Finish, Order } from "./engine/call.ts"
+import { ValidationError } from "../Errors.ts"
+import { type Finish, Order, type Target } from "./engine/call.ts"
 import { makeEngine } from "./engine/engine.ts"
 import type { Limits } from "./engine/limits.ts"
 import type { Writer } from "./engine/writer.ts"
-import { type Layout, layoutOf } from "./layout.ts"
+import { layoutOf } from "./layout.ts"
 import { captureRow, finishCount, finishMany, finishOne } from "./rows.ts"
-import { makeSender } from "./sender.ts"
+import { makeSender, type Send } from "./sender.ts"
 import { makeSink } from "./sink.ts"
 import { captureValues, makeCommand } from "./statements.ts"
 import { failIfInvalid } from "./validating.ts"
 import { Capture, type Row } from "./value.ts"
-
-type Send<A> = (makeCall: () => Call) => Effect.Effect<A, WriteError>
 
 export const makeService = Effect.fnUntraced(function*(
   writer: Writer,
@@ -25,7 +23,7 @@ export const makeService = Effect.fnUntraced(function*(
   const sender = yield* makeSender(engine, writer)
 
   // Statements are kept in order like upserts: two lanes that update the same rows would deadlock.
-  const orderOf = (target: Layout | Command): Order =>
+  const orderOf = (target: Target): Order =>
     limits.concurrency === 1
       ? Order.Barrier
       : target._tag === "Statement" || target.conflict !== undefined
@@ -34,7 +32,7 @@ export const makeService = Effect.fnUntraced(function*(
 
   const captured = <A>(
     send: Send<A>,
-    target: Layout | Command,
+    target: Target,
     input: ReadonlyArray<unknown>,
     order: Order,
     finish: Finish
@@ -47,7 +45,7 @@ export const makeService = Effect.fnUntraced(function*(
     }
     const { bytes } = capture
     if (bytes > limits.capacityBytes) throw tooLarge(target, bytes, limits)
-    return send(() => new Call(target, rows, bytes, order, finish))
+    return send(target, rows, bytes, order, finish)
   }
 
   const toTable = <A>(send: Send<A>, table: unknown, rows: ReadonlyArray<unknown>, finish: Finish, order?: Order) => {
@@ -80,7 +78,7 @@ export const makeService = Effect.fnUntraced(function*(
   return service as Service
 })
 
-const tooLarge = (target: Layout | Command, bytes: number, limits: Limits) =>
+const tooLarge = (target: Target, bytes: number, limits: Limits) =>
   new ValidationError({
     message: `The call holds about ${bytes} bytes, more than capacityBytes (${limits.capacityBytes}) allows`,
     table: target._tag === "Table" ? target.label : undefined

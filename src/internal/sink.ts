@@ -13,7 +13,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../Api.ts"
 import { ValidationError, type WriteError } from "../Errors.ts"
 import { Bisection } from "./engine/bisection.ts"
-import { Call, type Chunk, type Order } from "./engine/call.ts"
+import type { Chunk, Order } from "./engine/call.ts"
 import type { Limits } from "./engine/limits.ts"
 import type { Telemetry } from "./engine/telemetry.ts"
 import { type Layout, layoutOf } from "./layout.ts"
@@ -165,11 +165,9 @@ const runWriter = <E, R>(
       const { end, start } = search
       const chunk = yield* chunkEndingAt(inputs[end - 1])
       const bytes = bytesBefore[end] - bytesBefore[start]
-      const result = yield* Effect.result(send(() => {
-        const call = new Call(layout, rows.slice(start, end), bytes, orderOf(layout), finishCount)
-        call.chunk = chunk
-        return call
-      }))
+      const result = yield* Effect.result(
+        send(layout, rows.slice(start, end), bytes, orderOf(layout), finishCount, chunk)
+      )
       if (Result.isSuccess(result)) {
         search.pass()
         counts.written += result.success as number

@@ -8,6 +8,7 @@
  */
 import type * as Clock from "effect/Clock"
 import * as Exit from "effect/Exit"
+import * as MutableList from "effect/MutableList"
 import * as Queue from "effect/Queue"
 import type { WriteError } from "../../Errors.ts"
 import { type Call, type Complete, Order } from "./call.ts"
@@ -89,7 +90,7 @@ export class Backlog {
     for (let i = 0; i < calls.length; i++) this.release(calls[i])
     this.wakeAccepted(this.admitWaiting())
     for (let i = 0; i < calls.length; i++) {
-      calls[i].onSettled?.(exits[i])
+      calls[i].onSettled?.(calls[i], exits[i])
       // Only now, so that whoever `flush` wakes finds every receipt complete.
       this.epochs.leave(calls[i])
       this.complete(calls[i].deferred, exits[i])
@@ -149,8 +150,9 @@ export class Backlog {
   }
 
   private dequeue(): Call | undefined {
-    const next = Queue.takeUnsafe(this.queue)
-    return next !== undefined && Exit.isSuccess(next) ? next.value : undefined
+    // `Queue.takeUnsafe` would wrap each call in an `Exit`.
+    const next = MutableList.take<Call>(this.queue.messages)
+    return next === MutableList.Empty ? undefined : next
   }
 
   private compact(): void {

@@ -12,6 +12,8 @@ export interface Command {
   readonly statement: string
 }
 
+export type Target = Layout | Command
+
 /** How strictly a call keeps its place among the others. */
 export const Order = {
   /** Overtakes anything but a `Barrier`. */
@@ -55,21 +57,29 @@ export class Call {
   state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
   /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
   rows: ReadonlyArray<Row>
-  readonly target: Layout | Command
+  readonly target: Target
   readonly bytes: number
   readonly order: Order
   readonly finish: Finish
   epoch: Epoch | undefined = undefined
   queuedAt = 0
   span: Tracer.AnySpan | undefined = undefined
-  chunk: Chunk | undefined = undefined
+  readonly chunk: Chunk | undefined
   /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
   accepted: Deferred.Deferred<void, WriteError> | undefined = undefined
 
   /** For `submit`: told the outcome just before the `Deferred` is. Never throws. */
-  onSettled: ((exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
+  onSettled: ((call: Call, exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
 
-  constructor(target: Layout | Command, rows: ReadonlyArray<Row>, bytes: number, order: Order, finish: Finish) {
+  constructor(
+    target: Target,
+    rows: ReadonlyArray<Row>,
+    bytes: number,
+    order: Order,
+    finish: Finish,
+    chunk: Chunk | undefined
+  ) {
+    this.chunk = chunk
     this.target = target
     this.rows = rows
     this.bytes = bytes

@@ -13,6 +13,7 @@ import type { BatcherError } from "../../Errors.ts"
 import { Backlog } from "./backlog.ts"
 import { type Batch, flushCause, takeBatch } from "./batching.ts"
 import { type Call, type Complete, mustFollow, Order } from "./call.ts"
+import { makeDeadlines } from "./deadlines.ts"
 import type { FlushCause } from "./epochs.ts"
 import { closed, overloaded } from "./failures.ts"
 import { Flush } from "./flush.ts"
@@ -20,11 +21,9 @@ import type { Limits } from "./limits.ts"
 import { Telemetry } from "./telemetry.ts"
 import type { Writer } from "./writer.ts"
 
-const maxSpanLinks = 32
-
 export interface Engine {
-  /** Accepts a call or puts it in line for room; else says why it cannot. */
-  readonly offer: (call: Call) => BatcherError | undefined
+  /** Accepts a call or puts it in line for room; else returns the failure that says why it cannot. */
+  readonly offer: (call: Call) => Exit.Exit<never, BatcherError> | undefined
   /** Forgets a call, unless a flush has taken it. */
   readonly withdraw: (call: Call) => void
   readonly isClosed: () => boolean
@@ -48,16 +47,18 @@ export const makeEngine = Effect.fnUntraced(function*(
   }
   const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock, complete)
   const telemetry = new Telemetry(context)
+  const flushContext = { backlog, limits, telemetry, withinDeadline: yield* makeDeadlines(limits.flushTimeout) }
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
   /** The order of the batch in flight on each busy lane. */
-  const lanes = new Map<number, Order>()
+  const lanes: Array<Order | undefined> = []
+  let busyLanes = 0
   let closing = false
 
-  const orderAhead = () => Math.max(Order.Free, ...lanes.values()) as Order
+  const orderAhead = () => lanes.reduce<Order>((most, order = Order.Free) => order > most ? order : most, Order.Free)
 
   const dueNow = () =>
-    lanes.size < limits.concurrency ? flushCause(backlog, limits, clock.currentTimeMillisUnsafe()) : undefined
+    busyLanes < limits.concurrency ? flushCause(backlog, limits, clock.currentTimeMillisUnsafe()) : undefined
 
   const flushFiber = Effect.gen(function*() {
     while (true) {
@@ -68,6 +69,7 @@ export const makeEngine = Effect.fnUntraced(function*(
         yield* Effect.yieldNow
         yield* startDueFlushes
       }
+      writer.rest()
       yield* nextEvent()
     }
   })
@@ -78,11 +80,12 @@ export const makeEngine = Effect.fnUntraced(function*(
     telemetry.queueDepth(backlog.heldRows)
     const flushes: Array<Effect.Effect<void>> = []
     for (let cause = dueNow(); cause !== undefined; cause = dueNow()) {
-      const batch = takeBatch(backlog, limits, limits.concurrency - lanes.size, orderAhead())
+      const batch = takeBatch(backlog, limits, limits.concurrency - busyLanes, orderAhead())
       if (batch === undefined) break
       let lane = 0
-      while (lanes.has(lane)) lane++
-      lanes.set(lane, batch.order)
+      while (lanes[lane] !== undefined) lane++
+      lanes[lane] = batch.order
+      busyLanes++
       flushes.push(runFlush(batch, cause, lane))
     }
     return Effect.forEach(flushes, (flush) => Effect.forkChild(flush, { startImmediately: true }), { discard: true })
@@ -90,30 +93,23 @@ export const makeEngine = Effect.fnUntraced(function*(
 
   const nextEvent = (): Effect.Effect<unknown> => {
     const oldest = backlog.peek()
-    const blocked = oldest === undefined || lanes.size >= limits.concurrency || mustFollow(oldest.order, orderAhead())
+    const blocked = oldest === undefined || busyLanes >= limits.concurrency || mustFollow(oldest.order, orderAhead())
     if (blocked || limits.linger === Infinity) return wake.await
     const left = oldest.queuedAt + limits.linger - clock.currentTimeMillisUnsafe()
     return Effect.timeoutOption(wake.await, Math.max(left, 0))
   }
 
   const runFlush = (batch: Batch, cause: FlushCause, lane: number) => {
-    const startedAt = clock.monotonicTimeNanosUnsafe()
-    telemetry.flushStarted(cause, batch.rows, batch.bytes, clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt)
-    const attributes = {
-      "pg_batcher.cause": cause,
-      "pg_batcher.calls": batch.calls.length,
-      "pg_batcher.rows": batch.rows,
-      "pg_batcher.bytes": batch.bytes
-    }
-    return Effect.useSpan(
-      "pg_batcher.flush",
-      { root: true, kind: "client", attributes, links: linksTo(batch.calls) },
-      (span) => new Flush(batch.calls, writer.begin(lane), { backlog, limits, telemetry }, span).run()
-    ).pipe(Effect.ensuring(Effect.sync(() => {
-      telemetry.flushEnded(Number(clock.monotonicTimeNanosUnsafe() - startedAt) / 1e6)
-      lanes.delete(lane)
+    const startedNanos = clock.monotonicTimeNanosUnsafe()
+    telemetry.flushStarted(batch, cause, clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt)
+    const run = (span?: Tracer.Span) => new Flush(batch.calls, writer.begin(lane), flushContext, span).run()
+    return Effect.onExitPrimitive(telemetry.traced(batch, cause, run), () => {
+      telemetry.flushEnded(Number(clock.monotonicTimeNanosUnsafe() - startedNanos) / 1e6)
+      lanes[lane] = undefined
+      busyLanes--
       wake.openUnsafe()
-    })))
+      return undefined
+    })
   }
 
   const endLinger = (cause: FlushCause): Effect.Effect<void> => {
@@ -122,15 +118,15 @@ export const makeEngine = Effect.fnUntraced(function*(
     return settled
   }
 
-  const offer = (call: Call): BatcherError | undefined => {
+  const offer: Engine["offer"] = (call) => {
     if (closing) {
       telemetry.rows("closed", call.rows.length)
-      return closed()
+      return Exit.fail(closed())
     }
     if (limits.whenFull === "fail" && call.chunk === undefined && !backlog.hasRoomFor(call)) {
       telemetry.rows("overloaded", call.rows.length)
       endLinger("full")
-      return overloaded()
+      return Exit.fail(overloaded())
     }
     backlog.add(call)
     if (call.chunk !== undefined) endLinger("sink")
@@ -184,12 +180,3 @@ export const makeEngine = Effect.fnUntraced(function*(
     }))
   }
 })
-
-const linksTo = (calls: ReadonlyArray<Call>): ReadonlyArray<Tracer.SpanLink> => {
-  const spans = new Set<Tracer.AnySpan>()
-  for (let i = 0; i < calls.length && spans.size < maxSpanLinks; i++) {
-    const { span } = calls[i]
-    if (span !== undefined) spans.add(span)
-  }
-  return Array.from(spans, (span) => ({ span, attributes: {} }))
-}

@@ -6,10 +6,11 @@ import * as Schedule from "effect/Schedule"
 import type { SqlError } from "effect/sql/SqlError"
 import type * as Tracer from "effect/Tracer"
 import type { WriteError } from "../../Errors.ts"
-import { abandonAfter, runAttempt } from "./attempt.ts"
+import { outcomeOf } from "./attempt.ts"
 import type { Backlog } from "./backlog.ts"
 import { Bisection } from "./bisection.ts"
 import type { Call, Written } from "./call.ts"
+import type { WithinDeadline } from "./deadlines.ts"
 import { closed, commitUnknown, kindOf } from "./failures.ts"
 import type { Limits } from "./limits.ts"
 import type { Telemetry } from "./telemetry.ts"
@@ -30,6 +31,7 @@ export interface FlushContext {
   readonly backlog: Backlog
   readonly limits: Limits
   readonly telemetry: Telemetry
+  readonly withinDeadline: WithinDeadline
 }
 
 export class Flush {
@@ -47,9 +49,9 @@ export class Flush {
   private failedRows = 0
   private readonly write: Write
   private readonly context: FlushContext
-  private readonly span: Tracer.Span
+  private readonly span: Tracer.Span | undefined
 
-  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, span: Tracer.Span) {
+  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, span?: Tracer.Span) {
     this.calls = calls
     this.search = new Bisection(calls.length)
     this.write = write
@@ -68,9 +70,10 @@ export class Flush {
   private step(): Effect.Effect<void> {
     const part = this.calls.slice(this.search.start, this.search.end)
     this.attempt = freshAttempt()
+    const { limits, withinDeadline } = this.context
     return Effect.flatMap(
-      runAttempt(this.write, part, this.attempt, this.context.limits.flushTimeout),
-      (outcome) => this.respond(part, outcome)
+      withinDeadline(Effect.suspend(() => this.write(part, this.attempt))),
+      (exit) => this.respond(part, outcomeOf(exit, part, this.attempt, limits.flushTimeout))
     )
   }
 
@@ -123,7 +126,7 @@ export class Flush {
       const { resolve } = this.attempt
       if (resolve !== undefined) {
         do {
-          const answer = yield* abandonAfter(resolve, this.context.limits.flushTimeout)
+          const answer = yield* this.context.withinDeadline(resolve)
           if (answer === undefined || Exit.isFailure(answer)) continue
           this.attempt.inDoubt = false
           if (answer.value !== undefined) return this.commit(part, answer.value)
@@ -145,7 +148,8 @@ export class Flush {
       }
       this.exhausted = Exit.isFailure(yield* Effect.exit(this.backoff(error)))
       if (this.exhausted) return false
-      this.span.attribute("pg_batcher.retries", ++this.retries)
+      this.retries++
+      this.span?.attribute("pg_batcher.retries", this.retries)
       this.context.telemetry.retry()
       return true
     })
@@ -181,7 +185,7 @@ export class Flush {
     // A stream splits its own chunk, so none of its rows has failed yet.
     if (part.length === 1) return this.context.backlog.settle(part, [Exit.failCause(cause)])
     this.context.telemetry.split()
-    this.span.attribute("pg_batcher.split", true)
+    this.span?.attribute("pg_batcher.split", true)
   }
 
   private giveUpOn(part: ReadonlyArray<Call>, cause: unknown): void {
@@ -218,7 +222,8 @@ export class Flush {
   ): void {
     const rows = calls.reduce((sum, call) => sum + call.rows.length, 0)
     this.context.telemetry.rows(outcome, rows)
-    this.span.attribute("pg_batcher.failed_rows", this.failedRows += rows)
+    this.failedRows += rows
+    this.span?.attribute("pg_batcher.failed_rows", this.failedRows)
     this.context.backlog.settle(calls, causes.map(Exit.failCause))
   }
 }

@@ -1,6 +1,9 @@
-/** The engine's counters and metrics. Nothing here ever sees a row's values. */
-import type * as Context from "effect/Context"
+/** The engine's counters, metrics and spans. Nothing here ever sees a row's values. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
+import * as Tracer from "effect/Tracer"
+import type { Batch } from "./batching.ts"
 import type { FlushCause } from "./epochs.ts"
 
 export type RowOutcome = "written" | "skipped" | "failed" | "unknown" | "withdrawn" | "overloaded" | "closed"
@@ -29,22 +32,48 @@ const rows = counterBy<RowOutcome>("rows", "Rows, by how their call ended", "out
 const splits = counter("splits", "Refused attempts that were split")
 const retries = counter("retries", "Waits on the retry schedule")
 
+const maxSpanLinks = 32
+
+const linksTo = ({ calls }: Batch): ReadonlyArray<Tracer.SpanLink> => {
+  const spans = new Set<Tracer.AnySpan>()
+  for (let i = 0; i < calls.length && spans.size < maxSpanLinks; i++) {
+    const { span } = calls[i]
+    if (span !== undefined) spans.add(span)
+  }
+  return Array.from(spans, (span) => ({ span, attributes: {} }))
+}
+
 export class Telemetry {
   readonly totals = { written: 0, failed: 0, flushes: 0, transactions: 0, splits: 0, retries: 0 }
   private depth = 0
   private readonly context: Context.Context<never>
 
+  private readonly hasTracer: boolean
+
   constructor(context: Context.Context<never>) {
     this.context = context
+    this.hasTracer = Context.get(context, Tracer.Tracer) !== Context.get(Context.empty(), Tracer.Tracer)
   }
 
   /** Reported as a change, so that the gauge adds up over several batchers. */
   queueDepth(depth: number): void {
-    queueDepth.modifyUnsafe(depth - this.depth, this.context)
+    if (depth !== this.depth) queueDepth.modifyUnsafe(depth - this.depth, this.context)
     this.depth = depth
   }
 
-  flushStarted(cause: FlushCause, rowCount: number, bytes: number, waitedMillis: number): void {
+  /** Runs a flush in a span, if there is a tracer to see it. */
+  traced(batch: Batch, cause: FlushCause, run: (span?: Tracer.Span) => Effect.Effect<void>): Effect.Effect<void> {
+    if (!this.hasTracer) return run()
+    const attributes = {
+      "pg_batcher.cause": cause,
+      "pg_batcher.calls": batch.calls.length,
+      "pg_batcher.rows": batch.rows,
+      "pg_batcher.bytes": batch.bytes
+    }
+    return Effect.useSpan("pg_batcher.flush", { root: true, kind: "client", attributes, links: linksTo(batch) }, run)
+  }
+
+  flushStarted({ bytes, rows: rowCount }: Batch, cause: FlushCause, waitedMillis: number): void {
     this.totals.flushes++
     flushes(cause).updateUnsafe(1, this.context)
     batchRows.updateUnsafe(rowCount, this.context)

@@ -9,6 +9,8 @@ import type { Call, Written } from "./call.ts"
 export interface Writer {
   /** Starts a flush. No two flushes in flight have the same `lane`. */
   readonly begin: (lane: number) => Write
+  /** No further flush starts for now, so whatever was kept for one can go. */
+  readonly rest: () => void
   /** The caller's own open transaction, if its context holds one. */
   readonly transactionOf: (context: Context.Context<never>) => Transaction | undefined
 }

@@ -3,7 +3,8 @@ import { ValidationError } from "../../Errors.ts"
 import type { Conflict, Layout } from "../layout.ts"
 import { suggest } from "../nearest.ts"
 import type { Column, Relation, UniqueIndex } from "./catalog.ts"
-import { type Naming, quote } from "./names.ts"
+import { aspectSql } from "./catalogQuery.ts"
+import { type Naming, quote, quoteText } from "./names.ts"
 import { makeReader, type Reader } from "./returning.ts"
 
 export interface Assignment {
@@ -28,8 +29,10 @@ export interface Binding {
   readonly relation: Relation
   /** The column for each cell of a row. */
   readonly columns: ReadonlyArray<Column>
-  /** Those and the columns of `returning`: every column whose type a statement relies on. */
-  readonly usedColumns: ReadonlyArray<Column>
+  /** SQL for the OID that the table's name stands for when a statement runs. */
+  readonly oidSql: string
+  /** SQL that holds only while it is the same table, and the columns of the row and of `returning` have the same types. */
+  readonly sameTypes: string
   /** Cells that a statement must have for all of its rows or for none: their default cannot be spelt out in SQL. */
   readonly rigidCells: ReadonlyArray<number>
   readonly upsert: Upsert | undefined
@@ -115,12 +118,14 @@ export const bind = (layout: Layout, relation: Relation, naming: Naming): Bindin
 
   const upsert = layout.conflict && bindConflict(layout.conflict)
   const isAssigned = (cell: number) => upsert?.assignments?.some(({ source }) => source === cell)
+  const oidSql = `${quoteText(relation.sql)}::regclass::oid`
   const returned = layout.returning?.keys.map(columnFor) ?? []
   return {
     layout,
     relation,
     columns,
-    usedColumns: [...new Set([...columns, ...returned])],
+    oidSql,
+    sameTypes: sameTypesSql(relation, oidSql, new Set([...columns, ...returned])),
     rigidCells: columns.flatMap(({ generated, identity }, cell) =>
       relation.isView || generated || identity || (relation.watchesColumns && isAssigned(cell)) ? [cell] : []
     ),
@@ -132,6 +137,20 @@ export const bind = (layout: Layout, relation: Relation, naming: Naming): Bindin
     selfReferring,
     opaque: mayDropRows || callByCall || relation.hasRules || relation.hasForeign || relation.hasPolicies
   }
+}
+
+/**
+ * Arrays of two different types cannot be compared, so after a change of type
+ * this fails to parse. The planner folds it all away, so it costs nothing to run.
+ */
+const sameTypesSql = (relation: Relation, oidSql: string, columns: Iterable<Column>): string => {
+  const sameTable = `${oidSql} = ${relation.oid}::oid`
+  if (!relation.typesUsable) return `${sameTable} AND ${aspectSql("columns", oidSql)} = ${relation.aspects.columns}`
+  const comparisons = Array.from(
+    columns,
+    ({ declared, name }) => `ARRAY[(NULL::${relation.rowType}).${quote(name)}] = ARRAY[NULL::${declared}]`
+  )
+  return `${sameTable} AND (${["true", ...comparisons].join(" OR ")})`
 }
 
 const isOn = (index: UniqueIndex, target: ReadonlyArray<string>): boolean =>

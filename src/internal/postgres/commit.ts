@@ -35,7 +35,7 @@ export const commitPlan = (
       attempt.inDoubt = true
       attempt.resolve = proof && Effect.map(proof.committed, (committed) => committed ? written : undefined)
     }
-    const foreseen = proof && plan.foreseen
+    const { foreseen } = plan
     const queries = proof === undefined ? plan.queries : withClaim(plan.queries, proof, foreseen !== undefined)
     if (session.pipelines && !plan.needsBlock && checkpoints.length === 0 && (proof === undefined || foreseen)) {
       aboutToCommit(foreseen)

@@ -14,6 +14,7 @@ import { failureToPlan, mayBeStatements, unencodableCalls, unplannableCalls } fr
 import { commitPlan } from "./commit.ts"
 import { anonymous, classify, serverError } from "./failures.ts"
 import { staleMarker } from "./guard.ts"
+import type { Lease } from "./lease.ts"
 import type { Ledger } from "./ledger.ts"
 import { commandQuery, type Plan, planFlush } from "./plan.ts"
 import type { Session } from "./session.ts"
@@ -32,6 +33,11 @@ type Bindings = ReadonlyMap<Layout, Binding>
 /** What a statement built for an older definition of its table can fail with. */
 const mayBeStale = /^(22|42|0A|3F|55000)/
 
+/**
+ * Its steps are generator methods, not `Effect.gen` closures: V8 gives each
+ * generator closure a map in the old generation, which would keep every row of
+ * every flush alive until the next full collection.
+ */
 export class FlushWriter {
   /** What this flush has learnt of each table by asking: its binding, or the error that is all its calls' outcome. */
   private readonly confirmed = new Map<Layout, Binding | ValidationError | SqlError>()
@@ -41,13 +47,16 @@ export class FlushWriter {
   private readonly database: Database
   private readonly lane: number
 
-  constructor(database: Database, lane: number) {
+  private readonly lease: Lease
+
+  constructor(database: Database, lane: number, lease: Lease) {
+    this.lease = lease
     this.database = database
     this.lane = lane
   }
 
   readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
-    this.database.withSession((session) => this.writeOn(session, calls, attempt)).pipe(
+    this.lease.use((session) => Effect.gen(() => this.writeOn(session, calls, attempt))).pipe(
       Effect.catch((error) => Effect.succeed(classify(error, calls, attempt.inDoubt))),
       Effect.map((outcome) => {
         // A retry is a while off, and a migration may come first.
@@ -57,54 +66,54 @@ export class FlushWriter {
     )
 
   /** Goes round again only when the failure was this writer's own doing, and it has learnt better. */
-  private writeOn(session: Session, calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome, SqlError> {
-    return Effect.gen({ self: this }, function*() {
-      while (true) {
-        const bindings = new Map<Layout, Binding>()
-        const misfits = yield* this.bindAll(session, calls, bindings)
-        if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
+  private *writeOn(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    attempt: Attempt
+  ): Effect.fn.Return<Outcome, SqlError> {
+    while (true) {
+      const bindings = new Map<Layout, Binding>()
+      const misfits = yield* this.bindAll(session, calls, bindings)
+      if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
 
-        const plan = this.plan(calls, bindings)
-        if (plan === undefined) {
-          if (yield* this.anyChanged(session, bindings)) continue
-          return unencodable(calls, bindings)
-        }
-
-        const [outcome, error] = yield* this.commit(session, plan, calls, attempt)
-        const code = error && serverError(error)?.code
-        if (code === "25006") yield* this.database.discard(session)
-        if (outcome._tag !== "Refused" || error === undefined || code === undefined) return outcome
-
-        if (serverError(error)!.message.includes(staleMarker)) this.confirmed.clear()
-        if (mayBeStale.test(code) && (yield* this.anyChanged(session, bindings))) continue
-        if (code === "21000" && !this.keysCollide) {
-          this.keysCollide = true
-          continue
-        }
-        if (!mayBeStatements(error) || this.cleared.has(code)) return outcome
-        if (calls.length === 1 && calls[0].chunk === undefined) return outcome
-        const { ledger } = this.database
-        const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
-        const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, bindings, error)
-        if (errors.size > 0) return { _tag: "Blamed", errors }
-        this.cleared.add(code)
-        return outcome
+      const plan = this.plan(calls, bindings)
+      if (plan === undefined) {
+        if (yield* this.anyChanged(session, bindings)) continue
+        return unencodable(calls, bindings)
       }
-    })
+
+      const [outcome, error] = yield* this.commit(session, plan, calls, attempt)
+      const code = error && serverError(error)?.code
+      if (code === "25006") yield* this.database.discard(session)
+      if (outcome._tag !== "Refused" || error === undefined || code === undefined) return outcome
+
+      if (serverError(error)!.message.includes(staleMarker)) this.confirmed.clear()
+      if (mayBeStale.test(code) && (yield* this.anyChanged(session, bindings))) continue
+      if (code === "21000" && !this.keysCollide) {
+        this.keysCollide = true
+        continue
+      }
+      if (!mayBeStatements(error) || this.cleared.has(code)) return outcome
+      if (calls.length === 1 && calls[0].chunk === undefined) return outcome
+      const { ledger } = this.database
+      const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
+      const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, bindings, error)
+      if (errors.size > 0) return { _tag: "Blamed", errors }
+      this.cleared.add(code)
+      return outcome
+    }
   }
 
   /** Fills `bindings`, and succeeds with the calls whose table cannot be bound. */
-  private bindAll(session: Session, calls: ReadonlyArray<Call>, bindings: Map<Layout, Binding>) {
-    return Effect.gen({ self: this }, function*() {
-      const misfits = new Map<Call, ValidationError | SqlError>()
-      for (const layout of layoutsOf(calls)) {
-        const binding = this.confirmed.get(layout) ?? this.database.tables.cached(layout)
-          ?? (yield* this.confirm(session, layout))
-        if (!("_tag" in binding)) bindings.set(layout, binding)
-        else for (const call of calls) if (call.target === layout) misfits.set(call, binding)
-      }
-      return misfits
-    })
+  private *bindAll(session: Session, calls: ReadonlyArray<Call>, bindings: Map<Layout, Binding>) {
+    const misfits = new Map<Call, ValidationError | SqlError>()
+    for (const layout of layoutsOf(calls)) {
+      const binding = this.confirmed.get(layout) ?? this.database.tables.cached(layout)
+        ?? (yield* this.confirm(session, layout))
+      if (!("_tag" in binding)) bindings.set(layout, binding)
+      else for (const call of calls) if (call.target === layout) misfits.set(call, binding)
+    }
+    return misfits
   }
 
   private confirm(session: Session, layout: Layout): Effect.Effect<Binding | ValidationError | SqlError, SqlError> {
@@ -118,15 +127,13 @@ export class FlushWriter {
     )
   }
 
-  private anyChanged(session: Session, bindings: Bindings): Effect.Effect<boolean, SqlError> {
-    return Effect.gen({ self: this }, function*() {
-      let changed = false
-      for (const [layout, binding] of bindings) {
-        const now = this.confirmed.get(layout) ?? (yield* this.confirm(session, layout))
-        if (now !== binding) changed = true
-      }
-      return changed
-    })
+  private *anyChanged(session: Session, bindings: Bindings) {
+    let changed = false
+    for (const [layout, binding] of bindings) {
+      const now = this.confirmed.get(layout) ?? (yield* this.confirm(session, layout))
+      if (now !== binding) changed = true
+    }
+    return changed
   }
 
   private plan(calls: ReadonlyArray<Call>, bindings: Bindings): Plan | undefined {
@@ -139,30 +146,33 @@ export class FlushWriter {
     }
   }
 
-  private commit(session: Session, plan: Plan, calls: ReadonlyArray<Call>, attempt: Attempt) {
-    return Effect.gen({ self: this }, function*(): Effect.fn.Return<readonly [Outcome, SqlError?]> {
-      const { ledger, withSession } = this.database
-      // The ledger commits after the other servers do, so its silence would prove nothing of them.
-      const entry = plan.distributed ? undefined : ledger?.enter(this.lane)
-      const proof = entry && { claim: entry.claim, committed: withSession(entry.resolve) }
-      const result = yield* Effect.result(commitPlan(session, plan, attempt, proof, checkpointsOf(calls)))
-      if (Result.isSuccess(result)) {
-        entry?.settle()
-        return [{ _tag: "Committed", written: result.success }]
-      }
-      const { failure } = result
-      const error = failure._tag === "SqlError" ? failure : failure.error
-      if (attempt.inDoubt && (plan.distributed || failedRemoteCommit(error))) {
-        attempt.resolve = undefined
-        return [{ _tag: "Lost", error: anonymous(error) }]
-      }
-      const outcome = classify(error, calls, attempt.inDoubt)
-      if (outcome._tag === "Lost") return [outcome]
-      attempt.inDoubt = false
+  private *commit(
+    session: Session,
+    plan: Plan,
+    calls: ReadonlyArray<Call>,
+    attempt: Attempt
+  ): Effect.fn.Return<readonly [Outcome, SqlError?]> {
+    const { ledger, withSession } = this.database
+    // The ledger commits after the other servers do, so its silence would prove nothing of them.
+    const entry = plan.distributed ? undefined : ledger?.enter(this.lane)
+    const proof = entry && { claim: entry.claim, committed: withSession(entry.resolve) }
+    const result = yield* Effect.result(commitPlan(session, plan, attempt, proof, checkpointsOf(calls)))
+    if (Result.isSuccess(result)) {
       entry?.settle()
-      const isCheckpoints = failure._tag === "CheckpointFailed" && outcome._tag === "Refused" && calls.length === 1
-      return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
-    })
+      return [{ _tag: "Committed", written: result.success }]
+    }
+    const { failure } = result
+    const error = failure._tag === "SqlError" ? failure : failure.error
+    if (attempt.inDoubt && (plan.distributed || failedRemoteCommit(error))) {
+      attempt.resolve = undefined
+      return [{ _tag: "Lost", error: anonymous(error) }]
+    }
+    const outcome = classify(error, calls, attempt.inDoubt)
+    if (outcome._tag === "Lost") return [outcome]
+    attempt.inDoubt = false
+    entry?.settle()
+    const isCheckpoints = failure._tag === "CheckpointFailed" && outcome._tag === "Refused" && calls.length === 1
+    return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
   }
 }
 

@@ -6,7 +6,6 @@
  */
 import type { Binding } from "./binding.ts"
 import { type Aspect, aspectSql } from "./catalogQuery.ts"
-import { quote, quoteText } from "./names.ts"
 
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
@@ -29,19 +28,11 @@ export class Guard {
 
   /** A condition on the table's identity, its types and these aspects; `undefined` if all have been checked. */
   condition(aspects: ReadonlyArray<Aspect>): string | undefined {
-    const { relation, usedColumns } = this.binding
-    const oid = `${quoteText(relation.sql)}::regclass::oid`
-    const tests = !this.isFresh ? [] : [
-      `${oid} = ${relation.oid}::oid`,
-      ...relation.typesUsable
-        ? usedColumns.map(({ name, typeOid }) =>
-          `pg_catalog.pg_typeof((NULL::${relation.rowType}).${quote(name)})::oid = ${typeOid}::oid`
-        )
-        : [`${aspectSql("columns", oid)} = ${relation.aspects.columns}`]
-    ]
+    const { oidSql, relation, sameTypes } = this.binding
+    const tests = this.isFresh ? [sameTypes] : []
     this.checked.add("types")
     for (const aspect of aspects) {
-      if (!this.checked.has(aspect)) tests.push(`${aspectSql(aspect, oid)} = ${relation.aspects[aspect]}`)
+      if (!this.checked.has(aspect)) tests.push(`${aspectSql(aspect, oidSql)} = ${relation.aspects[aspect]}`)
       this.checked.add(aspect)
     }
     // SQL has no way to raise an error but a cast that fails.

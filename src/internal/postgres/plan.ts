@@ -15,7 +15,7 @@ export interface Plan {
   readonly queries: ReadonlyArray<Query>
   /** Throws if the results are not such as the plan could have caused. */
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
-  /** What a commit will have written, if that is known before the server answers. */
+  /** What a commit will have written, if that was asked for and is known before the server answers. */
   readonly foreseen: Written | undefined
   /** It starts with SET CONSTRAINTS, which belongs in a transaction block. */
   readonly checksEarly: boolean
@@ -29,7 +29,7 @@ export interface PlanOptions {
   /** The calls have the transaction to themselves, rather than run inside a caller's own. */
   readonly ownsTransaction: boolean
   readonly keysCollide: boolean
-  /** `foreseen` will be used, and so must be proven even for a single row. */
+  /** Asks for `foreseen`, which must then be proven even for a single row. */
   readonly foresees: boolean
 }
 
@@ -103,9 +103,7 @@ export const planFlush = (
       steps.forEach(({ read }, i) => read?.(results[i], outcomes))
       return outcomes
     },
-    get foreseen() {
-      return steps.every(({ foreseeable }) => foreseeable) ? filled(1) : undefined
-    },
+    foreseen: options.foresees && steps.every(({ foreseeable }) => foreseeable) ? filled(1) : undefined,
     checksEarly,
     needsBlock: distributed || groups.some(mayDerail),
     distributed
@@ -165,17 +163,21 @@ const insertStep = (
       foreseeable
     }
   }
+  // When every row is written, in order, its place among the results is its ordinal.
+  const traced = !binding.writesAll || (returning && sorted)
   return {
-    query: insertMany(binding, rows, { guard, returning, sorted, traced: !foreseeable }),
+    query: insertMany(binding, rows, { guard, returning, sorted, traced }),
     read: (result, outcomes) => {
+      if (!traced) {
+        if (result.rowCount !== slots.length) throw new Error("A plain table did not take every row")
+        for (let i = 0; i < slots.length; i++) record(slots[i], result.rows[i], outcomes)
+        return
+      }
       for (const row of result.rows) {
         const slot = slots[(row.ordinal as number) - 1]
         if (outcomes.counts[slot] !== 0) throw new Error("A returned row does not belong to one source row")
         record(slot, row, outcomes)
       }
-      if (!foreseeable) return
-      if (result.rowCount !== rows.length) throw new Error("A plain table did not take every row")
-      for (const slot of slots) outcomes.counts[slot] = 1
     },
     foreseeable
   }

@@ -1,17 +1,18 @@
 /** The engine's writer for PostgreSQL. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../Errors.ts"
-import { abandonAfter } from "../engine/attempt.ts"
 import type { Writer } from "../engine/writer.ts"
 import type { Settings } from "../options.ts"
 import { type Database, FlushWriter } from "./flushWriter.ts"
 import { writeJoined } from "./joined.ts"
+import { Lease } from "./lease.ts"
 import { Ledger } from "./ledger.ts"
 import { namingOf } from "./names.ts"
 import { bare, makeSession, type Session, withSession } from "./session.ts"
@@ -41,15 +42,23 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   }
   if (ledger !== undefined) {
     yield* withSession(sql, (session) => ledger.open(session))
+    const tidy = Effect.forkDetach(withSession(sql, (session) => ledger.close(session)))
     yield* Effect.addFinalizer(() =>
-      abandonAfter(withSession(sql, (session) => ledger.close(session)), ledgerCloseMillis)
+      Effect.flatMap(tidy, (fiber) => Effect.timeoutOption(Fiber.await(fiber), ledgerCloseMillis))
     )
   }
 
+  const leases: Array<Lease> = []
+  const runFork = Effect.runForkWith(yield* Effect.context())
+  const rest = () => leases.forEach((lease) => lease.release())
+  yield* Effect.addFinalizer(() => Effect.sync(rest))
+
+  const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {
-    begin: (lane) => new FlushWriter(database, lane).write,
+    begin: (lane) => new FlushWriter(database, lane, leases[lane] ??= new Lease(sql, runFork)).write,
+    rest,
     transactionOf: (context) => {
-      const transaction = Context.getOrUndefined(context, sql.transactionService)
+      const transaction = transactionIn(context)
       return transaction && ((call) => writeJoined(sql, transaction, tables, call))
     }
   }

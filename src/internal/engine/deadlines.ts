@@ -1,0 +1,63 @@
+/** Bounds attempts by `flushTimeout`. One watchdog serves them all: a timer each would cost a lone caller a tenth of its time. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Latch from "effect/Latch"
+import type * as Scope from "effect/Scope"
+
+/**
+ * Succeeds with the effect's exit, or with `undefined` if time runs out. It then
+ * interrupts the effect without waiting: on a silent connection, the driver
+ * spends seconds trying to cancel.
+ */
+export type WithinDeadline = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<Exit.Exit<A, E> | undefined>
+
+interface Watch {
+  readonly deadline: number
+  readonly expire: () => void
+}
+
+export const makeDeadlines = Effect.fnUntraced(
+  function*(millis: number): Effect.fn.Return<WithinDeadline, never, Scope.Scope> {
+    const clock = yield* Clock.Clock
+    const runFork = Effect.runForkWith(yield* Effect.context())
+    const origin = clock.monotonicTimeNanosUnsafe()
+    const now = () => Number(clock.monotonicTimeNanosUnsafe() - origin) / 1e6
+    /** Earliest first, since every deadline is equally far off when it is set. */
+    let watches: ReadonlyArray<Watch> = []
+    const hasWatches = Latch.makeUnsafe()
+
+    const watchdog = Effect.suspend(() => {
+      if (watches.length === 0) {
+        hasWatches.closeUnsafe()
+        return hasWatches.await
+      }
+      const left = watches[0].deadline - now()
+      return left > 0 ? Effect.sleep(Math.ceil(left)) : Effect.sync(watches[0].expire)
+    })
+    yield* Effect.forkScoped(Effect.forever(watchdog, { disableYield: true }), { startImmediately: true })
+
+    return (effect) =>
+      Effect.callback((resume) => {
+        const fiber = runFork(effect)
+        const unwatch = () => watches = watches.filter((other) => other !== watch)
+        const abandon = () => {
+          unwatch()
+          stopObserving()
+          fiber.interruptUnsafe()
+        }
+        const expire = () => {
+          abandon()
+          resume(Effect.undefined)
+        }
+        const watch = { deadline: now() + millis, expire }
+        watches = [...watches, watch]
+        hasWatches.openUnsafe()
+        const stopObserving = fiber.addObserver((exit) => {
+          unwatch()
+          resume(Exit.succeed(exit))
+        })
+        return Effect.sync(abandon)
+      })
+  }
+)
