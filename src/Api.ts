@@ -108,7 +108,7 @@ export interface Options {
   readonly linger?: Duration.Input | undefined
   /** Queued rows that end the linger early. Needs `linger`. Default `maxRows`. */
   readonly flushAt?: number | undefined
-  /** The most rows in one flush; a larger call goes alone, whole. Default 2,000. */
+  /** The most rows in one flush; a larger call goes alone, whole. Default 5,000. */
   readonly maxRows?: number | undefined
   /** The most bytes in one flush; a larger call goes alone, whole. Default 4 MiB. */
   readonly maxBytes?: number | undefined

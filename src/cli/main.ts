@@ -10,6 +10,7 @@ import * as Exit from "effect/Exit"
 import * as Logger from "effect/Logger"
 import * as Runtime from "effect/Runtime"
 import { readFileSync } from "node:fs"
+import { setFlagsFromString } from "node:v8"
 import { demo } from "./demo.ts"
 import { explain } from "./failure.ts"
 import { load } from "./load/command.ts"
@@ -18,6 +19,9 @@ import { maskingConsole, warn } from "./terminal.ts"
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8")) as {
   version: string
 }
+
+// Rows wait a moment for the server, which V8 takes for long life. Letting it act on that costs a load a sixth of its time.
+setFlagsFromString("--no-allocation-site-pretenuring")
 
 // A reader that has gone, as after `| head`, is no reason to stop writing to the database.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})

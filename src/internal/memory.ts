@@ -91,7 +91,7 @@ export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; contro
   const snapshot = () => attempts.map((attempt) => ({ ...attempt }))
 
   return {
-    writer: { begin: () => write, rest: () => {}, transactionOf: () => undefined },
+    writer: { begin: () => write, rehearse: () => {}, rest: () => {}, transactionOf: () => undefined },
     controls: {
       attempts: Effect.sync(snapshot),
       flushes: Effect.sync(() =>

@@ -30,7 +30,7 @@ export const resolveOptions = (options: Options = {}): Effect.Effect<Settings, V
   validating(() => resolve(options))
 
 const resolve = (options: Options): Settings => {
-  const maxRows = count("maxRows", options.maxRows ?? 2_000)
+  const maxRows = count("maxRows", options.maxRows ?? 5_000)
   const settings: Settings = {
     linger: millis("linger", options.linger ?? 0),
     flushAt: count("flushAt", options.flushAt ?? maxRows),

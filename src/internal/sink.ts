@@ -13,9 +13,10 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../Api.ts"
 import { ValidationError, type WriteError } from "../Errors.ts"
 import { Bisection } from "./engine/bisection.ts"
-import type { Chunk, Order } from "./engine/call.ts"
+import { Call, type Chunk, type Order } from "./engine/call.ts"
 import type { Limits } from "./engine/limits.ts"
 import type { Telemetry } from "./engine/telemetry.ts"
+import type { Writer } from "./engine/writer.ts"
 import { type Layout, layoutOf } from "./layout.ts"
 import { captureRow, finishCount, invalidRow } from "./rows.ts"
 import type { Sender } from "./sender.ts"
@@ -25,6 +26,7 @@ import { Capture, type Row } from "./value.ts"
 
 export interface SinkContext {
   readonly run: Sender["run"]
+  readonly rehearse: Writer["rehearse"]
   readonly orderOf: (layout: Layout) => Order
   readonly limits: Limits
   readonly telemetry: Telemetry
@@ -50,7 +52,10 @@ export const makeSink =
       const layout = yield* validating(() => layoutOf(table))
       const counts = { written: 0, skipped: 0, rejected: 0 }
       const writeRun = runWriter(context, layout, options, counts)
-      const buffer = new RunBuffer(layout, context.limits)
+      const buffer = new RunBuffer(layout, context.limits, ({ rows }) => {
+        const chunk = { checkpoint: undefined, goesOn: false, refused: false }
+        context.rehearse(new Call(layout, rows, 0, context.orderOf(layout), finishCount, chunk))
+      })
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {
         for (let run = yield* buffer.take; run !== undefined; run = yield* buffer.take) yield* writeRun(run)
@@ -67,8 +72,10 @@ class RunBuffer {
   private readonly hasRoom = Latch.makeUnsafe()
   private readonly layout: Layout
   private readonly limits: Limits
+  private readonly onFull: (run: Run) => void
 
-  constructor(layout: Layout, limits: Limits) {
+  constructor(layout: Layout, limits: Limits, onFull: (run: Run) => void) {
+    this.onFull = onFull
     this.layout = layout
     this.limits = limits
   }
@@ -92,6 +99,7 @@ class RunBuffer {
       while (true) {
         const inputs = yield* upstream
         for (let next = this.fill(inputs, 0); next < inputs.length; next = this.fill(inputs, next)) {
+          this.onFull(this.run)
           this.hasRoom.closeUnsafe()
           yield* this.hasRows.open
           yield* this.hasRoom.await
@@ -165,9 +173,8 @@ const runWriter = <E, R>(
       const { end, start } = search
       const chunk = yield* chunkEndingAt(inputs[end - 1])
       const bytes = bytesBefore[end] - bytesBefore[start]
-      const result = yield* Effect.result(
-        send(layout, rows.slice(start, end), bytes, orderOf(layout), finishCount, chunk)
-      )
+      const part = end - start === rows.length ? rows : rows.slice(start, end)
+      const result = yield* Effect.result(send(layout, part, bytes, orderOf(layout), finishCount, chunk))
       if (Result.isSuccess(result)) {
         search.pass()
         counts.written += result.success as number

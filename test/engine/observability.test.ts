@@ -15,7 +15,6 @@ it.effect("metrics reach the Prometheus exporter", () =>
     expect(yield* PrometheusMetrics.format()).toContain("pg_batcher_queue_depth 4")
     yield* TestClock.adjust("1 minute")
     yield* Fiber.join(calls)
-    yield* settle
     const text = yield* PrometheusMetrics.format()
     expect(text.split("\n")).toEqual(expect.arrayContaining([
       "pg_batcher_queue_depth 0",
@@ -39,7 +38,6 @@ it.effect("a flush has one span, linked to a bounded number of its callers", () 
     const t = yield* Effect.withSpan(open({ concurrency: 1 }), "start-up")
     yield* t.database.refuse(({ n }) => n === 3)
     yield* together(range(100).map((n) => Effect.withSpan(t.insert(n), "request")))
-    yield* settle
     const flushes = spans.filter(({ name }) => name !== "request" && name !== "start-up")
     expect(flushes).toMatchObject([{ name: "pg_batcher.flush", parent: { _tag: "None" }, status: { _tag: "Ended" } }])
     expect(flushes[0].links.map(({ span }) => span)).toEqual(spans.slice(1, 33))
@@ -49,4 +47,14 @@ it.effect("a flush has one span, linked to a bounded number of its callers", () 
       "pg_batcher.split": true
     })
   }).pipe(Effect.withTracer(tracer))
+})
+
+it.effect.each(["start", "end"])("a tracer that throws at a span's %s costs no caller its outcome", (when) => {
+  const broken = () => {
+    throw new Error("broken")
+  }
+  const span = when === "start" ? broken : (options) => Object.assign(new Tracer.NativeSpan(options), { end: broken })
+  return Effect.gen(function*() {
+    expect(yield* (yield* open()).insert(1)).toBe(1)
+  }).pipe(Effect.withTracer(Tracer.make({ span })))
 })

@@ -1,8 +1,8 @@
 import { expect, it } from "@effect/vitest"
-import { Config, ConfigProvider, Effect, Fiber, Schema } from "effect"
+import { Config, ConfigProvider, Effect, Fiber, Schema, Stream } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
 import { errorOf, exitsOf, outcome, range, start, status, together } from "../support/calls.ts"
-import { countStatements, dbTest, looseTable, usersSql } from "../support/database.ts"
+import { countStatements, dbTest, looseTable, until, usersSql } from "../support/database.ts"
 
 const Users = Table.make("users", {
   row: Schema.Struct({ name: Schema.String, balance: Schema.Number, created_date: Schema.String })
@@ -139,4 +139,24 @@ it("the library imports nothing but Effect", async () => {
   const imports = texts.flatMap((text) => [...text.matchAll(/ from "([^"]+)"/g)].map((match) => match[1]))
   expect(imports.length).toBeGreaterThan(100)
   expect(imports.filter((name) => !/^(effect\/|\.)/.test(name) || name.includes("/cli/"))).toEqual([])
+})
+
+dbTest("a busy lane does not keep a pool of one from other queries", function*(db) {
+  yield* db.run(usersSql)
+  const batcher = yield* Batcher.make()
+  yield* start(Effect.forever(batcher.insert(Users, user(1))))
+  yield* until(db, "SELECT count(*) > 200 FROM users")
+  expect((yield* batcher.stats).failed).toBe(0)
+}, { maxConnections: 1 })
+
+dbTest("a sink's chunk that was prepared before a migration is prepared again", function*(db) {
+  yield* db.run("CREATE TABLE t (at date)")
+  const batcher = yield* Batcher.make({ maxRows: 10 })
+  const migrate = ({ written }) => written === 20 ? db.run("ALTER TABLE t ALTER at TYPE timestamp") : Effect.void
+  const rows = Stream.fromIterable(range(50).map(() => ({ at: "2025-03-09 12:00" })))
+  yield* Stream.run(
+    rows,
+    batcher.sink(looseTable("t", ["at"]), { onProgress: (counts) => Effect.delay(migrate(counts), 5) })
+  )
+  expect(yield* db.select("SELECT count(*)::int FROM t WHERE at::time = '12:00'")).toEqual([30])
 })

@@ -57,6 +57,28 @@ dbTest("a new foreign key is noticed before rows are reordered", function*(db) {
   ])
 })
 
+dbTest("a new partition's trigger, and a type whose schema is renamed, are noticed", function*(db) {
+  const [before, after] = [`${db.schema}_a`, `${db.schema}_b`]
+  yield* Effect.addFinalizer(() => Effect.orDie(db.run(`DROP SCHEMA IF EXISTS ${before}, ${after} CASCADE`)))
+  yield* db.run(
+    `CREATE SCHEMA ${before}`,
+    `CREATE TYPE ${before}.e AS ENUM ('a')`,
+    `CREATE TABLE t (n int, v ${before}.e) PARTITION BY LIST (n)`,
+    "CREATE TABLE seen (total int)"
+  )
+  const table = looseTable("t", ["n", "v"])
+  const batcher = yield* Batcher.make({ tables: [table] })
+  const write = Effect.suspend(() => together([1, 2].map((n) => batcher.insert(table, { n, v: "a" }))))
+  yield* db.run(
+    "CREATE TABLE rest PARTITION OF t DEFAULT",
+    ...trigger("AFTER INSERT", "rest", "INSERT INTO seen SELECT count(*) FROM t")
+  )
+  yield* write
+  yield* db.run(`ALTER SCHEMA ${before} RENAME TO ${after}`)
+  expect(yield* write).toEqual([1, 1])
+  expect(yield* db.select("SELECT total FROM seen ORDER BY 1")).toEqual([1, 2, 3, 4])
+}, { prepare: false })
+
 dbTest("a ledger that has gone is no row's fault", function*(db) {
   yield* db.run("CREATE TABLE t (v int)")
   const batcher = yield* Batcher.make({ exactlyOnce: { schema: db.schema } })

@@ -30,7 +30,6 @@ const run = Effect.fnUntraced(function*(settings: Settings) {
   const table = yield* attempt(() => entryTable(target, reading, mapping, settings))
   const batcher = yield* Batcher.make({
     tables: [table],
-    maxRows: 5000,
     capacityBytes: Math.max(128 * 1024 * 1024, settings.maxRecordBytes * 4),
     flushTimeout: "10 minutes",
     // The transfer does its own draining.

@@ -14,6 +14,7 @@ import type { WriteError } from "../../Errors.ts"
 import { type Call, type Complete, Order } from "./call.ts"
 import { Epochs } from "./epochs.ts"
 import type { Limits } from "./limits.ts"
+import type { Telemetry } from "./telemetry.ts"
 
 export class Backlog {
   readonly epochs = new Epochs()
@@ -35,8 +36,10 @@ export class Backlog {
   private readonly clock: Clock.Clock
 
   private readonly complete: Complete
+  private readonly telemetry: Telemetry
 
-  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock, complete: Complete) {
+  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock, telemetry: Telemetry, complete: Complete) {
+    this.telemetry = telemetry
     this.complete = complete
     this.queue = queue
     this.limits = limits
@@ -88,7 +91,9 @@ export class Backlog {
   /** Gives each call its outcome. None of them may be settled already. */
   settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
     for (let i = 0; i < calls.length; i++) this.release(calls[i])
-    this.wakeAccepted(this.admitWaiting())
+    const admitted = this.admitWaiting()
+    this.telemetry.queueDepth(this.heldRows)
+    this.wakeAccepted(admitted)
     for (let i = 0; i < calls.length; i++) {
       calls[i].onSettled?.(calls[i], exits[i])
       // Only now, so that whoever `flush` wakes finds every receipt complete.

@@ -5,7 +5,7 @@ import type { FlushCause } from "./epochs.ts"
 import type { Limits } from "./limits.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
-const leastShare = 16
+const leastShare = 64
 
 export interface Batch {
   readonly calls: ReadonlyArray<Call>

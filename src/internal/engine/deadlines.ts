@@ -39,11 +39,9 @@ export const makeDeadlines = Effect.fnUntraced(
 
     return (effect) =>
       Effect.callback((resume) => {
-        const fiber = runFork(effect)
         const unwatch = () => watches = watches.filter((other) => other !== watch)
         const abandon = () => {
           unwatch()
-          stopObserving()
           fiber.interruptUnsafe()
         }
         const expire = () => {
@@ -52,11 +50,13 @@ export const makeDeadlines = Effect.fnUntraced(
         }
         const watch = { deadline: now() + millis, expire }
         watches = [...watches, watch]
-        hasWatches.openUnsafe()
-        const stopObserving = fiber.addObserver((exit) => {
+        // Not `addObserver`: V8 may put a fiber's list of observers in the old generation, and so keep the rows alive.
+        const fiber = runFork(Effect.onExitPrimitive(effect, (exit) => {
+          if (!watches.includes(watch)) return undefined
           unwatch()
-          resume(Exit.succeed(exit))
-        })
+          return void resume(Exit.succeed(exit))
+        }))
+        hasWatches.openUnsafe()
         return Effect.sync(abandon)
       })
   }

@@ -7,7 +7,6 @@ import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
-import type * as Tracer from "effect/Tracer"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Backlog } from "./backlog.ts"
@@ -45,8 +44,8 @@ export const makeEngine = Effect.fnUntraced(function*(
       Effect.runForkWith(context)(Effect.logError("pg-batcher: a caller's own callback threw", thrown))
     }
   }
-  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock, complete)
-  const telemetry = new Telemetry(context)
+  const telemetry = new Telemetry(context, clock)
+  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock, telemetry, complete)
   const flushContext = { backlog, limits, telemetry, withinDeadline: yield* makeDeadlines(limits.flushTimeout) }
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
@@ -100,11 +99,11 @@ export const makeEngine = Effect.fnUntraced(function*(
   }
 
   const runFlush = (batch: Batch, cause: FlushCause, lane: number) => {
-    const startedNanos = clock.monotonicTimeNanosUnsafe()
-    telemetry.flushStarted(batch, cause, clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt)
-    const run = (span?: Tracer.Span) => new Flush(batch.calls, writer.begin(lane), flushContext, span).run()
-    return Effect.onExitPrimitive(telemetry.traced(batch, cause, run), () => {
-      telemetry.flushEnded(Number(clock.monotonicTimeNanosUnsafe() - startedNanos) / 1e6)
+    const flush = Effect.flatMap(
+      telemetry.startFlush(batch, cause),
+      (record) => new Flush(batch.calls, writer.begin(lane), flushContext, record).run()
+    )
+    return Effect.onExitPrimitive(flush, () => {
       lanes[lane] = undefined
       busyLanes--
       wake.openUnsafe()
@@ -162,7 +161,6 @@ export const makeEngine = Effect.fnUntraced(function*(
     // The flushes in flight are its children: each settles its own calls as it is interrupted.
     yield* Fiber.interrupt(fiber)
     failAsClosed(left, "failed")
-    telemetry.queueDepth(0)
   })
 
   yield* Effect.acquireRelease(Effect.forkDetach(flushFiber, { startImmediately: true }), close)

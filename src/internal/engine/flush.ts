@@ -4,7 +4,6 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Schedule from "effect/Schedule"
 import type { SqlError } from "effect/sql/SqlError"
-import type * as Tracer from "effect/Tracer"
 import type { WriteError } from "../../Errors.ts"
 import { outcomeOf } from "./attempt.ts"
 import type { Backlog } from "./backlog.ts"
@@ -13,7 +12,7 @@ import type { Call, Written } from "./call.ts"
 import type { WithinDeadline } from "./deadlines.ts"
 import { closed, commitUnknown, kindOf } from "./failures.ts"
 import type { Limits } from "./limits.ts"
-import type { Telemetry } from "./telemetry.ts"
+import type { FlushRecord, Telemetry } from "./telemetry.ts"
 import type { Attempt, Outcome, Write } from "./writer.ts"
 
 /** How much failing for now it takes for a batch's rows to be suspected: eight contended attempts, or two slow ones. */
@@ -49,14 +48,14 @@ export class Flush {
   private failedRows = 0
   private readonly write: Write
   private readonly context: FlushContext
-  private readonly span: Tracer.Span | undefined
+  private readonly record: FlushRecord
 
-  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, span?: Tracer.Span) {
+  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, record: FlushRecord) {
     this.calls = calls
     this.search = new Bisection(calls.length)
     this.write = write
     this.context = context
-    this.span = span
+    this.record = record
   }
 
   /** Settles every call, even if it is interrupted. */
@@ -148,8 +147,7 @@ export class Flush {
       }
       this.exhausted = Exit.isFailure(yield* Effect.exit(this.backoff(error)))
       if (this.exhausted) return false
-      this.retries++
-      this.span?.attribute("pg_batcher.retries", this.retries)
+      this.record.note("retries", ++this.retries)
       this.context.telemetry.retry()
       return true
     })
@@ -168,7 +166,7 @@ export class Flush {
       affected += count
       if (count === 0) skipped++
     }
-    const { backlog, telemetry } = this.context
+    const { telemetry } = this.context
     telemetry.totals.transactions++
     telemetry.rows("written", affected)
     telemetry.rows("skipped", skipped)
@@ -176,16 +174,16 @@ export class Flush {
     this.exhaustions = 0
     this.restartSchedule()
     this.search.pass()
-    backlog.settle(part, exits)
+    this.settle(part, exits)
   }
 
   private splitOrFail(part: ReadonlyArray<Call>, cause: Cause.Cause<WriteError>): void {
     this.search.fail()
     if (part.length === 1 && !part[0].chunk?.refused) return this.failAll(part, cause)
     // A stream splits its own chunk, so none of its rows has failed yet.
-    if (part.length === 1) return this.context.backlog.settle(part, [Exit.failCause(cause)])
+    if (part.length === 1) return this.settle(part, [Exit.failCause(cause)])
     this.context.telemetry.split()
-    this.span?.attribute("pg_batcher.split", true)
+    this.record.note("split", true)
   }
 
   private giveUpOn(part: ReadonlyArray<Call>, cause: unknown): void {
@@ -197,7 +195,7 @@ export class Flush {
   private abandon(cause: Cause.Cause<never>): void {
     const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
     if (this.attempt.inDoubt) this.giveUpOn(this.calls.slice(this.search.start, this.search.end), Cause.squash(reason))
-    this.failAll(this.takeRemaining(), reason)
+    if (!this.search.done) this.failAll(this.takeRemaining(), reason)
   }
 
   private remaining(): ReadonlyArray<Call> {
@@ -222,8 +220,13 @@ export class Flush {
   ): void {
     const rows = calls.reduce((sum, call) => sum + call.rows.length, 0)
     this.context.telemetry.rows(outcome, rows)
-    this.failedRows += rows
-    this.span?.attribute("pg_batcher.failed_rows", this.failedRows)
-    this.context.backlog.settle(calls, causes.map(Exit.failCause))
+    this.record.note("failed_rows", this.failedRows += rows)
+    this.settle(calls, causes.map(Exit.failCause))
+  }
+
+  /** Call it after moving `search` on. The last callers to wake find the flush already in the metrics and traces. */
+  private settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
+    if (this.search.done) this.record.end()
+    this.context.backlog.settle(calls, exits)
   }
 }

@@ -1,6 +1,8 @@
 /** The engine's counters, metrics and spans. Nothing here ever sees a row's values. */
+import type * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Metric from "effect/Metric"
 import * as Tracer from "effect/Tracer"
 import type { Batch } from "./batching.ts"
@@ -43,14 +45,29 @@ const linksTo = ({ calls }: Batch): ReadonlyArray<Tracer.SpanLink> => {
   return Array.from(spans, (span) => ({ span, attributes: {} }))
 }
 
+const harmlessly = (trace: () => void): void => {
+  try {
+    trace()
+  } catch {
+    // A broken tracer must not cost callers their outcomes.
+  }
+}
+
+export interface FlushRecord {
+  readonly note: (name: "split" | "retries" | "failed_rows", value: boolean | number) => void
+  readonly end: () => void
+}
+
 export class Telemetry {
   readonly totals = { written: 0, failed: 0, flushes: 0, transactions: 0, splits: 0, retries: 0 }
   private depth = 0
   private readonly context: Context.Context<never>
 
   private readonly hasTracer: boolean
+  private readonly clock: Clock.Clock
 
-  constructor(context: Context.Context<never>) {
+  constructor(context: Context.Context<never>, clock: Clock.Clock) {
+    this.clock = clock
     this.context = context
     this.hasTracer = Context.get(context, Tracer.Tracer) !== Context.get(Context.empty(), Tracer.Tracer)
   }
@@ -61,28 +78,34 @@ export class Telemetry {
     this.depth = depth
   }
 
-  /** Runs a flush in a span, if there is a tracer to see it. */
-  traced(batch: Batch, cause: FlushCause, run: (span?: Tracer.Span) => Effect.Effect<void>): Effect.Effect<void> {
-    if (!this.hasTracer) return run()
+  /** Counts a flush, and opens its span if there is a tracer to see it. */
+  startFlush(batch: Batch, cause: FlushCause): Effect.Effect<FlushRecord> {
+    const { clock, context } = this
+    const startedAt = clock.monotonicTimeNanosUnsafe()
+    this.totals.flushes++
+    flushes(cause).updateUnsafe(1, context)
+    batchRows.updateUnsafe(batch.rows, context)
+    batchBytes.updateUnsafe(batch.bytes, context)
+    queueWait.updateUnsafe((clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt) / 1000, context)
+    const record = (span?: Tracer.Span): FlushRecord => ({
+      note: (name, value) => span && harmlessly(() => span.attribute(`pg_batcher.${name}`, value)),
+      end: () => {
+        flushTime.updateUnsafe(Number(clock.monotonicTimeNanosUnsafe() - startedAt) / 1e9, context)
+        if (span !== undefined) harmlessly(() => span.end(clock.currentTimeNanosUnsafe(), Exit.void))
+      }
+    })
+    if (!this.hasTracer) return Effect.succeed(record())
     const attributes = {
       "pg_batcher.cause": cause,
       "pg_batcher.calls": batch.calls.length,
       "pg_batcher.rows": batch.rows,
       "pg_batcher.bytes": batch.bytes
     }
-    return Effect.useSpan("pg_batcher.flush", { root: true, kind: "client", attributes, links: linksTo(batch) }, run)
-  }
-
-  flushStarted({ bytes, rows: rowCount }: Batch, cause: FlushCause, waitedMillis: number): void {
-    this.totals.flushes++
-    flushes(cause).updateUnsafe(1, this.context)
-    batchRows.updateUnsafe(rowCount, this.context)
-    batchBytes.updateUnsafe(bytes, this.context)
-    queueWait.updateUnsafe(waitedMillis / 1000, this.context)
-  }
-
-  flushEnded(millis: number): void {
-    flushTime.updateUnsafe(millis / 1000, this.context)
+    const options = { root: true, kind: "client", attributes, links: linksTo(batch) } as const
+    return Effect.matchCause(Effect.makeSpan("pg_batcher.flush", options), {
+      onSuccess: record,
+      onFailure: () => record()
+    })
   }
 
   rows(outcome: RowOutcome, count: number): void {

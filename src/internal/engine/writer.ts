@@ -9,6 +9,8 @@ import type { Call, Written } from "./call.ts"
 export interface Writer {
   /** Starts a flush. No two flushes in flight have the same `lane`. */
   readonly begin: (lane: number) => Write
+  /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
+  readonly rehearse: (call: Call) => void
   /** No further flush starts for now, so whatever was kept for one can go. */
   readonly rest: () => void
   /** The caller's own open transaction, if its context holds one. */

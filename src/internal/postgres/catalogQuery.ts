@@ -6,11 +6,13 @@ const aspects = {
     "pg_attribute",
     "attnum > 0 AND attrelid",
     `c.xmin::text::int8 + CASE WHEN atttypid < 16384 THEN 0
-       ELSE (SELECT t.xmin::text::int8 FROM pg_catalog.pg_type t WHERE t.oid = atttypid) END`
+       ELSE (SELECT t.xmin::text::int8 + pg_catalog.hashtext(t.typnamespace::regnamespace::text)
+         FROM pg_catalog.pg_type t WHERE t.oid = atttypid) END`
   ],
   defaults: ["pg_attrdef", "adrelid", "c.oid::int8"],
   triggers: ["pg_trigger", "tgrelid", "c.xmin::text::int8"],
   rules: ["pg_rewrite", "ev_class", "c.oid::int8"],
+  partitions: ["pg_inherits", "inhparent", "inhrelid::int8"],
   indexes: ["pg_index", "indrelid", "indexrelid::int8"]
 }
 

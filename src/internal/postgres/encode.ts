@@ -41,9 +41,10 @@ const untypedText = (value: Present): string => {
   return `{${items.join(",")}}`
 }
 
+export const needsEscape = (text: string): boolean => text.includes(`"`) || text.includes("\\")
+
 /** Quotes text as an element of an array, a field of a composite or a bound of a range. */
-export const quoted = (text: string): string =>
-  text.includes(`"`) || text.includes("\\") ? `"${text.replace(/["\\]/g, "\\$&")}"` : `"${text}"`
+export const quoted = (text: string): string => `"${needsEscape(text) ? text.replace(/["\\]/g, "\\$&") : text}"`
 
 /** Only the strings at the top of a row were checked at the call. */
 const inner = (value: Present, type: PgType): string =>

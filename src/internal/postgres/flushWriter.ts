@@ -8,7 +8,6 @@ import { blameAll } from "../engine/attempt.ts"
 import type { Call } from "../engine/call.ts"
 import type { Attempt, Outcome } from "../engine/writer.ts"
 import type { Layout } from "../layout.ts"
-import { Unencodable } from "../value.ts"
 import type { Binding } from "./binding.ts"
 import { failureToPlan, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
 import { commitPlan } from "./commit.ts"
@@ -16,12 +15,14 @@ import { anonymous, classify, serverError } from "./failures.ts"
 import { staleMarker } from "./guard.ts"
 import type { Lease } from "./lease.ts"
 import type { Ledger } from "./ledger.ts"
-import { commandQuery, type Plan, planFlush } from "./plan.ts"
+import { commandQuery, type Plan } from "./plan.ts"
+import type { Planner } from "./planner.ts"
 import type { Session } from "./session.ts"
 import type { Tables } from "./tables.ts"
 
 export interface Database {
   readonly tables: Tables
+  readonly planner: Planner
   readonly ledger: Ledger | undefined
   readonly withSession: <A, E>(use: (session: Session) => Effect.Effect<A, E>) => Effect.Effect<A, E | SqlError>
   /** Has the pool replace this connection. */
@@ -46,7 +47,6 @@ export class FlushWriter {
   private readonly cleared = new Set<string>()
   private readonly database: Database
   private readonly lane: number
-
   private readonly lease: Lease
 
   constructor(database: Database, lane: number, lease: Lease) {
@@ -76,7 +76,7 @@ export class FlushWriter {
       const misfits = yield* this.bindAll(session, calls, bindings)
       if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
 
-      const plan = this.plan(calls, bindings)
+      const plan = this.database.planner.plan(calls, bindings, this.keysCollide)
       if (plan === undefined) {
         if (yield* this.anyChanged(session, bindings)) continue
         return unencodable(calls, bindings)
@@ -134,16 +134,6 @@ export class FlushWriter {
       if (now !== binding) changed = true
     }
     return changed
-  }
-
-  private plan(calls: ReadonlyArray<Call>, bindings: Bindings): Plan | undefined {
-    try {
-      const foresees = this.database.ledger !== undefined
-      return planFlush(calls, bindings, { ownsTransaction: true, keysCollide: this.keysCollide, foresees })
-    } catch (thrown) {
-      if (thrown instanceof Unencodable) return undefined
-      throw thrown
-    }
   }
 
   private *commit(

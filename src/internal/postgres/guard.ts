@@ -10,8 +10,9 @@ import { type Aspect, aspectSql } from "./catalogQuery.ts"
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-/** The aspects that can make a statement write fewer rows than it was given. */
-export const dropsRows: ReadonlyArray<Aspect> = ["triggers", "rules"]
+/** The aspects that decide what else happens when a row is written, and whether it is written at all. */
+export const sideEffectsOf = ({ relation }: Binding): Array<Aspect> =>
+  relation.isPlain ? ["triggers", "rules"] : ["triggers", "rules", "partitions"]
 
 /** The guards of one table in one transaction. The first statement locks out migrations, so none is needed twice. */
 export class Guard {

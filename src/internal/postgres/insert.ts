@@ -2,9 +2,8 @@
 import type { Row } from "../value.ts"
 import type { Binding } from "./binding.ts"
 import type { Column } from "./catalog.ts"
-import type { Aspect } from "./catalogQuery.ts"
-import { encode, quoted } from "./encode.ts"
-import { dropsRows, type Guard } from "./guard.ts"
+import { encode, needsEscape, quoted } from "./encode.ts"
+import { type Guard, sideEffectsOf } from "./guard.ts"
 import { quote } from "./names.ts"
 import type { Query } from "./session.ts"
 
@@ -85,7 +84,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
       isOmitted("omitted", sparse, cell)
     } THEN (${column.default})::${column.type.sql} ELSE v${cell} END`
   })
-  const reliesOn: Array<Aspect> = [...dropsRows]
+  const reliesOn = sideEffectsOf(binding)
   if (mixed) reliesOn.push("columns", "defaults")
   if (options.sorted) reliesOn.push("indexes")
   const guard = options.guard.condition(reliesOn)
@@ -137,12 +136,17 @@ const survey = (binding: Binding, rows: ReadonlyArray<Row>) => {
 }
 
 const columnLiteral = (rows: ReadonlyArray<Row>, cell: number, { type }: Column): string => {
-  const items = new Array<string>(rows.length)
+  const delimiter = type.arraySql === undefined ? "," : type.delimiter
+  const texts = new Array<string | null>(rows.length)
+  let isPlain = true
   for (let i = 0; i < rows.length; i++) {
     const value = rows[i][cell]
-    items[i] = value === undefined || value === null ? "NULL" : quoted(encode(value, type))
+    const text = texts[i] = value === undefined || value === null ? null : encode(value, type)
+    isPlain &&= text !== null && (typeof value === "number" || !needsEscape(text))
   }
-  return `{${items.join(type.arraySql === undefined ? "," : type.delimiter)}}`
+  // Quoting through the separator makes no string for each item.
+  if (isPlain) return `{"${texts.join(`"${delimiter}"`)}"}`
+  return `{${texts.map((text) => text === null ? "NULL" : quoted(text)).join(delimiter)}}`
 }
 
 /** For each row, a digit for each sparse cell: 1 if the row omits it. */

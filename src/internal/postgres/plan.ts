@@ -6,7 +6,7 @@ import type { Row } from "../value.ts"
 import type { Binding } from "./binding.ts"
 import { encodeUntyped } from "./encode.ts"
 import { type Group, groupCalls } from "./grouping.ts"
-import { dropsRows, Guard } from "./guard.ts"
+import { Guard, sideEffectsOf } from "./guard.ts"
 import { insertMany, insertOne, type InsertOptions } from "./insert.ts"
 import { type Segment, segmentGroup } from "./segments.ts"
 import { bare, type Query, type QueryResult } from "./session.ts"
@@ -158,7 +158,7 @@ const insertStep = (
   }
   if (rows.length === 1) {
     return {
-      query: insertOne(binding, rows[0], returning, guard.condition(watchesTriggers ? dropsRows : [])),
+      query: insertOne(binding, rows[0], returning, guard.condition(watchesTriggers ? sideEffectsOf(binding) : [])),
       read: (result, outcomes) => result.rowCount > 0 && record(slots[0], result.rows[0], outcomes),
       foreseeable
     }

@@ -15,6 +15,7 @@ import { writeJoined } from "./joined.ts"
 import { Lease } from "./lease.ts"
 import { Ledger } from "./ledger.ts"
 import { namingOf } from "./names.ts"
+import { Planner } from "./planner.ts"
 import { bare, makeSession, type Session, withSession } from "./session.ts"
 import { Tables } from "./tables.ts"
 
@@ -29,6 +30,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
   const database: Database = {
     tables,
+    planner: new Planner(tables, ledger !== undefined),
     ledger,
     withSession: (use) => withSession(sql, use),
     discard: (session) => discard(sql, session)
@@ -56,6 +58,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {
     begin: (lane) => new FlushWriter(database, lane, leases[lane] ??= new Lease(sql, runFork)).write,
+    rehearse: (call) => database.planner.rehearse(call),
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)
