@@ -105,7 +105,11 @@ for (const where of ["statement", "commit"]) {
 own.test("exactlyOnce, when the server crashes between the commit and the question", function*(db) {
   const { proxy, write } = yield* proxied(db, { exactlyOnce: true })
   let lost = false
-  proxy.sabotage((request) => lost ? "dropRequest" : (lost = request.includes("marked")) ? "dropAnswer" : undefined)
+  proxy.sabotage((request) => {
+    if (lost) return "dropRequest"
+    lost = request.includes("marked")
+    return lost ? "dropAnswer" : undefined
+  })
   const calls = yield* start(write("marked"))
   yield* until(db, "SELECT count(*) = 1 FROM t")
   yield* Effect.promise(() => own.server.stop("immediate").then(own.server.start))
