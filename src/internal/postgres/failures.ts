@@ -39,14 +39,23 @@ const unavailable = /^(08(?!P01)...|53(?!400)...|57P..|58...|25006)$/
 /** Wrong credentials, a missing database or no right to connect: waiting will not help. */
 const misconfigured = /^(28...|3D000|42501|22023|42704)$/
 
+/** The server itself does not know how the transaction ended. */
+const saysUnknown = /^(08007|40003)$/
+
+const isFatal = (server: ServerError): boolean => (server.severityUnlocalized ?? server.severity) !== "ERROR"
+
+/** A pooler reports the loss of its own connection, at any severity, and cannot know what the server did. */
+const isPoolers = (server: ServerError): boolean => server.routine === undefined && /^(08|5|XX)/.test(server.code)
+
 /** Whether the error proves that the transaction did not commit, although the commit was on its way. */
 const provesRollback = (error: SqlError): boolean => {
   const server = serverError(error)
   if (server === undefined) return error.message === "PgConnection: Failed to encode query"
-  if (server.routine === undefined) return false
-  if ((server.severityUnlocalized ?? server.severity) === "ERROR") return true
-  // FATAL can follow a commit, unless it struck while the statement ran or while the session was idle.
-  return server.where !== undefined || server.code === "57P05"
+  // Whatever strikes while a statement runs comes before the commit.
+  if (server.where !== undefined) return true
+  if (isPoolers(server) || saysUnknown.test(server.code)) return false
+  // FATAL can follow a commit, unless it is for having been idle.
+  return !isFatal(server) || server.code === "57P05"
 }
 
 export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent: boolean): Outcome => {
@@ -60,7 +69,7 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent
   const refused: Outcome = { _tag: "Refused", cause: Cause.fail(error) }
   if (server === undefined) return error.reason._tag === "ConnectionError" ? { _tag: "Unavailable", error } : refused
   if (contended.test(server.code)) return { _tag: "Contended", error: shared }
-  if (server.routine === undefined || ["FATAL", "PANIC"].includes(server.severityUnlocalized ?? server.severity)) {
+  if (isPoolers(server) || isFatal(server)) {
     return { _tag: "Unavailable", error: anonymous(error) }
   }
   if (!unavailable.test(server.code)) return refused

@@ -1,7 +1,7 @@
 /** Creates a table of this package's own, and checks the format of one that exists. */
 import * as Effect from "effect/Effect"
 import { ValidationError } from "../../Errors.ts"
-import { bare, type Session } from "./session.ts"
+import { advisoryLock, bare, type Session } from "./session.ts"
 import { inBlock } from "./transaction.ts"
 
 export interface OwnTable {
@@ -10,8 +10,6 @@ export interface OwnTable {
   readonly format: number
   readonly columns: Readonly<Record<string, string>>
 }
-
-const creationLock = bare("SELECT pg_catalog.pg_advisory_xact_lock(1885823604, 0)")
 
 /** Succeeds with whether the table, given as quoted SQL, exists now. Needs no DDL rights if it did before. */
 export const ensureTable = Effect.fnUntraced(
@@ -27,7 +25,7 @@ export const ensureTable = Effect.fnUntraced(
       const columns = Object.entries(own.columns).map((column) => column.join(" ")).join(", ")
       // Processes that start together would collide in the catalog, IF NOT EXISTS or not.
       yield* inBlock(session, [
-        creationLock,
+        advisoryLock(0),
         bare(`CREATE TABLE IF NOT EXISTS ${table} (${columns})`),
         bare(`COMMENT ON TABLE ${table} IS '${own.title}, format ${own.format}'`)
       ], () => Effect.void)

@@ -1,5 +1,5 @@
 /** Turns the calls of a flush into statements, and their results back into each row's outcome. */
-import { type Call, type Command, type Written } from "../engine/call.ts"
+import type { Call, Command, Written } from "../engine/call.ts"
 import type { Layout } from "../layout.ts"
 import { firstKeyword } from "../statements.ts"
 import type { Row } from "../value.ts"
@@ -9,7 +9,7 @@ import { type Group, groupCalls } from "./grouping.ts"
 import { Guard, sideEffectsOf } from "./guard.ts"
 import { insertMany, insertOne, type InsertOptions } from "./insert.ts"
 import { type Segment, segmentGroup } from "./segments.ts"
-import { bare, type Query, type QueryResult } from "./session.ts"
+import { advisoryLock, bare, type Query, type QueryResult } from "./session.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
@@ -45,9 +45,6 @@ interface Step {
   /** If it succeeds, it has written each of its rows, and returns nothing. */
   readonly foreseeable: boolean
 }
-
-/** The first half of this library's advisory lock keys; the second is a table's OID. */
-const lockSpace = 0x70676274
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const planFlush = (
@@ -125,10 +122,7 @@ const mayDerail = ({ binding, calls }: Group): boolean =>
     /\breturning\b/i.test(statement) || !["INSERT", "UPDATE", "DELETE", "MERGE"].includes(firstKeyword(statement))
   )
 
-const lockStep = (oid: number): Step => ({
-  query: { sql: "SELECT pg_catalog.pg_advisory_xact_lock($1, $2)", params: [lockSpace, oid | 0] },
-  foreseeable: true
-})
+const lockStep = (oid: number): Step => ({ query: advisoryLock(oid), foreseeable: true })
 
 export const commandQuery = (statement: string, values: Row): Query => ({
   sql: statement,

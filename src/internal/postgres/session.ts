@@ -27,6 +27,15 @@ export interface Session {
 
 export const bare = (sql: string): Query => ({ sql, params: [] })
 
+/** The first half of this library's advisory lock keys. */
+const lockSpace = 1885823604
+
+/** Held until the transaction ends. The key is a table's OID, or 0 for creating a table. */
+export const advisoryLock = (key: number): Query => ({
+  sql: "SELECT pg_catalog.pg_advisory_xact_lock($1, $2)",
+  params: [lockSpace, key | 0]
+})
+
 /** Borrows a connection from the pool, never the one of a surrounding transaction. */
 export const withSession = <A, E>(
   sql: SqlClient,
