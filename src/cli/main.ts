@@ -22,6 +22,8 @@ const { version } = JSON.parse(readFileSync(new URL("../../package.json", import
 
 // Rows wait a moment for the server, which V8 takes for long life. Letting it act on that costs a load a sixth of its time.
 setFlagsFromString("--no-allocation-site-pretenuring")
+// By default, garbage may grow to several times the live heap, and does so the longer a load runs.
+setFlagsFromString("--heap-growing-percent=100")
 
 // A reader that has gone, as after `| head`, is no reason to stop writing to the database.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})

@@ -166,6 +166,12 @@ dbTest("an ambiguous cell far down the file is settled by one further still", fu
   expect(yield* db.select("SELECT day FROM t WHERE name = 'b'")).toEqual(["2025-04-03"])
 })
 
+dbTest("an integer column takes its thousands separator from the other columns", function*(db) {
+  yield* db.run("CREATE TABLE t (price numeric, count int)")
+  expect((yield* load(db, "price\tcount\n2,5\t1.500\n")).status).toBe(0)
+  expect(yield* db.select("SELECT * FROM t")).toEqual([["2.5", 1500]])
+})
+
 dbTest("each column has its own decimal mark", function*(db) {
   yield* db.run("CREATE TABLE t (price numeric, lat numeric)")
   expect((yield* load(db, "price;lat\n1,250;52.52\n3,5;13.405\n")).status).toBe(0)

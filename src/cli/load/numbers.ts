@@ -31,6 +31,8 @@ export const numberReader = (column: string, isInteger: boolean, conventions: Co
     const isFraction = readings[usual].includes(".")
     // Where commas separate the cells, such a number is itself a sign of decimal points.
     if (isFraction && (delimiter === "," || delimiter === undefined)) decimal.accepts("point")
+    // As thousands, it is a whole number, which is all that the column can hold.
+    if (isInteger && elsewhere !== undefined && !readings[elsewhere].includes(".")) return decimal.choose(elsewhere)
     const isPlausible = isInteger ? !isFraction : isFraction && usual === "point"
     return decimal.choose((elsewhere === undefined ? isPlausible : elsewhere === usual) ? usual : undefined)
   }
