@@ -17,9 +17,18 @@ export interface Run {
   /** The bytes of all the rows before each index, and of them all at the end. */
   readonly bytesBefore: Array<number>
   invalid: readonly [input: unknown, error: ValidationError] | undefined
+  /** From then on its rows never change, since the writer may have prepared their statement. */
+  isFull: boolean
 }
 
-const makeRun = (first: number): Run => ({ first, inputs: [], rows: [], bytesBefore: [0], invalid: undefined })
+const makeRun = (first: number): Run => ({
+  first,
+  inputs: [],
+  rows: [],
+  bytesBefore: [0],
+  invalid: undefined,
+  isFull: false
+})
 
 /** Holds the one run that is being filled. The writer takes it as it is whenever it is free. */
 export class RunBuffer {
@@ -56,7 +65,8 @@ export class RunBuffer {
       while (true) {
         const inputs = yield* upstream
         for (let next = this.fill(inputs, 0); next < inputs.length; next = this.fill(inputs, next)) {
-          this.onFull(this.run)
+          if (!this.run.isFull) this.onFull(this.run)
+          this.run.isFull = true
           this.hasRoom.closeUnsafe()
           yield* this.hasRows.open
           yield* this.hasRoom.await
@@ -83,7 +93,7 @@ export class RunBuffer {
     const capture = new Capture()
     let bytes = run.bytesBefore[run.rows.length]
     for (let i = from; i < inputs.length; i++) {
-      if (run.invalid !== undefined || run.rows.length >= maxRows) return i
+      if (run.isFull || run.invalid !== undefined || run.rows.length >= maxRows) return i
       const index = run.first + run.rows.length
       try {
         capture.bytes = 0
