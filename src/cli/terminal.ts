@@ -5,7 +5,7 @@ const withoutPasswords = (text: string): string =>
   text.replace(/(postgres\w*:\/\/[^\s:/@]*:)\S*@/gi, "$1***@").replace(/(\bpassword=)[^\s&"]+/gi, "$1***")
 
 /** Spells out the characters that could drive a terminal or reorder what it shows. The escapes are valid JSON. */
-export const printable = (text: string): string =>
+const printable = (text: string): string =>
   withoutPasswords(text).replace(
     /[\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069]/gu,
     (char) =>

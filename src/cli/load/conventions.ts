@@ -10,7 +10,7 @@ export class BadCell extends Error {}
 export class AmbiguousCell extends Error {}
 
 /** One convention: given by a flag, or learnt from the cells that can be read only one way. */
-export class Convention<Way> {
+class Convention<Way> {
   readonly seen = new Set<Way>()
   /** A flag's way, or the one that an ambiguous cell was read in. From then on, a cell that fits only another is wrong. */
   fixed: Way | undefined

@@ -1,6 +1,7 @@
 /** Finds a CSV file's header, and its dialect, by which reading of the first lines names the most columns. */
 import { refuse } from "../failure.ts"
 import { type Dialect, splitRecords } from "./csv.ts"
+import { lineBreaks } from "./records.ts"
 import type { Settings } from "./settings.ts"
 
 export interface Header {
@@ -18,7 +19,7 @@ const linesSearched = 50
 type IsKnown = (name: string) => boolean
 
 export const findHeader = (head: string, settings: Settings, isKnown: IsKnown): Header => {
-  const lines = head.split(/\r\n?|\n/, Math.max(linesSearched, (settings.headerLine ?? 0) + 10))
+  const lines = head.split(lineBreaks, Math.max(linesSearched, (settings.headerLine ?? 0) + 10))
   // For each delimiter, every line read as if it were the header.
   const readings = delimiters(settings).map((delimiter) =>
     lines.flatMap((line, index) => /\S/.test(line) ? readHeader(lines, index, delimiter, settings) ?? [] : [])
