@@ -1,5 +1,5 @@
 import { expect } from "@effect/vitest"
-import { Effect, Fiber, Layer, Option, Schedule } from "effect"
+import { Effect, Fiber, Layer, Logger, Option, Redacted, Schedule, Tracer } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { inspect } from "node:util"
 import { exitsOf, outcome, range, start, together, told } from "../support/calls.ts"
@@ -203,6 +203,22 @@ own.test("an error that a whole flush shares quotes none of its rows", function*
   const exits = yield* Fiber.join(calls)
   expect(exits.map(told)).toEqual(["57P01", "57P01"])
   expect(inspect(exits, { depth: null, showHidden: true })).not.toContain("secret")
+})
+
+own.test("logs and spans of a flush that is retried and split hold no value and no password", function*(db) {
+  const [logs, spans] = [[], []]
+  const logger = Logger.map(Logger.formatStructured, (entry) => void logs.push(entry))
+  const tracer = Tracer.make({ span: (options) => spans[spans.push(new Tracer.NativeSpan(options)) - 1] })
+  const { batcher, proxy } = yield* proxied(db, { exactlyOnce: true }, { password: Redacted.make("hunter2") }).pipe(
+    Effect.provide(Logger.layer([logger])),
+    Effect.withTracer(tracer)
+  )
+  proxy.once("secret", "dropRequest")
+  for (const _ of range(2)) yield* batcher.submit(table, [{ s: "secret" }])
+  yield* batcher.flush
+  expect(logs.map(({ level }) => level)).toEqual(["WARN", "ERROR"])
+  expect(spans.map(({ name }) => name)).toContain("pg_batcher.flush")
+  expect(inspect([logs, spans], { depth: null })).not.toMatch(/secret|hunter2/)
 })
 
 own.test("a table's lock that times out fails the flush unsplit", function*(db) {

@@ -4,6 +4,7 @@ import { Batcher, Table } from "effect-pg-batcher"
 import { Model } from "effect/schema"
 import { range, together } from "../support/calls.ts"
 import { dbTest, looseTable, scratch, trigger, uniqueName, withClient } from "../support/database.ts"
+import { codeOf } from "../support/docs.ts"
 
 const insertAll = (table, rows) =>
   Effect.flatMap(Batcher.make(), (batcher) => together(rows.map((row) => batcher.insert(table, row))))
@@ -68,6 +69,14 @@ dbTest("INSERT alone is privilege enough, and row-level security fails only the 
   expect(yield* restricted(insertAll(looseTable("t", keys), rows))).toEqual([1, "42501", 1, "42501", 1])
   expect(yield* restricted(insertAll(looseTable("t", keys, { onConflict: { ignore: true } }), [{ n: 1 }, { n: 5 }])))
     .toEqual([0, 1])
+})
+
+dbTest("a role without DDL rights can use a ledger made by the documented migration", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)", ...codeOf("docs/operations.md").statements)
+  const restricted = yield* asRole(db, "INSERT ON t", "SELECT, INSERT, UPDATE, DELETE ON batcher_ledger")
+  const batcher = yield* restricted(Batcher.make({ exactlyOnce: true }))
+  expect(yield* batcher.insert(looseTable("t", ["n"]), { n: 1 })).toBe(1)
+  expect(yield* db.select("SELECT committed::int FROM batcher_ledger")).toEqual([1])
 })
 
 dbTest("a missing privilege fails its group unsplit", function*(db) {
