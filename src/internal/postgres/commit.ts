@@ -17,6 +17,13 @@ export interface Proof {
   readonly committed: Effect.Effect<boolean, SqlError>
 }
 
+const isOneTrip = (session: Session, plan: Plan, hasProof: boolean, checkpoints: ReadonlyArray<Query>): boolean =>
+  session.pipelines && !plan.needsBlock && checkpoints.length === 0 && (!hasProof || plan.foreseen !== undefined)
+
+/** Whether the transaction ends with a COMMIT statement, rather than with the request. */
+export const endsWithCommit: typeof isOneTrip = (session, plan, hasProof, checkpoints) =>
+  plan.checksEarly || !isOneTrip(session, plan, hasProof, checkpoints)
+
 /**
  * One round trip, unless something has to be known before the commit. With a
  * proof, that is any result that cannot be foreseen: holding the results here
@@ -37,7 +44,7 @@ export const commitPlan = (
     }
     const { foreseen } = plan
     const queries = proof === undefined ? plan.queries : withClaim(plan.queries, proof, foreseen !== undefined)
-    if (session.pipelines && !plan.needsBlock && checkpoints.length === 0 && (proof === undefined || foreseen)) {
+    if (isOneTrip(session, plan, proof !== undefined, checkpoints)) {
       aboutToCommit(foreseen)
       return Effect.map(plan.checksEarly ? inPipelinedBlock(session, queries) : session.all(queries), plan.read)
     }

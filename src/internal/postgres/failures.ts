@@ -58,6 +58,12 @@ const provesRollback = (error: SqlError): boolean => {
   return !isFatal(server) || server.code === "57P05"
 }
 
+/** The server looks for a cancel or a timeout when it logs a statement, which for COMMIT is after the commit. */
+export const mayFollowCommit = (error: SqlError): boolean => {
+  const server = serverError(error)
+  return server?.routine === "ProcessInterrupts" && server.where === undefined
+}
+
 export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent: boolean): Outcome => {
   const shared = calls.length > 1 ? anonymous(error) : error
   if (commitSent && !provesRollback(error)) return { _tag: "Lost", error: shared }

@@ -10,8 +10,8 @@ import type { Attempt, Outcome } from "../engine/writer.ts"
 import type { Layout } from "../layout.ts"
 import type { Binding } from "./binding.ts"
 import { failureToPlan, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
-import { commitPlan } from "./commit.ts"
-import { anonymous, classify, serverError } from "./failures.ts"
+import { commitPlan, endsWithCommit } from "./commit.ts"
+import { anonymous, classify, mayFollowCommit, serverError } from "./failures.ts"
 import { staleMarker } from "./guard.ts"
 import type { Lease } from "./lease.ts"
 import type { Ledger } from "./ledger.ts"
@@ -157,6 +157,8 @@ export class FlushWriter {
       attempt.resolve = undefined
       return [{ _tag: "Lost", error: anonymous(error) }]
     }
+    const sentCommit = attempt.inDoubt && endsWithCommit(session, plan, proof !== undefined, checkpointsOf(calls))
+    if (sentCommit && mayFollowCommit(error)) return [{ _tag: "Lost", error: anonymous(error) }]
     const outcome = classify(error, calls, attempt.inDoubt)
     if (outcome._tag === "Lost") return [outcome]
     attempt.inDoubt = false
