@@ -11,9 +11,9 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Options, Service } from "./Api.ts"
 import type { ValidationError } from "./Errors.ts"
-import { resolveOptions } from "./internal/options.ts"
-import { makePostgresWriter } from "./internal/postgres/writer.ts"
-import { makeService } from "./internal/service.ts"
+import { makePostgresWriter } from "./internal/postgres/postgres.ts"
+import { resolveOptions } from "./internal/service/options.ts"
+import { makeService } from "./internal/service/service.ts"
 
 export type * from "./Api.ts"
 

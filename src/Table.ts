@@ -4,7 +4,7 @@
  */
 import type * as Option from "effect/Option"
 import type * as Schema from "effect/Schema"
-import { makeLayout } from "./internal/layout.ts"
+import { makeLayout } from "./internal/row/layout.ts"
 
 declare const Types: unique symbol
 

@@ -8,7 +8,7 @@ import type * as Table from "../Table.ts"
 import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestingApi.ts"
 import type { Call, Written } from "./engine/call.ts"
 import type { Outcome, Write, Writer } from "./engine/writer.ts"
-import { layoutOf } from "./layout.ts"
+import { layoutOf } from "./row/layout.ts"
 
 type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
 

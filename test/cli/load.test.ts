@@ -1,7 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import * as fs from "node:fs"
-import { describeProgress } from "../../src/cli/load/progress.ts"
+import { describeProgress } from "../../src/cli/load/run/progress.ts"
 import { range } from "../support/calls.ts"
 import { load, readNdjson, startCli, startLoad, tempFile } from "../support/cli.ts"
 import { dbTest, until, usersSql } from "../support/database.ts"

@@ -1,9 +1,9 @@
 import { expect, it } from "@effect/vitest"
 import { parse } from "csv-parse/sync"
 import iconv from "iconv-lite"
-import { splitRecords } from "../../src/cli/load/csv.ts"
-import { makeDecoder } from "../../src/cli/load/decode.ts"
-import { readRecords } from "../../src/cli/load/records.ts"
+import { splitRecords } from "../../src/cli/load/file/csv.ts"
+import { makeDecoder } from "../../src/cli/load/file/decode.ts"
+import { readRecords } from "../../src/cli/load/file/records.ts"
 import { range } from "../support/calls.ts"
 import { seeded } from "../support/random.ts"
 

@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { SqlError } from "effect/sql"
-import { classify } from "../../src/internal/postgres/failures.ts"
+import { classify } from "../../src/internal/postgres/connection/sqlstate.ts"
 
 const server = (severity, code, rest = { routine: "f" }) =>
   new SqlError.UnknownError({

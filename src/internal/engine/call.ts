@@ -3,8 +3,8 @@ import * as Deferred from "effect/Deferred"
 import type * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import type { WriteError } from "../../Errors.ts"
-import type { Layout } from "../layout.ts"
-import type { Row } from "../value.ts"
+import type { Layout } from "../row/layout.ts"
+import type { Row } from "../row/value.ts"
 import type { Epoch } from "./epochs.ts"
 
 export interface Command {

@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Metric from "effect/Metric"
 import * as Tracer from "effect/Tracer"
-import type { Batch } from "./batching.ts"
+import type { Batch } from "./dispatch.ts"
 import type { FlushCause } from "./epochs.ts"
 
 export type RowOutcome = "written" | "skipped" | "failed" | "unknown" | "withdrawn" | "overloaded" | "closed"

@@ -1,0 +1,72 @@
+/** Reports rejected rows: the first few on stderr, and all of them in a file. */
+import * as fs from "node:fs"
+import { createInterface } from "node:readline"
+import { refuse } from "../../failure.ts"
+import { excerpt, warn } from "../../terminal.ts"
+import type { Entry } from "../entries/entry.ts"
+
+const shown = 10
+
+export class Rejects {
+  count = 0
+  private readonly descriptor: number | undefined
+
+  private constructor(descriptor: number | undefined) {
+    this.descriptor = descriptor
+  }
+
+  /** Keeps what an earlier run reported up to `afterLine`, since the rest will be read again. */
+  static async open(path: string | undefined, input: string, afterLine: number): Promise<Rejects> {
+    if (path === undefined) return new Rejects(undefined)
+    const existing = fs.existsSync(path) ? fs.statSync(path) : undefined
+    const source = input === "-" ? fs.fstatSync(0) : fs.statSync(input)
+    if (existing?.isFile() && existing.ino === source.ino && existing.dev === source.dev) {
+      refuse("--rejects names the file that is being loaded. Give it another path.")
+    }
+    try {
+      if (existing?.isFile()) fs.truncateSync(path, afterLine === 0 ? 0 : await bytesUpTo(path, afterLine))
+      return new Rejects(fs.openSync(path, "a"))
+    } catch (error) {
+      return cannotWrite(error)
+    }
+  }
+
+  /** Writes at once, so that the report is in the file before any later row commits. */
+  add({ line, text }: Entry, reason: string): void {
+    try {
+      if (this.descriptor !== undefined) fs.appendFileSync(this.descriptor, `${toJson({ line, reason, text })}\n`)
+    } catch (error) {
+      cannotWrite(error)
+    }
+    if (++this.count <= shown) warn(`Rejected line ${line}: ${excerpt(reason, 300)} | ${excerpt(text, 200)}`)
+    if (this.count === shown + 1) {
+      warn(
+        `More rows are rejected; ${
+          this.descriptor === undefined ? "--rejects FILE keeps" : "the --rejects file has"
+        } them all.`
+      )
+    }
+  }
+
+  close(): void {
+    if (this.descriptor !== undefined) fs.closeSync(this.descriptor)
+  }
+}
+
+const cannotWrite = (error: unknown): never =>
+  refuse(`Cannot write to the --rejects file: ${(error as Error).message}. Give it another path.`)
+
+/** JSON leaves DEL and the C1 controls raw, and the file may be a terminal. */
+const toJson = (value: object): string =>
+  JSON.stringify(value).replace(/[\x7f-\x9f]/g, (char) => `\\u00${char.charCodeAt(0).toString(16)}`)
+
+const bytesUpTo = async (path: string, lastLine: number): Promise<number> => {
+  let bytes = 0
+  const input = fs.createReadStream(path)
+  for await (const report of createInterface({ input })) {
+    if (!(Number(/^\{"line":(\d+),.*\}$/s.exec(report)?.[1]) <= lastLine)) break
+    bytes += Buffer.byteLength(report) + 1
+  }
+  input.destroy()
+  return bytes
+}

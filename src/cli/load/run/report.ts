@@ -1,0 +1,75 @@
+/** What `load` prints on stdout. */
+import { grouped, say, warn } from "../../terminal.ts"
+import type { Reading } from "../entries/survey.ts"
+import type { Source } from "../file/source.ts"
+import type { Settings } from "../settings.ts"
+import type { Target } from "./target.ts"
+
+export const printPlan = (source: Source, reading: Reading, { relation }: Target, settings: Settings): void => {
+  const { conventions, encoding, fields, header } = reading
+  const format = {
+    format: header === undefined ? "ndjson" : header.dialect.delimiter === "\t" ? "tsv" : "csv",
+    gzip: source.gzip,
+    encoding,
+    delimiter: header?.dialect.delimiter,
+    headerLine: header?.line || undefined,
+    decimal: conventions.decimal,
+    dateOrder: conventions.dateOrder
+  }
+  const mapping = fields.map(([from, column]) => ({ from, column: column?.name ?? null, type: column?.declared }))
+  const defaults = relation.columns.filter((column) => !fields.some(([, other]) => other === column)).map(({ name }) =>
+    name
+  )
+  if (settings.json) return say(JSON.stringify({ status: "dry-run", ...format, mapping, defaults }))
+
+  for (const [name, value] of Object.entries(format)) {
+    const label = `${name.replace(/[A-Z]/, (letter) => ` ${letter.toLowerCase()}`)}:`.padEnd(13)
+    if (value) say(label + (value === "\t" ? "tab" : value === true ? "yes" : value))
+  }
+  say("mapping:")
+  for (const { column, from, type } of mapping) {
+    say(`  ${from} -> ${column === null ? "(skipped)" : `${column} ${type}`}`)
+  }
+  for (const name of defaults) say(`  (default) -> ${name}`)
+  say("Dry run: nothing was written.")
+}
+
+export interface Summary {
+  readonly written: number
+  readonly skipped: number
+  readonly rejected: number
+  readonly line: number
+  readonly resumedAfterLine: number
+  readonly rejectedEarlier: number
+  readonly seconds: number
+  readonly error: string | undefined
+}
+
+const howToGoOn = (written: number, { resume }: Settings): string =>
+  resume !== undefined
+    ? " A run with the same --resume ID goes on from there."
+    : written > 0
+    ? " Without --resume, another run would write those rows again."
+    : ""
+
+/** Returns the exit status. */
+export const printSummary = (summary: Summary, settings: Settings): number => {
+  const { error, line, rejected, rejectedEarlier, resumedAfterLine, seconds, skipped, written } = summary
+  const read = written + skipped + rejected
+  if (error !== undefined) warn(`pg-batcher: ${error}`)
+  if (settings.json) say(JSON.stringify({ status: error === undefined ? "finished" : "stopped", read, ...summary }))
+  else {
+    if (resumedAfterLine > 0) {
+      say(`Resumed after line ${resumedAfterLine}; earlier runs rejected ${grouped(rejectedEarlier)} rows.`)
+    }
+    say(
+      `${grouped(read)} read: ${grouped(written)} written, ${grouped(skipped)} skipped, ${grouped(rejected)} rejected, `
+        + `in ${seconds.toFixed(1)} s.`
+    )
+    if (error !== undefined) say(`Stopped after line ${line}.${howToGoOn(written, settings)}`)
+    else if (resumedAfterLine > 0 && read === 0) {
+      say("This load had already finished. To load the file again, use a new ID.")
+    }
+  }
+  return error !== undefined ? 1 : rejected + rejectedEarlier > 0 ? 2 : 0
+}

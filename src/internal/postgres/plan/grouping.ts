@@ -1,0 +1,56 @@
+/** Gathers the calls of a flush into groups of like rows, moving a call only where no outcome can tell. */
+import { type Call, mustFollow, Order } from "../../engine/call.ts"
+import type { Layout } from "../../row/layout.ts"
+import type { Binding } from "../catalog/binding.ts"
+
+export interface Group {
+  /** `undefined` for calls of `execute`. */
+  readonly binding: Binding | undefined
+  readonly calls: Array<Call>
+  /** For each call, the number within the flush of its first row. */
+  readonly offsets: Array<number>
+  /** The strictest order among its calls. */
+  order: Order
+}
+
+export const groupCalls = (calls: ReadonlyArray<Call>, bindings: ReadonlyMap<Layout, Binding>): Array<Group> => {
+  const groups: Array<Group> = []
+  let offset = 0
+  for (const call of calls) {
+    const binding = call.target._tag === "Table" ? bindings.get(call.target) : undefined
+    const group = groupToJoin(groups, call, binding) ?? openGroup(groups, binding)
+    group.calls.push(call)
+    group.offsets.push(offset)
+    if (call.order > group.order) group.order = call.order
+    offset += call.rows.length
+  }
+  return groups
+}
+
+const groupToJoin = (groups: ReadonlyArray<Group>, call: Call, binding: Binding | undefined): Group | undefined => {
+  for (let i = groups.length - 1; i >= 0; i--) {
+    if (groups[i].binding === binding) return groups[i]
+    if (mustFollow(call.order, groups[i].order) && interact(groups[i].binding, binding)) break
+  }
+  return undefined
+}
+
+/** Unrelated tables go in the order of their OIDs, so that every process locks them in the same order. */
+const openGroup = (groups: Array<Group>, binding: Binding | undefined): Group => {
+  const group: Group = { binding, calls: [], offsets: [], order: Order.Free }
+  let place = groups.length
+  while (place > 0) {
+    const before = groups[place - 1].binding
+    if (interact(before, binding) || before!.relation.oid < binding!.relation.oid) break
+    place--
+  }
+  groups.splice(place, 0, group)
+  return group
+}
+
+/** Whether a write to one could change the outcome of a write to the other. */
+const interact = (a: Binding | undefined, b: Binding | undefined): boolean =>
+  a === undefined || b === undefined || a.opaque || b.opaque || reaches(a, b) || reaches(b, a)
+
+const reaches = ({ relation: from }: Binding, { relation: to }: Binding): boolean =>
+  to.family.some((oid) => from.family.includes(oid) || from.references.includes(oid))

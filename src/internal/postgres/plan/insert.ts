@@ -1,0 +1,175 @@
+/** Builds the INSERT for some rows of one table. */
+import type { Row } from "../../row/value.ts"
+import type { Binding } from "../catalog/binding.ts"
+import type { Column } from "../catalog/catalog.ts"
+import { quote } from "../connection/names.ts"
+import type { Query } from "../connection/session.ts"
+import { encode, needsEscape, quoted } from "./encode.ts"
+import { type Guard, sideEffectsOf } from "./guard.ts"
+
+export interface InsertOptions {
+  readonly guard: Guard
+  /** Return `ordinal`, the position in `rows` from 1, with each row that is written. */
+  readonly traced: boolean
+  /** Insert in the order of the conflict key. */
+  readonly sorted: boolean
+  readonly returning: boolean
+}
+
+class Params {
+  readonly values: Array<unknown> = []
+
+  add(value: unknown): string {
+    return `$${this.values.push(value)}`
+  }
+}
+
+/** The statement that a person would write for one row, and with a `condition`, nearly that. */
+export const insertOne = (binding: Binding, row: Row, returning: boolean, condition?: string): Query => {
+  const params = new Params()
+  const cells = row.flatMap((value, cell) => value === undefined ? [] : [cell])
+  const values = cells.map((cell) => {
+    const [value, { type }] = [row[cell]!, binding.columns[cell]]
+    const param = params.add(value === null ? null : encode(value, type))
+    // PGlite takes only bytes for a parameter that it finds to be bytea.
+    if (type.builtIn && type.name === "bytea") return `${param}::text::bytea`
+    // A prepared statement keeps the types that it first inferred, so one that outlives a migration must differ.
+    return condition === undefined ? param : `${param}::${type.sql}`
+  }).join(", ")
+  const source = condition !== undefined
+    ? `SELECT ${values} WHERE ${condition}`
+    : cells.length === 0
+    ? "DEFAULT VALUES"
+    : `VALUES (${values})`
+  const sql = `INSERT INTO ${target(binding, cells)} ${source}${onConflict(binding, cells, [])}`
+  return { sql: returning ? `${sql} RETURNING ${binding.reader!.sql}` : sql, params: params.values }
+}
+
+/**
+ * One array for each column, zipped back into rows by `unnest`.
+ *
+ * RETURNING cannot see the source row, and matching by key fails when a
+ * trigger rewrites it or the server's equality is not JavaScript's. But the
+ * executor takes one source row, inserts it and projects RETURNING before it
+ * takes the next. So each source row leaves its ordinal in a transaction-local
+ * setting, and RETURNING reads it there. ON CONFLICT learns the same way which
+ * keys the row omitted.
+ */
+export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: InsertOptions): Query => {
+  const params = new Params()
+  const { cells, mixed, sparse } = survey(binding, rows)
+  const sortKeys = options.sorted ? binding.upsert!.sortKeys! : []
+  const sources = cells.map((cell) => {
+    const { type } = binding.columns[cell]
+    // `unnest` would flatten an array of arrays, so those travel as text.
+    const literal = params.add(columnLiteral(rows, cell, binding.columns[cell]))
+    return type.arraySql === undefined
+      ? `pg_catalog.unnest(${literal}::text[])::${type.sql} AS v${cell}`
+      : `pg_catalog.unnest(${literal}::${type.arraySql}) AS v${cell}`
+  })
+  if (options.traced || options.sorted || cells.length === 0) {
+    sources.push(`pg_catalog.generate_series(1, ${params.add(rows.length)}::int4) AS ordinal`)
+  }
+  if (sparse.length > 0) sources.push(`pg_catalog.unnest(${params.add(omissions(rows, sparse))}::text[]) AS omitted`)
+
+  let source = `SELECT ${sources.join(", ")}`
+  if (options.sorted) {
+    const order = sortKeys.map(({ cell, suffix }) => `v${cell}${suffix}`).join(", ")
+    source = `SELECT * FROM (${source}) unsorted ORDER BY ${order}, ordinal OFFSET 0`
+  }
+  const values = cells.map((cell) => {
+    const column = binding.columns[cell]
+    if (column.default === null || !sparse.includes(cell)) return `v${cell}`
+    return `CASE WHEN ${
+      isOmitted("omitted", sparse, cell)
+    } THEN (${column.default})::${column.type.sql} ELSE v${cell} END`
+  })
+  const reliesOn = sideEffectsOf(binding)
+  if (mixed) reliesOn.push("columns", "defaults")
+  if (options.sorted) reliesOn.push("indexes")
+  const guard = options.guard.condition(reliesOn)
+  const conditions = [
+    ...guard === undefined ? [] : [guard],
+    ...options.traced ? [publish("ordinal")] : [],
+    ...sparse.length > 0 && binding.upsert?.assignments !== undefined ? [publish("omitted")] : []
+  ]
+  const results = [
+    ...options.traced ? [`${recall("ordinal")}::int4 AS ordinal`] : [],
+    ...options.returning ? [binding.reader!.sql] : []
+  ]
+  return {
+    sql: `INSERT INTO ${target(binding, cells)} SELECT ${values.join(", ")} FROM (${source}) pg_batcher_source`
+      + (conditions.length > 0 ? ` WHERE ${conditions.join(" AND ")}` : "")
+      + onConflict(binding, cells, sparse)
+      + (results.length > 0 ? ` RETURNING ${results.join(", ")}` : ""),
+    params: params.values
+  }
+}
+
+const publish = (name: string) => `pg_catalog.set_config('pg_batcher.${name}', ${name}::text, true) IS NOT NULL`
+
+const recall = (name: string) => `pg_catalog.current_setting('pg_batcher.${name}')`
+
+const isOmitted = (flags: string, sparse: ReadonlyArray<number>, cell: number) =>
+  `pg_catalog.substr(${flags}, ${sparse.indexOf(cell) + 1}, 1) = '1'`
+
+const target = ({ columns, relation }: Binding, cells: ReadonlyArray<number>): string =>
+  cells.length === 0 ? relation.sql : `${relation.sql} (${cells.map((cell) => quote(columns[cell].name)).join(", ")})`
+
+/**
+ * `cells`: those that any row has. `mixed`: some row omits one of them.
+ * `sparse`: the cells for which that means more than NULL.
+ */
+const survey = (binding: Binding, rows: ReadonlyArray<Row>) => {
+  const cells: Array<number> = []
+  const sparse: Array<number> = []
+  let mixed = false
+  binding.columns.forEach((column, cell) => {
+    let given = 0
+    for (let i = 0; i < rows.length; i++) if (rows[i][cell] !== undefined) given++
+    if (given > 0) cells.push(cell)
+    if (given === 0 || given === rows.length) return
+    mixed = true
+    if (column.default !== null || binding.upsert?.assignments?.some(({ source }) => source === cell)) sparse.push(cell)
+  })
+  return { cells, mixed, sparse }
+}
+
+const columnLiteral = (rows: ReadonlyArray<Row>, cell: number, { type }: Column): string => {
+  const delimiter = type.arraySql === undefined ? "," : type.delimiter
+  const texts = new Array<string | null>(rows.length)
+  let isPlain = true
+  for (let i = 0; i < rows.length; i++) {
+    const value = rows[i][cell]
+    const text = texts[i] = value === undefined || value === null ? null : encode(value, type)
+    isPlain &&= text !== null && (typeof value === "number" || !needsEscape(text))
+  }
+  // Quoting through the separator makes no string for each item.
+  if (isPlain) return `{"${texts.join(`"${delimiter}"`)}"}`
+  return `{${texts.map((text) => text === null ? "NULL" : quoted(text)).join(delimiter)}}`
+}
+
+/** For each row, a digit for each sparse cell: 1 if the row omits it. */
+const omissions = (rows: ReadonlyArray<Row>, sparse: ReadonlyArray<number>): string => {
+  const flags = rows.map((row) => sparse.reduce((digits, cell) => digits + (row[cell] === undefined ? "1" : "0"), ""))
+  return `{${flags.join(",")}}`
+}
+
+const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: ReadonlyArray<number>): string => {
+  if (binding.upsert === undefined) return ""
+  const { arbiter, assignments } = binding.upsert
+  if (assignments === undefined) return ` ON CONFLICT ${arbiter} DO NOTHING`
+  const stored = (column: Column) => `${binding.relation.sql}.${quote(column.name)}`
+  const sets = assignments.flatMap(({ column, source }) => {
+    const name = quote(column.name)
+    // The line break ends any comment in the developer's SQL.
+    if (typeof source === "string") return [`${name} = ${source}\n`]
+    if (!cells.includes(source)) return []
+    if (!sparse.includes(source)) return [`${name} = excluded.${name}`]
+    const omitted = isOmitted(recall("omitted"), sparse, source)
+    return [`${name} = CASE WHEN ${omitted} THEN ${stored(column)} ELSE excluded.${name} END`]
+  })
+  // With nothing to change, the row is still locked, counted and returned.
+  if (sets.length === 0) sets.push(`${quote(assignments[0].column.name)} = ${stored(assignments[0].column)}`)
+  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets.join(", ")}`
+}

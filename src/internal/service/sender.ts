@@ -1,0 +1,129 @@
+/**
+ * Sends a call to the queue, or to its caller's own transaction, and waits as
+ * that caller wishes.
+ *
+ * This is the hot path, where each object that a waiting caller holds costs
+ * more than the SQL for its row. So a call is one `Effect.callback`, which
+ * registers on the call's `Deferred` directly, rather than a chain of
+ * combinators around `Deferred.await`. Queueing and registering are then one
+ * step, which no interruption can come between.
+ */
+import * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
+import type { Receipt } from "../../Api.ts"
+import type { WriteError } from "../../Errors.ts"
+import { Call, type Chunk, type Finish, type Order, type Target } from "../engine/call.ts"
+import type { Engine } from "../engine/engine.ts"
+import { kindOf } from "../engine/failures.ts"
+import type { Writer } from "../engine/writer.ts"
+import type { Layout } from "../row/layout.ts"
+import type { Row } from "../row/value.ts"
+
+/** Each run of the effect makes a new call. */
+export type Send<A> = (
+  target: Target,
+  rows: ReadonlyArray<Row>,
+  bytes: number,
+  order: Order,
+  finish: Finish,
+  chunk?: Chunk
+) => Effect.Effect<A, WriteError>
+
+export interface Sender {
+  /** Waits for the call's outcome. Interruption withdraws it, if no flush has it yet. */
+  readonly run: Send<unknown>
+  /** Waits only until the call is accepted. */
+  readonly submit: Send<Receipt<unknown>>
+}
+
+export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
+  const runFork = Effect.runForkWith(yield* Effect.context())
+
+  /** The whole of a call that has no business in the queue. */
+  const bypass = (call: Call) => {
+    if (engine.isClosed()) return undefined
+    if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
+    const fiber = Fiber.getCurrent()!
+    call.span = fiber.cache.span
+    const transaction = writer.transactionOf(fiber.context)
+    return transaction && Effect.flatMap(transaction(call), (written) => call.finish(call, written, 0))
+  }
+
+  const run: Sender["run"] = (target, rows, bytes, order, finish, chunk) =>
+    Effect.callback((resume) => {
+      const call = new Call(target, rows, bytes, order, finish, chunk)
+      call.deferred.resumes = [resume]
+      const instead = bypass(call) ?? engine.offer(call)
+      return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
+    })
+
+  const submit: Sender["submit"] = (target, rows, bytes, order, finish) =>
+    Effect.callback((resume) => {
+      const call = new Call(target, rows, bytes, order, finish, undefined)
+      const receipt = Exit.succeed(new DeferredReceipt(call.deferred))
+      const direct = bypass(call)
+      if (direct !== undefined) {
+        return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
+          logIfUnwatched(call, exit)
+          return Effect.andThen(Deferred.done(call.deferred, exit), receipt)
+        }))
+      }
+      call.onSettled = logIfUnwatched
+      const refusal = engine.offer(call)
+      if (call.state !== "waiting") return resume(refusal ?? receipt)
+      call.accepted = Deferred.makeUnsafe()
+      call.accepted.resumes = [(accepted) => resume(Effect.andThen(accepted, receipt))]
+      return new Withdrawal(engine, call)
+    })
+
+  const logIfUnwatched = ({ deferred, rows, target }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
+    if (Exit.isSuccess(exit) || deferred.resumes?.length) return
+    runFork(Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
+      table: (target as Layout).label,
+      rows: rows.length,
+      error: Option.match(Cause.findErrorOption(exit.cause), { onNone: () => "defect", onSome: kindOf })
+    }))
+  }
+
+  return { run, submit }
+})
+
+/** What interrupting a waiting caller does. */
+class Withdrawal extends Effectable.Class<void> {
+  private readonly engine: Engine
+  private readonly call: Call
+
+  constructor(engine: Engine, call: Call) {
+    super()
+    this.engine = engine
+    this.call = call
+  }
+
+  asEffect(): Effect.Effect<void> {
+    this.engine.withdraw(this.call)
+    return Effect.void
+  }
+}
+
+/** It may be kept for long, so it holds neither the call nor its rows. */
+class DeferredReceipt implements Receipt<unknown> {
+  private readonly deferred: Call["deferred"]
+
+  constructor(deferred: Call["deferred"]) {
+    this.deferred = deferred
+  }
+
+  get await() {
+    return Deferred.await(this.deferred)
+  }
+
+  get poll() {
+    // A call's `Deferred` is only ever completed with an `Exit`.
+    return Deferred.poll(this.deferred) as Receipt<unknown>["poll"]
+  }
+}

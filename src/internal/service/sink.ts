@@ -1,0 +1,104 @@
+/**
+ * Writes a stream as one call for each chunk of rows. One fiber validates the
+ * next chunk while another waits on the last, and only one chunk is ever with
+ * the engine, which is what keeps the order.
+ */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as Result from "effect/Result"
+import * as Sink from "effect/Sink"
+import type { SqlError } from "effect/sql/SqlError"
+import type { SinkCounts, SinkOptions } from "../../Api.ts"
+import { ValidationError, type WriteError } from "../../Errors.ts"
+import { Bisection } from "../engine/bisection.ts"
+import { Call, type Chunk, type Order } from "../engine/call.ts"
+import type { Limits } from "../engine/limits.ts"
+import type { Telemetry } from "../engine/telemetry.ts"
+import type { Writer } from "../engine/writer.ts"
+import { finishCount } from "../row/capture.ts"
+import { type Layout, layoutOf } from "../row/layout.ts"
+import { captureValues, makeCommand } from "../row/statements.ts"
+import { validating } from "../row/validating.ts"
+import { Capture } from "../row/value.ts"
+import { type Run, RunBuffer } from "./chunkBuffer.ts"
+import type { Sender } from "./sender.ts"
+
+export interface SinkContext {
+  readonly run: Sender["run"]
+  readonly rehearse: Writer["rehearse"]
+  readonly orderOf: (layout: Layout) => Order
+  readonly limits: Limits
+  readonly telemetry: Telemetry
+}
+
+export const makeSink =
+  (context: SinkContext) =>
+  <E, R>(table: unknown, options: SinkOptions<unknown, E, R> = {}): Sink.Sink<SinkCounts, unknown, never, unknown, R> =>
+    Sink.fromTransform(Effect.fnUntraced(function*(upstream) {
+      const layout = yield* validating(() => layoutOf(table))
+      const counts = { written: 0, skipped: 0, rejected: 0 }
+      const writeRun = runWriter(context, layout, options, counts)
+      const buffer = new RunBuffer(layout, context.limits, ({ rows }) => {
+        const chunk = { checkpoint: undefined, goesOn: false, refused: false }
+        context.rehearse(new Call(layout, rows, 0, context.orderOf(layout), finishCount, chunk))
+      })
+      const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
+      yield* Effect.gen(function*() {
+        for (let run = yield* buffer.take; run !== undefined; run = yield* buffer.take) yield* writeRun(run)
+        yield* Fiber.join(reader)
+      }).pipe(Effect.ensuring(Fiber.interrupt(reader)))
+      return [counts] as const
+    }))
+
+const runWriter = <E, R>(
+  { orderOf, run: send, telemetry }: SinkContext,
+  layout: Layout,
+  { checkpoint, onProgress, onRejected }: SinkOptions<unknown, E, R>,
+  counts: { -readonly [K in keyof SinkCounts]: number }
+) => {
+  const reject = (input: unknown, error: ValidationError | SqlError): Effect.Effect<unknown, WriteError | E, R> => {
+    counts.rejected++
+    return onRejected === undefined ? Effect.fail(error) : onRejected(input, error)
+  }
+
+  const chunkEndingAt = (last: unknown) =>
+    validating((): Chunk => ({
+      goesOn: onRejected !== undefined,
+      refused: false,
+      checkpoint: checkpoint && {
+        statement: makeCommand(checkpoint.statement).statement,
+        values: captureValues(checkpoint.values(last), 0, new Capture())
+      }
+    }))
+
+  return Effect.fnUntraced(function*({ bytesBefore, first, inputs, invalid, rows }: Run) {
+    const search = new Bisection(rows.length)
+    while (!search.done) {
+      const { end, start } = search
+      const chunk = yield* chunkEndingAt(inputs[end - 1])
+      const bytes = bytesBefore[end] - bytesBefore[start]
+      const part = end - start === rows.length ? rows : rows.slice(start, end)
+      const result = yield* Effect.result(send(layout, part, bytes, orderOf(layout), finishCount, chunk))
+      if (Result.isSuccess(result)) {
+        search.pass()
+        counts.written += result.success as number
+        counts.skipped += end - start - (result.success as number)
+        if (onProgress !== undefined) yield* onProgress({ ...counts }, inputs[end - 1])
+        continue
+      }
+      const error = result.failure
+      if (!chunk.refused || error._tag === "BatcherError") return yield* Effect.fail(error)
+      search.fail()
+      if (end - start > 1) telemetry.split()
+      else {
+        telemetry.rows("failed", 1)
+        yield* reject(inputs[start], error._tag === "ValidationError" ? atIndex(error, first + start) : error)
+      }
+    }
+    if (invalid !== undefined) yield* reject(...invalid)
+  })
+}
+
+/** Renumbers the error of a one-row call by the row's place in the stream. */
+const atIndex = (error: ValidationError, row: number) =>
+  new ValidationError({ ...error, message: error.message.replace(", row 0", `, row ${row}`), row })
