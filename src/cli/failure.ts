@@ -2,7 +2,7 @@
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
-import { serverError } from "../internal/postgres/connection/sqlstate.ts"
+import { serverError } from "../internal/toolkit.ts"
 
 /** The command cannot go on. */
 export class Refusal extends Data.TaggedError("Refusal")<{ readonly message: string }> {}

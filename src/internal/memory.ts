@@ -9,6 +9,7 @@ import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestingA
 import type { Call, Written } from "./engine/call.ts"
 import type { Outcome, Write, Writer } from "./engine/writer.ts"
 import { layoutOf } from "./row/layout.ts"
+import { isFields, Serialized, type Value } from "./row/value.ts"
 
 type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
 
@@ -17,14 +18,28 @@ const checkViolation = () => new SqlError({ reason: new ConstraintError(details(
 const deadlock = () => new SqlError({ reason: new DeadlockError(details("Deadlock detected", "40P01")) })
 const disconnected = () => new SqlError({ reason: new ConnectionError(details("The connection failed", "08006")) })
 
+const lost = (): Outcome => {
+  const error = disconnected()
+  return { _tag: "Lost", error, ifNotCommitted: { _tag: "Unavailable", error } }
+}
+
 const nameOf = (target: Table.Any | string): string => typeof target === "string" ? target : layoutOf(target).label
+
+const shown = (value: Value): unknown =>
+  value instanceof Serialized
+    ? value.text
+    : Array.isArray(value)
+    ? value.map(shown)
+    : isFields(value)
+    ? Object.fromEntries(Object.entries(value).map(([key, item]) => [key, shown(item)]))
+    : value
 
 const describe = ({ rows, target }: Call): Attempt["calls"][number] => ({
   target: target._tag === "Table" ? target.label : target.statement,
   rows: rows.map((row) =>
     Object.fromEntries(
       row.flatMap((value, i) =>
-        value === undefined ? [] : [[target._tag === "Table" ? target.keys[i] : `$${i + 1}`, value]]
+        value === undefined ? [] : [[target._tag === "Table" ? target.keys[i] : `$${i + 1}`, shown(value)]]
       )
     )
   )
@@ -76,10 +91,10 @@ export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; contro
     const refusal = fault === undefined || fault === "answerLost" ? refusalOf(record) : undefined
     record.outcome = refusal !== undefined ? "refused" : fault ?? "committed"
     if (fault === "silence") return yield* Effect.never
-    if (fault === "requestLost") return { _tag: "Lost", error: disconnected() }
+    if (fault === "requestLost") return lost()
     if (refusal === undefined && fault !== "outage" && fault !== "deadlock") {
       written = store(record)
-      return fault === undefined ? { _tag: "Committed", written } : { _tag: "Lost", error: disconnected() }
+      return fault === undefined ? { _tag: "Committed", written } : lost()
     }
     attempt.inDoubt = false
     if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
@@ -91,7 +106,7 @@ export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; contro
   const snapshot = () => attempts.map((attempt) => ({ ...attempt }))
 
   return {
-    writer: { begin: () => write, rehearse: () => {}, rest: () => {}, transactionOf: () => undefined },
+    writer: { begin: () => write, planAhead: () => {}, rest: () => {}, transactionOf: () => undefined },
     controls: {
       attempts: Effect.sync(snapshot),
       flushes: Effect.sync(() =>

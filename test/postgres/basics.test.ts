@@ -64,13 +64,13 @@ dbTest("execute neither rounds a number nor shifts a Date", function*(db) {
   ])
 }, { startupOptions: "-c TimeZone=Asia/Tokyo" })
 
-dbTest("a procedure that commits, or a result that cannot be decoded, fails alone", function*(db) {
+dbTest("a procedure that commits fails alone, and a result that cannot be decoded does no harm", function*(db) {
   yield* db.run("CREATE TABLE t (n int)", "CREATE PROCEDURE p() LANGUAGE plpgsql AS $$ BEGIN COMMIT; END $$")
   const batcher = yield* Batcher.make()
   const insert = (n, rest = "") => batcher.execute(`INSERT INTO t VALUES ($1) ${rest}`, [[n]])
   expect(yield* together([insert(1), batcher.execute("CALL p()", [[]]), insert(2, "RETURNING point(0, 0)"), insert(3)]))
-    .toEqual([1, "2D000", "UnknownError", 1])
-  expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 3])
+    .toEqual([1, "2D000", 1, 1])
+  expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 2, 3])
 })
 
 dbTest("one bad call in 1,000 fails alone, within 2·log2(n) statements", function*(db) {

@@ -6,7 +6,6 @@
  * call straight back in. So every method finishes its bookkeeping first, and
  * wakes callers last.
  */
-import type * as Clock from "effect/Clock"
 import * as Exit from "effect/Exit"
 import * as MutableList from "effect/MutableList"
 import * as Queue from "effect/Queue"
@@ -14,6 +13,7 @@ import type { WriteError } from "../../Errors.ts"
 import { type Call, type Complete, Order } from "./call.ts"
 import { Epochs } from "./epochs.ts"
 import type { Limits } from "./limits.ts"
+import type { Stopwatch } from "./stopwatch.ts"
 import type { Telemetry } from "./telemetry.ts"
 
 export class Backlog {
@@ -33,17 +33,17 @@ export class Backlog {
   private withdrawn = 0
   private readonly queue: Queue.Queue<Call>
   private readonly limits: Limits
-  private readonly clock: Clock.Clock
-
+  private readonly now: Stopwatch
+  private acceptedAt = 0
   private readonly complete: Complete
   private readonly telemetry: Telemetry
 
-  constructor(queue: Queue.Queue<Call>, limits: Limits, clock: Clock.Clock, telemetry: Telemetry, complete: Complete) {
+  constructor(queue: Queue.Queue<Call>, limits: Limits, now: Stopwatch, telemetry: Telemetry, complete: Complete) {
     this.telemetry = telemetry
     this.complete = complete
     this.queue = queue
     this.limits = limits
-    this.clock = clock
+    this.now = now
   }
 
   get isFull(): boolean {
@@ -111,7 +111,9 @@ export class Backlog {
 
   private accept(call: Call): void {
     call.state = "queued"
-    call.queuedAt = this.clock.currentTimeMillisUnsafe()
+    // Without a linger the time feeds only a metric, which is not worth reading the clock for each call.
+    if (this.limits.linger > 0 || this.queuedRows % 64 === 0) this.acceptedAt = this.now()
+    call.queuedAt = this.acceptedAt
     this.heldRows += call.rows.length
     this.heldBytes += call.bytes
     this.queuedRows += call.rows.length

@@ -61,7 +61,10 @@ export class Call {
   readonly bytes: number
   readonly order: Order
   readonly finish: Finish
+  /** Its caller was interrupted after a flush took it. It is dropped once it is known not to have committed. */
+  isUnwanted = false
   epoch: Epoch | undefined = undefined
+  /** In milliseconds, on the monotonic clock. */
   queuedAt = 0
   span: Tracer.AnySpan | undefined = undefined
   readonly chunk: Chunk | undefined
@@ -86,4 +89,25 @@ export class Call {
     this.order = order
     this.finish = finish
   }
+}
+
+export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)
+
+/** Gives each of `alone` a list to itself, and keeps the others together as far as their order allows. */
+export const setApart = (calls: ReadonlyArray<Call>, alone: ReadonlySet<Call>): Array<Array<Call>> => {
+  const lists: Array<Array<Call>> = []
+  let shared: Array<Call> | undefined
+  /** The strictest order among the lists after `shared`. */
+  let passed: Order = Order.Free
+  for (const call of calls) {
+    if (alone.has(call)) {
+      lists.push([call])
+      if (call.order > passed) passed = call.order
+    } else if (shared !== undefined && !mustFollow(call.order, passed)) shared.push(call)
+    else {
+      lists.push(shared = [call])
+      passed = Order.Free
+    }
+  }
+  return lists
 }

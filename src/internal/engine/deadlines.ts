@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
+import { stopwatch } from "./stopwatch.ts"
 
 /**
  * Succeeds with the effect's exit, or with `undefined` if time runs out. It then
@@ -13,17 +14,20 @@ import type * as Scope from "effect/Scope"
 export type WithinDeadline = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<Exit.Exit<A, E> | undefined>
 
 interface Watch {
-  readonly deadline: number
+  deadline: number
+  wasExtended: boolean
   readonly expire: () => void
 }
+
+/** A watchdog that wakes this late was kept from running, and so was the attempt. It gets some time to catch up. */
+const stallMillis = 20
+const graceMillis = 1000
 
 export const makeDeadlines = Effect.fnUntraced(
   function*(millis: number): Effect.fn.Return<WithinDeadline, never, Scope.Scope> {
     const clock = yield* Clock.Clock
     const runFork = Effect.runForkWith(yield* Effect.context())
-    const origin = clock.monotonicTimeNanosUnsafe()
-    const now = () => Number(clock.monotonicTimeNanosUnsafe() - origin) / 1e6
-    /** Earliest first, since every deadline is equally far off when it is set. */
+    const now = stopwatch(clock)
     let watches: ReadonlyArray<Watch> = []
     const hasWatches = Latch.makeUnsafe()
 
@@ -32,8 +36,16 @@ export const makeDeadlines = Effect.fnUntraced(
         hasWatches.closeUnsafe()
         return hasWatches.await
       }
-      const left = watches[0].deadline - now()
-      return left > 0 ? Effect.sleep(Math.ceil(left)) : Effect.sync(watches[0].expire)
+      const first = watches.reduce((a, b) => b.deadline < a.deadline ? b : a)
+      const left = first.deadline - now()
+      if (left > 0) return Effect.sleep(Math.ceil(left))
+      if (-left > stallMillis && !first.wasExtended) {
+        first.wasExtended = true
+        first.deadline = now() + Math.min(millis, graceMillis)
+        return Effect.void
+      }
+      // Timers run before sockets are read, and the answer may be there.
+      return Effect.andThen(Effect.yieldNow, Effect.sync(() => watches.includes(first) && first.expire()))
     })
     yield* Effect.forkScoped(Effect.forever(watchdog, { disableYield: true }), { startImmediately: true })
 
@@ -48,7 +60,7 @@ export const makeDeadlines = Effect.fnUntraced(
           abandon()
           resume(Effect.undefined)
         }
-        const watch = { deadline: now() + millis, expire }
+        const watch = { deadline: now() + millis, wasExtended: false, expire }
         watches = [...watches, watch]
         // Not `addObserver`: V8 may put a fiber's list of observers in the old generation, and so keep the rows alive.
         const fiber = runFork(Effect.onExitPrimitive(effect, (exit) => {

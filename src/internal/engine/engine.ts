@@ -10,20 +10,21 @@ import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Backlog } from "./backlog.ts"
-import { type Call, type Complete, mustFollow, Order } from "./call.ts"
+import { type Call, type Complete, mustFollow, Order, rowsIn } from "./call.ts"
 import { makeDeadlines } from "./deadlines.ts"
 import { type Batch, flushCause, takeBatch } from "./dispatch.ts"
 import type { FlushCause } from "./epochs.ts"
 import { closed, overloaded } from "./failures.ts"
 import { Flush } from "./flush.ts"
 import type { Limits } from "./limits.ts"
+import { stopwatch } from "./stopwatch.ts"
 import { Telemetry } from "./telemetry.ts"
 import type { Writer } from "./writer.ts"
 
 export interface Engine {
   /** Accepts a call or puts it in line for room; else returns the failure that says why it cannot. */
   readonly offer: (call: Call) => Exit.Exit<never, BatcherError> | undefined
-  /** Forgets a call, unless a flush has taken it. */
+  /** Forgets a call, unless it may have committed. */
   readonly withdraw: (call: Call) => void
   readonly isClosed: () => boolean
   readonly flush: Effect.Effect<void>
@@ -36,6 +37,7 @@ export const makeEngine = Effect.fnUntraced(function*(
   limits: Limits
 ): Effect.fn.Return<Engine, never, Scope.Scope> {
   const clock = yield* Clock.Clock
+  const now = stopwatch(clock)
   const context = yield* Effect.context()
   const complete: Complete = (deferred, exit) => {
     try {
@@ -44,8 +46,8 @@ export const makeEngine = Effect.fnUntraced(function*(
       Effect.runForkWith(context)(Effect.logError("pg-batcher: a caller's own callback threw", thrown))
     }
   }
-  const telemetry = new Telemetry(context, clock)
-  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, clock, telemetry, complete)
+  const telemetry = new Telemetry(context, clock, now)
+  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, now, telemetry, complete)
   const flushContext = { backlog, limits, telemetry, withinDeadline: yield* makeDeadlines(limits.flushTimeout) }
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
@@ -56,8 +58,7 @@ export const makeEngine = Effect.fnUntraced(function*(
 
   const orderAhead = () => lanes.reduce<Order>((most, order = Order.Free) => order > most ? order : most, Order.Free)
 
-  const dueNow = () =>
-    busyLanes < limits.concurrency ? flushCause(backlog, limits, clock.currentTimeMillisUnsafe()) : undefined
+  const dueNow = () => busyLanes < limits.concurrency ? flushCause(backlog, limits, now()) : undefined
 
   const flushFiber = Effect.gen(function*() {
     while (true) {
@@ -94,7 +95,7 @@ export const makeEngine = Effect.fnUntraced(function*(
     const oldest = backlog.peek()
     const blocked = oldest === undefined || busyLanes >= limits.concurrency || mustFollow(oldest.order, orderAhead())
     if (blocked || limits.linger === Infinity) return wake.await
-    const left = oldest.queuedAt + limits.linger - clock.currentTimeMillisUnsafe()
+    const left = oldest.queuedAt + limits.linger - now()
     return Effect.timeoutOption(wake.await, Math.max(left, 0))
   }
 
@@ -134,6 +135,7 @@ export const makeEngine = Effect.fnUntraced(function*(
   }
 
   const withdraw = (call: Call): void => {
+    if (call.state === "inFlight") call.isUnwanted = true
     if (call.state !== "waiting" && call.state !== "queued") return
     telemetry.rows("withdrawn", call.rows.length)
     backlog.withdraw(call)
@@ -142,7 +144,7 @@ export const makeEngine = Effect.fnUntraced(function*(
 
   const failAsClosed = (calls: ReadonlyArray<Call>, outcome: "closed" | "failed"): void => {
     const exit = Exit.fail(closed())
-    telemetry.rows(outcome, calls.reduce((rows, call) => rows + call.rows.length, 0))
+    telemetry.rows(outcome, rowsIn(calls))
     backlog.settle(calls, calls.map(() => exit))
     for (const { accepted } of calls) if (accepted !== undefined) complete(accepted, exit)
   }

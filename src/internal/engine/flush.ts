@@ -7,7 +7,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../Errors.ts"
 import type { Backlog } from "./backlog.ts"
 import { Bisection } from "./bisection.ts"
-import type { Call, Written } from "./call.ts"
+import { type Call, rowsIn, setApart, type Written } from "./call.ts"
 import type { WithinDeadline } from "./deadlines.ts"
 import { closed, commitUnknown, kindOf } from "./failures.ts"
 import type { Limits } from "./limits.ts"
@@ -37,6 +37,8 @@ export class Flush {
   /** The calls being worked through. Those before `search.start` are settled. */
   private calls: ReadonlyArray<Call>
   private search: Bisection
+  /** Calls that cannot share a transaction with `calls`, in the lists that come after it. */
+  private later: Array<ReadonlyArray<Call>> = []
   /** The latest attempt, which is at the part that `search` points to. */
   private attempt = freshAttempt()
   /** The retry schedule's state. A commit starts it afresh. */
@@ -61,14 +63,25 @@ export class Flush {
   /** Settles every call, even if it is interrupted. */
   run(): Effect.Effect<void> {
     return Effect.onError(
-      Effect.whileLoop({ while: () => !this.search.done, body: () => this.step(), step: () => {} }),
+      Effect.whileLoop({ while: () => !this.isDone, body: () => this.step(), step: () => {} }),
       (cause) => Effect.sync(() => this.abandon(cause))
     )
   }
 
+  private get isDone(): boolean {
+    return this.search.done && this.later.length === 0
+  }
+
+  private workOn(calls: ReadonlyArray<Call>): void {
+    this.calls = calls
+    this.search = new Bisection(calls.length)
+  }
+
   private step(): Effect.Effect<void> {
+    if (this.search.done) this.workOn(this.later.shift()!)
     const part = this.calls.slice(this.search.start, this.search.end)
     this.attempt = freshAttempt()
+    if (part.some(({ isUnwanted }) => isUnwanted)) return Effect.sync(() => this.dropUnwanted())
     const { limits, withinDeadline } = this.context
     return Effect.flatMap(
       withinDeadline(Effect.suspend(() => this.write(part, this.attempt))),
@@ -85,9 +98,12 @@ export class Flush {
         if (part.length === 1 && part[0].chunk !== undefined) part[0].chunk.refused = true
         this.splitOrFail(part, outcome.cause)
         return Effect.void
+      case "Regroup":
+        this.later = [...setApart(this.remaining(), outcome.alone), ...this.later]
+        this.workOn([])
+        return Effect.void
       case "Blamed":
-        this.calls = this.remaining().filter((call) => !outcome.errors.has(call))
-        this.search = new Bisection(this.calls.length)
+        this.workOn(this.remaining().filter((call) => !outcome.errors.has(call)))
         this.fail([...outcome.errors.keys()], [...outcome.errors.values()].map(Cause.fail))
         return Effect.void
       case "Unavailable":
@@ -97,10 +113,18 @@ export class Flush {
       case "Contended":
         return this.retryOrSplit(part, outcome)
       case "Slow":
-        return this.attempt.inDoubt ? this.recover(part, outcome) : this.retryOrSplit(part, outcome)
+        return this.attempt.inDoubt ? this.recover(part, outcome.error, outcome) : this.retryOrSplit(part, outcome)
       case "Lost":
-        return this.recover(part, { _tag: "Unavailable", error: outcome.error })
+        return this.recover(part, outcome.error, outcome.ifNotCommitted)
     }
+  }
+
+  private dropUnwanted(): void {
+    const remaining = this.remaining()
+    this.workOn(remaining.filter(({ isUnwanted }) => !isUnwanted))
+    const unwanted = remaining.filter(({ isUnwanted }) => isUnwanted)
+    this.context.telemetry.rows("withdrawn", rowsIn(unwanted))
+    this.settle(unwanted, unwanted.map(() => Exit.interrupt()))
   }
 
   private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Failure<"Contended" | "Slow">): Effect.Effect<void> {
@@ -119,8 +143,7 @@ export class Flush {
   }
 
   /** Asks what became of a lost attempt, for as long as the retry schedule allows. Never retries blindly. */
-  private recover(part: ReadonlyArray<Call>, ifNotCommitted: Failure<"Slow" | "Unavailable">): Effect.Effect<void> {
-    const { error } = ifNotCommitted
+  private recover(part: ReadonlyArray<Call>, error: SqlError, ifNotCommitted: Outcome): Effect.Effect<void> {
     return Effect.gen({ self: this }, function*() {
       const { resolve } = this.attempt
       if (resolve !== undefined) {
@@ -195,7 +218,7 @@ export class Flush {
   private abandon(cause: Cause.Cause<never>): void {
     const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
     if (this.attempt.inDoubt) this.giveUpOn(this.calls.slice(this.search.start, this.search.end), Cause.squash(reason))
-    if (!this.search.done) this.failAll(this.takeRemaining(), reason)
+    if (!this.isDone) this.failAll(this.takeRemaining(), reason)
   }
 
   private remaining(): ReadonlyArray<Call> {
@@ -203,9 +226,8 @@ export class Flush {
   }
 
   private takeRemaining(): ReadonlyArray<Call> {
-    const calls = this.remaining()
-    this.calls = []
-    this.search = new Bisection(0)
+    const calls = [this.remaining(), ...this.later.splice(0)].flat()
+    this.workOn([])
     return calls
   }
 
@@ -218,7 +240,7 @@ export class Flush {
     causes: ReadonlyArray<Cause.Cause<WriteError>>,
     outcome: "failed" | "unknown" = "failed"
   ): void {
-    const rows = calls.reduce((sum, call) => sum + call.rows.length, 0)
+    const rows = rowsIn(calls)
     this.context.telemetry.rows(outcome, rows)
     this.record.note("failed_rows", this.failedRows += rows)
     this.settle(calls, causes.map(Exit.failCause))
@@ -226,7 +248,7 @@ export class Flush {
 
   /** Call it after moving `search` on. The last callers to wake find the flush already in the metrics and traces. */
   private settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
-    if (this.search.done) this.record.end()
+    if (this.isDone) this.record.end()
     this.context.backlog.settle(calls, exits)
   }
 }

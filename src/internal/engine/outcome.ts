@@ -1,7 +1,6 @@
 /** Turns however an attempt ends into an outcome. */
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
-import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "./call.ts"
 import { timedOut, unexpected } from "./failures.ts"
 import type { Attempt, Outcome } from "./writer.ts"
@@ -18,12 +17,12 @@ export const outcomeOf = (
   if (attempt.inDoubt) {
     // After a defect, what the writer expected to have written cannot be trusted.
     attempt.resolve = undefined
-    return { _tag: "Lost", error: unexpected() }
+    return { _tag: "Lost", error: unexpected(), ifNotCommitted: { _tag: "Refused", cause: exit.cause } }
   }
   // A pool that has shut down interrupts its borrowers.
   if (Cause.hasInterruptsOnly(exit.cause)) return { _tag: "Blamed", errors: blameAll(calls, unexpected()) }
   return { _tag: "Refused", cause: exit.cause }
 }
 
-export const blameAll = (calls: ReadonlyArray<Call>, error: SqlError): ReadonlyMap<Call, SqlError> =>
+export const blameAll = <E>(calls: ReadonlyArray<Call>, error: E): ReadonlyMap<Call, E> =>
   new Map(calls.map((call) => [call, error]))

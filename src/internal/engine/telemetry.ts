@@ -7,6 +7,7 @@ import * as Metric from "effect/Metric"
 import * as Tracer from "effect/Tracer"
 import type { Batch } from "./dispatch.ts"
 import type { FlushCause } from "./epochs.ts"
+import type { Stopwatch } from "./stopwatch.ts"
 
 export type RowOutcome = "written" | "skipped" | "failed" | "unknown" | "withdrawn" | "overloaded" | "closed"
 
@@ -65,8 +66,10 @@ export class Telemetry {
 
   private readonly hasTracer: boolean
   private readonly clock: Clock.Clock
+  private readonly now: Stopwatch
 
-  constructor(context: Context.Context<never>, clock: Clock.Clock) {
+  constructor(context: Context.Context<never>, clock: Clock.Clock, now: Stopwatch) {
+    this.now = now
     this.clock = clock
     this.context = context
     this.hasTracer = Context.get(context, Tracer.Tracer) !== Context.get(Context.empty(), Tracer.Tracer)
@@ -80,17 +83,17 @@ export class Telemetry {
 
   /** Counts a flush, and opens its span if there is a tracer to see it. */
   startFlush(batch: Batch, cause: FlushCause): Effect.Effect<FlushRecord> {
-    const { clock, context } = this
-    const startedAt = clock.monotonicTimeNanosUnsafe()
+    const { clock, context, now } = this
+    const startedAt = now()
     this.totals.flushes++
     flushes(cause).updateUnsafe(1, context)
     batchRows.updateUnsafe(batch.rows, context)
     batchBytes.updateUnsafe(batch.bytes, context)
-    queueWait.updateUnsafe((clock.currentTimeMillisUnsafe() - batch.calls[0].queuedAt) / 1000, context)
+    queueWait.updateUnsafe((startedAt - batch.calls[0].queuedAt) / 1000, context)
     const record = (span?: Tracer.Span): FlushRecord => ({
       note: (name, value) => span && harmlessly(() => span.attribute(`pg_batcher.${name}`, value)),
       end: () => {
-        flushTime.updateUnsafe(Number(clock.monotonicTimeNanosUnsafe() - startedAt) / 1e9, context)
+        flushTime.updateUnsafe((now() - startedAt) / 1000, context)
         if (span !== undefined) harmlessly(() => span.end(clock.currentTimeNanosUnsafe(), Exit.void))
       }
     })

@@ -10,7 +10,7 @@ export interface Writer {
   /** Starts a flush. No two flushes in flight have the same `lane`. */
   readonly begin: (lane: number) => Write
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
-  readonly rehearse: (call: Call) => void
+  readonly planAhead: (call: Call) => void
   /** No further flush starts for now, so whatever was kept for one can go. */
   readonly rest: () => void
   /** The caller's own open transaction, if its context holds one. */
@@ -36,9 +36,17 @@ export interface Attempt {
   resolve: Effect.Effect<Written | undefined, SqlError> | undefined
 }
 
-/** Unless it is `Committed`, or `Lost` or `Slow` and still in doubt, nothing was written. */
 export type Outcome =
   | { readonly _tag: "Committed"; readonly written: Written }
+  /** The commit may have happened. */
+  | { readonly _tag: "Lost"; readonly error: SqlError; readonly ifNotCommitted: NotWritten }
+  /** It ran out of time, and may be in doubt. If it does so again, a row or the number of them may be the cause. */
+  | { readonly _tag: "Slow"; readonly error: SqlError }
+  | NotWritten
+
+export type NotWritten =
+  /** Nothing was sent, because these calls each need a transaction of their own, or some call is no longer wanted. */
+  | { readonly _tag: "Regroup"; readonly alone: ReadonlySet<Call> }
   /** Some row is at fault. The cause may quote any of the calls, so only a call that was alone may see it. */
   | { readonly _tag: "Refused"; readonly cause: Cause.Cause<WriteError> }
   /** These calls are at fault, each with an error fit for it to see. The others deserve another attempt. */
@@ -47,7 +55,3 @@ export type Outcome =
   | { readonly _tag: "Unavailable"; readonly error: SqlError }
   /** Likely to pass on a retry; if it never does, a row may be the cause. */
   | { readonly _tag: "Contended"; readonly error: SqlError }
-  /** It ran out of time on the server. If it does so again, a row or the number of them may be the cause. */
-  | { readonly _tag: "Slow"; readonly error: SqlError }
-  /** The commit may have happened. */
-  | { readonly _tag: "Lost"; readonly error: SqlError }

@@ -10,12 +10,12 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/writer.ts"
 import type { Settings } from "../service/options.ts"
-import { Tables } from "./catalog/tables.ts"
+import { Catalog } from "./catalog/catalog.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { bare, makeSession, type Session, withSession } from "./connection/session.ts"
-import { Planner } from "./plan/lookahead.ts"
-import { type Database, FlushWriter } from "./send/attempt.ts"
+import { Lookahead } from "./plan/lookahead.ts"
+import { Attempts, type Database } from "./send/attempt.ts"
 import { writeJoined } from "./send/joined.ts"
 import { Ledger } from "./send/ledger.ts"
 
@@ -26,27 +26,39 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   settings: Settings
 ): Effect.fn.Return<Writer, SqlError | ValidationError, SqlClient | Scope.Scope> {
   const sql = yield* SqlClient
-  const tables = new Tables(namingOf(sql))
+  const catalog = new Catalog(namingOf(sql))
+  // A caller's transaction has its own settings, and may have made changes that no one else will ever see.
+  const joinedCatalog = new Catalog(namingOf(sql))
   const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
   const database: Database = {
-    tables,
-    planner: new Planner(tables, ledger !== undefined),
+    catalog,
+    lookahead: new Lookahead(catalog, ledger !== undefined),
     ledger,
     withSession: (use) => withSession(sql, use),
     discard: (session) => discard(sql, session)
   }
 
-  const checkTables = (session: Session) => Effect.forEach(settings.tables, (table) => tables.current(session, table))
-  if (settings.tables.length > 0) {
-    // A batcher made inside a transaction may find the pool's only connection taken by it.
-    const transaction = yield* Effect.serviceOption(sql.transactionService)
-    yield* Option.isSome(transaction) ? checkTables(makeSession(transaction.value[0])) : withSession(sql, checkTables)
+  const transaction = yield* Effect.serviceOption(sql.transactionService)
+  if (Option.isSome(transaction)) {
+    // The transaction may hold the pool's only connection.
+    const session = makeSession(transaction.value[0])
+    for (const table of settings.tables) yield* joinedCatalog.currentShape(session, table)
+    if (ledger !== undefined) yield* ledger.check(session)
+  } else if (settings.tables.length > 0 || ledger !== undefined) {
+    yield* withSession(
+      sql,
+      Effect.fnUntraced(function*(session) {
+        for (const table of settings.tables) yield* catalog.current(session, table)
+        if (ledger !== undefined) yield* ledger.open(session)
+      })
+    )
   }
   if (ledger !== undefined) {
-    yield* withSession(sql, (session) => ledger.open(session))
     const tidy = Effect.forkDetach(withSession(sql, (session) => ledger.close(session)))
     yield* Effect.addFinalizer(() =>
-      Effect.flatMap(tidy, (fiber) => Effect.timeoutOption(Fiber.await(fiber), ledgerCloseMillis))
+      ledger.isOpen
+        ? Effect.flatMap(tidy, (fiber) => Effect.timeoutOption(Fiber.await(fiber), ledgerCloseMillis))
+        : Effect.void
     )
   }
 
@@ -57,12 +69,12 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
 
   const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {
-    begin: (lane) => new FlushWriter(database, lane, leases[lane] ??= new Lease(sql, runFork)).write,
-    rehearse: (call) => database.planner.rehearse(call),
+    begin: (lane) => new Attempts(database, lane, leases[lane] ??= new Lease(sql, runFork)).write,
+    planAhead: (call) => database.lookahead.planAhead(call),
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)
-      return transaction && ((call) => writeJoined(sql, transaction, tables, call))
+      return transaction && ((call) => writeJoined(sql, transaction, joinedCatalog, call))
     }
   }
 })
@@ -73,7 +85,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
  * a single connection would only lose it.
  */
 const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Session) {
-  if (!session.pipelines || !Predicate.hasProperty(sql, "poolStats")) return
+  if (!Predicate.hasProperty(sql, "poolStats")) return
   const { max, min } = yield* sql.poolStats as Effect.Effect<{ readonly min: number; readonly max: number }>
   const { config } = sql as { readonly config?: { readonly maxConnections?: number } }
   if (min < 1 || max > 1 || config?.maxConnections !== undefined) yield* Effect.ignore(session.query(bare("BEGIN")))

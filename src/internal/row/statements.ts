@@ -3,6 +3,7 @@ import { ValidationError } from "../../Errors.ts"
 import type { Command } from "../engine/call.ts"
 import { invalidRow } from "./capture.ts"
 import { isName } from "./layout.ts"
+import { tokensOf } from "./tokens.ts"
 import type { Capture, Row } from "./value.ts"
 
 const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", "CALL", "TRUNCATE"]
@@ -19,21 +20,9 @@ export const makeCommand = (statement: string): Command => {
   return { _tag: "Statement", statement }
 }
 
-/** The statement's first word in capitals, past any comments, which PostgreSQL lets nest. */
+/** The statement's first word, in capitals. */
 export const firstKeyword = (statement: string): string => {
-  const token = /--[^\r\n]*|\/\*|\w+|[^\s(]/g
-  const inComment = /\/\*|\*\//g
-  for (let match = token.exec(statement); match !== null; match = token.exec(statement)) {
-    if (match[0].startsWith("--")) continue
-    if (match[0] !== "/*") return match[0].toUpperCase()
-    inComment.lastIndex = token.lastIndex
-    for (let depth = 1; depth > 0;) {
-      const mark = inComment.exec(statement)
-      if (mark === null) return ""
-      depth += mark[0] === "/*" ? 1 : -1
-    }
-    token.lastIndex = inComment.lastIndex
-  }
+  for (const { kind, text } of tokensOf(statement)) if (text !== "(") return kind === "word" ? text.toUpperCase() : ""
   return ""
 }
 

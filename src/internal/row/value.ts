@@ -15,6 +15,7 @@ export type Value =
   | number
   | boolean
   | bigint
+  | Serialized
   | Date
   | Uint8Array
   | BigDecimal.BigDecimal
@@ -24,6 +25,15 @@ export type Value =
 
 export interface Fields {
   readonly [key: string]: Value
+}
+
+/** A string that an object's `toJSON` gave. In a JSON column it is a JSON string, where a bare string is JSON text. */
+export class Serialized {
+  readonly text: string
+
+  constructor(text: string) {
+    this.text = text
+  }
 }
 
 /** One cell for each key of the table; `undefined` takes the column's default. */
@@ -48,6 +58,7 @@ export class Capture {
     }
     if (value === undefined) return undefined
     const copy = this.copy(value, 0)
+    if (copy instanceof Serialized) storableText(copy.text)
     return typeof copy === "string" ? storableText(copy) : copy
   }
 
@@ -84,6 +95,9 @@ export class Capture {
       this.bytes += value.length * 2
       return new Uint8Array(value)
     }
+    if (ArrayBuffer.isView(value) && Symbol.iterator in value) {
+      return Array.from(value as Iterable<number | bigint>, (item) => this.copy(item, depth))
+    }
     if (BigDecimal.isBigDecimal(value)) {
       this.bytes += value.value.toString().length + Math.abs(value.scale)
       return value
@@ -94,14 +108,19 @@ export class Capture {
     if (Redacted.isRedacted(value)) return this.copy(Redacted.value(value), depth)
     // A Map, a Set or an Effect collection would serialise as something other than its contents.
     if (!(Symbol.iterator in value)) {
-      if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copy(value.toJSON(), depth)
+      if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copySerialized(value.toJSON(), depth)
       if (Object.prototype.toString.call(value) === "[object Object]") return this.copyFields(value, depth)
     }
     throw new Unencodable(`a ${value.constructor?.name ?? "collection"} cannot be stored; convert it in the row schema`)
   }
 
+  private copySerialized(json: unknown, depth: number): Value {
+    const copy = this.copy(json, depth)
+    return typeof copy === "string" ? new Serialized(copy) : copy
+  }
+
   private copyFields(value: object, depth: number): Value {
-    if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copy(value.toJSON(), depth)
+    if ("toJSON" in value && Predicate.isFunction(value.toJSON)) return this.copySerialized(value.toJSON(), depth)
     const entries: Array<[string, Value]> = []
     for (const [key, item] of Object.entries(value)) {
       if (item === undefined) continue

@@ -70,7 +70,7 @@ export const makeService = Effect.fnUntraced(function*(
         return failIfInvalid(error)
       }
     },
-    sink: makeSink({ run: sender.run, rehearse: writer.rehearse, orderOf, limits, telemetry: engine.telemetry }),
+    sink: makeSink({ run: sender.run, planAhead: writer.planAhead, orderOf, limits, telemetry: engine.telemetry }),
     flush: engine.flush,
     stats: engine.stats
   }

@@ -25,7 +25,7 @@ import type { Sender } from "./sender.ts"
 
 export interface SinkContext {
   readonly run: Sender["run"]
-  readonly rehearse: Writer["rehearse"]
+  readonly planAhead: Writer["planAhead"]
   readonly orderOf: (layout: Layout) => Order
   readonly limits: Limits
   readonly telemetry: Telemetry
@@ -40,7 +40,7 @@ export const makeSink =
       const writeRun = runWriter(context, layout, options, counts)
       const buffer = new RunBuffer(layout, context.limits, ({ rows }) => {
         const chunk = { checkpoint: undefined, goesOn: false, refused: false }
-        context.rehearse(new Call(layout, rows, 0, context.orderOf(layout), finishCount, chunk))
+        context.planAhead(new Call(layout, rows, 0, context.orderOf(layout), finishCount, chunk))
       })
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {

@@ -1,6 +1,5 @@
 /** Reads a cell's text by its column's type. */
-import type { Column } from "../../../internal/postgres/catalog/catalog.ts"
-import { isJson, type PgType } from "../../../internal/postgres/catalog/types.ts"
+import { type Column, isJson, type PgType } from "../../../internal/toolkit.ts"
 import { BadCell, type Conventions } from "./conventions.ts"
 import { inUtc, readDate } from "./dates.ts"
 import { numberReader } from "./numbers.ts"

@@ -1,5 +1,5 @@
 /** Reads CSV records as rows of a table. */
-import type { Column } from "../../../internal/postgres/catalog/catalog.ts"
+import type { Column } from "../../../internal/toolkit.ts"
 import type { ReaderFor } from "../cells/cells.ts"
 import { type Cells, splitRecords } from "../file/csv.ts"
 import type { Header } from "../file/header.ts"

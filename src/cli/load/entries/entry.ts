@@ -1,5 +1,5 @@
 /** A record on its way to the sink. */
-import type { Column } from "../../../internal/postgres/catalog/catalog.ts"
+import type { Column } from "../../../internal/toolkit.ts"
 import { excerpt } from "../../terminal.ts"
 import { AmbiguousCell, BadCell } from "../cells/conventions.ts"
 import type { TextRecord } from "../file/records.ts"

@@ -1,6 +1,5 @@
 /** Matches a file's headers or keys to a table's columns. */
-import type { Column, Relation } from "../../../internal/postgres/catalog/catalog.ts"
-import { suggest } from "../../../internal/row/nearest.ts"
+import { type Column, type Description, suggest } from "../../../internal/toolkit.ts"
 import { refuse } from "../../failure.ts"
 import { excerpt } from "../../terminal.ts"
 import type { Settings } from "../settings.ts"
@@ -19,9 +18,9 @@ const match = <A>(name: string, candidates: ReadonlyArray<A>, nameOf: (candidate
 export class Mapping {
   /** From --map and --skip: a header, and its column or `null`. */
   private readonly rules: ReadonlyArray<readonly [string, Column | null]>
-  private readonly relation: Relation
+  private readonly relation: Description
 
-  constructor(relation: Relation, { map, skip }: Pick<Settings, "map" | "skip">) {
+  constructor(relation: Description, { map, skip }: Pick<Settings, "map" | "skip">) {
     this.relation = relation
     this.rules = [
       ...skip.map((header) => [header, null] as const),
@@ -83,8 +82,9 @@ export class Mapping {
     }
     const needed = this.relation.columns.find((column) =>
       column.notNull && column.default === null && !column.identity && !columns.includes(column)
+      && !this.relation.mayFill(column)
     )
-    if (needed !== undefined && !this.relation.beforeInsert) {
+    if (needed !== undefined) {
       refuse(`The file lacks the column "${needed.name}", which is NOT NULL and has no default. Add it, or use --map.`)
     }
     return columns

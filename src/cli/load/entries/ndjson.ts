@@ -1,6 +1,5 @@
 /** Reads NDJSON records as rows of a table. Numbers and nested JSON stay text, so that every digit is kept. */
-import type { Column } from "../../../internal/postgres/catalog/catalog.ts"
-import { isJson, type PgType } from "../../../internal/postgres/catalog/types.ts"
+import { type Column, isJson, type PgType } from "../../../internal/toolkit.ts"
 import { type CellReader, holdsDates, isInteger, type ReaderFor } from "../cells/cells.ts"
 import { wholeNumber } from "../cells/numbers.ts"
 import type { TextRecord } from "../file/records.ts"

@@ -1,5 +1,5 @@
 /** Works out how to read a file, and refuses what it can, before anything is written. */
-import type { Column, Relation } from "../../../internal/postgres/catalog/catalog.ts"
+import type { Column, Description } from "../../../internal/toolkit.ts"
 import { refuse } from "../../failure.ts"
 import { warn } from "../../terminal.ts"
 import { type ReaderFor, readers } from "../cells/cells.ts"
@@ -30,7 +30,7 @@ export interface Reading {
 
 export const survey = async (
   source: Source,
-  relation: Relation,
+  relation: Description,
   mapping: Mapping,
   settings: Settings
 ): Promise<Reading> => {
@@ -140,7 +140,12 @@ const planCsv = (sample: ReadonlyArray<TextRecord>, header: Header, mapping: Map
   }
 }
 
-const planNdjson = (sample: ReadonlyArray<TextRecord>, relation: Relation, mapping: Mapping, readerFor: ReaderFor) => {
+const planNdjson = (
+  sample: ReadonlyArray<TextRecord>,
+  relation: Description,
+  mapping: Mapping,
+  readerFor: ReaderFor
+) => {
   const members = sample.map(({ text }) => readMembers(text)).flatMap((found) => typeof found === "string" ? [] : found)
   const keys = [...new Set(members.map(([key]) => key))]
   const columns = relation.columns.filter(({ generated }) => !generated)

@@ -4,10 +4,7 @@ import { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { createHash } from "node:crypto"
 import { createReadStream } from "node:fs"
-import { ensureTable, type OwnTable } from "../../../internal/postgres/connection/bookkeeping.ts"
-import { qualified } from "../../../internal/postgres/connection/names.ts"
-import { withSession } from "../../../internal/postgres/connection/session.ts"
-import { serverError } from "../../../internal/postgres/connection/sqlstate.ts"
+import { openOwnTable, type OwnTable, qualified, serverError } from "../../../internal/toolkit.ts"
 import { attempt, Refusal } from "../../failure.ts"
 import type { Target } from "./target.ts"
 
@@ -51,18 +48,16 @@ const sha256 = async (file: string): Promise<string> => {
 export const takeOver = Effect.fnUntraced(function*(id: string, file: string, target: Target) {
   const table = qualified(target.relation.schema, tableName)
   const [hash, owner] = [yield* attempt(() => sha256(file)), crypto.randomUUID()]
-  const { rows: [state] } = yield* withSession(yield* SqlClient, (session) =>
-    Effect.andThen(
-      ensureTable(session, table, loadsTable, true),
-      session.query({
-        sql: `INSERT INTO ${table} AS l (id, target, file_sha256, line, rejected, owner, updated_at)
-              VALUES ($1, $2, $3, 0, 0, $4, now())
-              ON CONFLICT (id) DO UPDATE SET updated_at = now(),
-                owner = CASE WHEN (l.target, l.file_sha256) = ($2, $3) THEN excluded.owner ELSE l.owner END
-              RETURNING target, file_sha256, line::float8, rejected::float8`,
-        params: [id, target.name, hash, owner]
-      })
-    ))
+  const sql = yield* SqlClient
+  yield* openOwnTable(sql, table, loadsTable)
+  const [state] = yield* sql.unsafe<Record<string, unknown>>(
+    `INSERT INTO ${table} AS l (id, target, file_sha256, line, rejected, owner, updated_at)
+     VALUES ($1, $2, $3, 0, 0, $4, now())
+     ON CONFLICT (id) DO UPDATE SET updated_at = now(),
+       owner = CASE WHEN (l.target, l.file_sha256) = ($2, $3) THEN excluded.owner ELSE l.owner END
+     RETURNING target, file_sha256, line::float8, rejected::float8`,
+    [id, target.name, hash, owner]
+  )
   if (state.target !== target.name) {
     return yield* new Refusal({
       message: `The load "${id}" was into the table "${state.target}". Use a new --resume ID.`

@@ -4,8 +4,7 @@ import * as Schema from "effect/Schema"
 import * as SchemaGetter from "effect/SchemaGetter"
 import { SqlClient } from "effect/sql/SqlClient"
 import { Table } from "../../../index.ts"
-import { Catalog, type Column, type Relation, type TableName } from "../../../internal/postgres/catalog/catalog.ts"
-import { withSession } from "../../../internal/postgres/connection/session.ts"
+import { type Column, describeTable, type Description, type TableName } from "../../../internal/toolkit.ts"
 import { refuse } from "../../failure.ts"
 import type { Entry } from "../entries/entry.ts"
 import type { Mapping } from "../entries/mapping.ts"
@@ -13,7 +12,7 @@ import type { Reading } from "../entries/survey.ts"
 import type { Settings } from "../settings.ts"
 
 export interface Target extends TableName {
-  readonly relation: Relation
+  readonly relation: Description
 }
 
 const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
@@ -22,7 +21,7 @@ const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
 export const findTarget = Effect.fnUntraced(function*(text: string) {
   const unquote = (name?: string) => name?.startsWith(`"`) ? name.slice(1, -1).replaceAll(`""`, `"`) : name
   const [, schema, name = text] = new RegExp(`^(?:${part}\\.)?${part}$`).exec(text)?.map(unquote) ?? []
-  const relation = yield* withSession(yield* SqlClient, (session) => new Catalog().current(session, { schema, name }))
+  const relation = yield* describeTable(yield* SqlClient, { schema, name })
   return { schema, name, relation } satisfies Target
 })
 
@@ -65,7 +64,7 @@ const onConflict = (
 }
 
 /** The primary key if the file has its columns, or else the only unique key that it has. */
-const defaultKey = (relation: Relation, given: ReadonlyArray<Column | null>): Array<string> => {
+const defaultKey = (relation: Description, given: ReadonlyArray<Column | null>): Array<string> => {
   const usable = relation.indexes.filter(({ isPartial, keys }) =>
     !isPartial && keys.every(({ column }) => given.some((other) => other?.name === column))
   )

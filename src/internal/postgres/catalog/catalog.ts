@@ -1,136 +1,135 @@
-/** Reads tables' definitions, and remembers them until they change. */
+/** Remembers what was read of each table and statement, until it changes. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { ValidationError } from "../../../Errors.ts"
-import { suggest } from "../../row/nearest.ts"
-import { qualified } from "../connection/names.ts"
+import type { ValidationError } from "../../../Errors.ts"
+import type { Layout } from "../../row/layout.ts"
+import { validating } from "../../row/validating.ts"
+import { type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
-import { type Aspect, fingerprintSql, relationSql, tableNamesSql } from "./introspection.ts"
-import { type PgType, resolveType, type TypeRow } from "./types.ts"
+import { serverError } from "../connection/sqlstate.ts"
+import { type Footprint, readFootprint, unknownFootprint } from "../sharing/footprint.ts"
+import { scan } from "../sharing/scan.ts"
+import type { Origin } from "../sharing/walk.ts"
+import { slowest } from "../sharing/ways.ts"
+import { type Binding, draftBinding, type Profile, type Subject } from "./binding.ts"
+import { currentVersionSql } from "./introspection.ts"
+import { readRelation, type Relation, type TableName } from "./relation.ts"
 
-export interface Column {
-  readonly name: string
-  readonly type: PgType
-  readonly typeOid: number
-  /** The type as the table declares it, length and all. */
-  readonly declared: string
-  readonly default: string | null
-  readonly notNull: boolean
-  readonly identity: boolean
-  /** The server refuses a value for it. */
-  readonly generated: boolean
+type Reading<A> = Effect.Effect<A, SqlError | ValidationError>
+
+const maxEntries = 1000
+
+const remember = <V>(map: Map<string, V>, key: string, value: V): V => {
+  map.delete(key)
+  if (map.size >= maxEntries) map.delete(map.keys().next().value!)
+  map.set(key, value)
+  return value
 }
 
-export interface UniqueIndex {
-  readonly constraint: string | null
-  readonly isPrimary: boolean
-  readonly isPartial: boolean
-  readonly keys: ReadonlyArray<{
-    /** `null` for an expression. */
-    readonly column: string | null
-    /** Whether ORDER BY finds the same keys equal as the index does. */
-    readonly sortable: boolean
-    readonly collation: string | null
-  }>
-}
+const originOf = (statement: string): Origin => ({ sql: [scan(statement)] })
 
-export interface Relation {
-  /** Quoted, and qualified if the user gave a schema. */
-  readonly sql: string
-  readonly oid: number
-  /** The schema in which it was found. */
-  readonly schema: string
-  /** The name in SQL of the type of its rows. */
-  readonly rowType: string
-  readonly aspects: Readonly<Record<Aspect, string>>
-  /** Changes when the OID or any aspect does. */
-  readonly fingerprint: string
-  readonly isPlain: boolean
-  readonly isView: boolean
-  readonly columns: ReadonlyArray<Column>
-  readonly indexes: ReadonlyArray<UniqueIndex>
-  readonly constraints: ReadonlyArray<string>
-  /** Whether the role may name the columns' types in a cast. */
-  readonly typesUsable: boolean
-  /** The table, its partitions and a view's sources. All that follows speaks of any of them. */
-  readonly family: ReadonlyArray<number>
-  /** The tables that its foreign keys point to. */
-  readonly references: ReadonlyArray<number>
-  readonly hasRules: boolean
-  readonly hasForeign: boolean
-  readonly hasPolicies: boolean
-  /** A policy has a subquery on its own table. */
-  readonly policyReadsItself: boolean
-  readonly hasDeferred: boolean
-  /** Row triggers; INSTEAD OF counts as before. */
-  readonly beforeInsert: boolean
-  readonly beforeUpdate: boolean
-  readonly afterInsert: boolean
-  readonly afterUpdate: boolean
-  /** It has an `UPDATE OF` trigger. */
-  readonly watchesColumns: boolean
-}
-
-type Definition = Omit<Relation, "sql" | "columns" | "typesUsable"> & {
-  readonly columns: ReadonlyArray<Omit<Column, "type">>
-  readonly types: ReadonlyArray<TypeRow>
-}
-
-export interface TableName {
-  readonly schema: string | undefined
-  readonly name: string
-}
-
-const maxRelations = 1000
-
+/** Whatever it gives may be out of date by the time that it is used, so statements check what they rely on. */
 export class Catalog {
-  private readonly known = new Map<string, { readonly text: string; readonly relation: Relation }>()
+  private readonly relations = new Map<string, Relation>()
+  /** By origin, so that statements that differ only in their values share one. */
+  private readonly profiles = new Map<string, Profile>()
+  private readonly statements = new Map<string, string>()
+  private readonly bindings = new WeakMap<Layout, Binding>()
+  private readonly naming: Naming
 
-  /** The definition as last read. Statements built from it check that it still holds. */
-  cached(sql: string): Relation | undefined {
-    return this.known.get(sql)?.relation
+  constructor(naming: Naming) {
+    this.naming = naming
   }
 
-  /** The definition as it is now: the same object as before, if nothing has changed. */
-  current(session: Session, table: TableName): Effect.Effect<Relation, SqlError | ValidationError> {
+  /** What can be had without asking the server. */
+  cached(subject: Subject): Profile | undefined {
+    if (typeof subject !== "string") return this.bindings.get(subject) ?? this.bindFromMemory(subject)
+    const key = this.statements.get(subject) ?? remember(this.statements, subject, JSON.stringify(originOf(subject)))
+    return this.profiles.get(key)
+  }
+
+  /** As it is now: the same object as before, if nothing has changed. */
+  current(session: Session, subject: Subject): Reading<Profile> {
+    return typeof subject === "string" ? this.profile(session, originOf(subject)) : this.binding(session, subject)
+  }
+
+  /** A binding that assumes the worst of the table's code, and so needs only one question. */
+  currentShape(session: Session, layout: Layout): Reading<Binding> {
+    return Effect.flatMap(
+      this.relation(session, layout),
+      (relation) => validating(() => this.bind(layout, relation, unknownFootprint))
+    )
+  }
+
+  private binding(session: Session, layout: Layout): Reading<Binding> {
     return Effect.gen({ self: this }, function*() {
-      const sql = qualified(table.schema, table.name)
-      const before = this.known.get(sql)
-      // The fingerprint does not look inside a type of the user's own.
-      if (before?.relation.columns.every(({ type }) => type.builtIn || type.kind === "scalar")) {
-        const { rows } = yield* session.query({ sql: fingerprintSql, params: [sql] })
-        if (rows[0].fingerprint === before.relation.fingerprint) return before.relation
+      while (true) {
+        const relation = yield* this.relation(session, layout)
+        const { origin } = yield* validating(() => draftBinding(layout, relation, this.naming))
+        const before = this.profiles.get(JSON.stringify(origin))
+        const profile = yield* this.profile(session, origin)
+        // A guard watches the footprint, which must therefore be no newer than the relation.
+        if (profile === before || relation === (yield* this.relation(session, layout))) {
+          return this.bind(layout, relation, profile.footprint)
+        }
       }
-      const { rows } = yield* session.query({ sql: relationSql, params: [sql] })
-      const text = rows[0]?.definition as string | undefined
-      const latest = this.known.get(sql)
-      if (latest !== undefined && text === latest.text) return latest.relation
-      this.known.delete(sql)
-      if (text === undefined) return yield* missingTable(session, table)
-      if (this.known.size >= maxRelations) this.known.delete(this.known.keys().next().value!)
-      const relation = parse(sql, text)
-      this.known.set(sql, { text, relation })
-      return relation
+    }).pipe(Effect.tapErrorTag("ValidationError", () => Effect.sync(() => this.bindings.delete(layout))))
+  }
+
+  private relation(session: Session, layout: Layout): Reading<Relation> {
+    return Effect.gen({ self: this }, function*() {
+      const table = this.nameOf(layout)
+      const sql = qualified(table.schema, table.name)
+      const before = this.relations.get(sql)
+      if (before !== undefined) {
+        const { rows } = yield* session.query({ sql: currentVersionSql, params: [sql, before.typeOids.map(String)] })
+        if (rows[0].version === before.versions.whole) return before
+        this.relations.delete(sql)
+      }
+      const relation = yield* readRelation(session, table)
+      const latest = this.relations.get(sql)
+      return latest?.versions.whole === relation.versions.whole ? latest : remember(this.relations, sql, relation)
     })
   }
-}
 
-const parse = (sql: string, text: string): Relation => {
-  const { columns, types, ...rest } = JSON.parse(text) as Definition
-  const byOid = new Map(types.map((type) => [type.oid, type]))
-  return {
-    ...rest,
-    sql,
-    typesUsable: types.every((type) => type.usable),
-    columns: columns.map((column) => ({ ...column, type: resolveType(column.typeOid, byOid) }))
+  private profile(session: Session, origin: Origin): Reading<Profile> {
+    return Effect.gen({ self: this }, function*() {
+      const key = JSON.stringify(origin)
+      const before = this.profiles.get(key)
+      if (before !== undefined && (yield* stillHolds(session, before.footprint))) return before
+      const footprint = yield* readFootprint(session, origin)
+      return remember(this.profiles, key, { footprint, limitedBy: slowest(footprint.features) })
+    })
+  }
+
+  private bindFromMemory(layout: Layout): Binding | undefined {
+    const { name, schema } = this.nameOf(layout)
+    const relation = this.relations.get(qualified(schema, name))
+    try {
+      const profile = relation && this.profiles.get(JSON.stringify(draftBinding(layout, relation, this.naming).origin))
+      return profile && this.bind(layout, relation, profile.footprint)
+    } catch {
+      // Perhaps a migration has added what is missing: `current` will look.
+      return undefined
+    }
+  }
+
+  private bind(layout: Layout, relation: Relation, footprint: Footprint): Binding {
+    const known = this.bindings.get(layout)
+    if (known?.relation === relation && known.footprint === footprint) return known
+    const binding = draftBinding(layout, relation, this.naming).complete(footprint)
+    this.bindings.set(layout, binding)
+    return binding
+  }
+
+  private nameOf({ name, schema }: Layout): TableName {
+    return { name: this.naming.toDatabase(name), schema: schema && this.naming.toDatabase(schema) }
   }
 }
 
-const missingTable = Effect.fnUntraced(function*(session: Session, { name, schema }: TableName) {
-  const { rows } = yield* session.query({ sql: tableNamesSql, params: [schema ?? null] })
-  const table = schema === undefined ? name : `${schema}.${name}`
-  const hint = schema === undefined && name.includes(".")
-    ? " A dot is part of the name; give the schema separately."
-    : suggest(name, rows.map((row) => row.name as string))
-  return yield* new ValidationError({ message: `There is no table or view "${table}".${hint}`, table })
-})
+const stillHolds = (session: Session, { conditions }: Footprint): Effect.Effect<boolean, SqlError> =>
+  session.query({ sql: `SELECT ${conditions.join(" AND ")} AS holds`, params: [] }).pipe(
+    Effect.map(({ rows }) => rows[0].holds === true),
+    // The role has lost its right to a catalog.
+    Effect.catchIf((error) => serverError(error)?.code === "42501", () => Effect.succeed(false))
+  )

@@ -1,151 +1,166 @@
-/** The SQL that reads a table's definition. */
+/** The SQL that reads a table's columns, types and indexes, and that tells when they have changed. */
+import { firstUserOid, system } from "../connection/names.ts"
+import { versionOf } from "../sharing/objects.ts"
 
-/** For each aspect of a table: a catalog, its column for the table, and a number that changes when a row of it does. */
-const aspects = {
-  columns: [
-    "pg_attribute",
-    "attnum > 0 AND attrelid",
-    `c.xmin::text::int8 + CASE WHEN atttypid < 16384 THEN 0
-       ELSE (SELECT t.xmin::text::int8 + pg_catalog.hashtext(t.typnamespace::regnamespace::text)
-         FROM pg_catalog.pg_type t WHERE t.oid = atttypid) END`
-  ],
-  defaults: ["pg_attrdef", "adrelid", "c.oid::int8"],
-  triggers: ["pg_trigger", "tgrelid", "c.xmin::text::int8"],
-  rules: ["pg_rewrite", "ev_class", "c.oid::int8"],
-  partitions: ["pg_inherits", "inhparent", "inhrelid::int8"],
-  indexes: ["pg_index", "indrelid", "indexrelid::int8"]
-}
+/** In what follows, `table` is SQL for a table's OID, and `types` for an array of OIDs. */
+export const columnsVersionSql = (table: string): string =>
+  versionOf(system`pg_attribute c WHERE attrelid = ${table} AND attnum > 0`)
 
-export type Aspect = keyof typeof aspects
+export const fieldsVersionSql = (types: string): string =>
+  versionOf(
+    system`pg_attribute c WHERE attrelid = ANY (ARRAY(SELECT typrelid FROM pg_type WHERE oid = ANY (${types})))`
+  )
 
-/** A number that changes when the aspect does. `oid` is an SQL expression for the table's OID. */
-export const aspectSql = (aspect: Aspect, oid: string): string => {
-  const [catalog, table, version] = aspects[aspect]
-  return `(SELECT coalesce(pg_catalog.sum(${version}), 0) FROM pg_catalog.${catalog} c WHERE ${table} = ${oid})`
-}
+/** The default of the column `a`, as this session would write it, and so as this session will read it. */
+const defaultSql = system`COALESCE(
+  (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = a.attrelid AND adnum = a.attnum),
+  (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_type WHERE oid = a.atttypid AND a.atttypid >= ${firstUserOid}::oid)
+)`
 
-const allAspects = (oid: string) =>
-  `json_build_object(${(Object.keys(aspects) as Array<Aspect>).map((key) => `'${key}', ${aspectSql(key, oid)}::text`)})`
+/** Changes if a default does, or if its text would mean something else in the session that asks. */
+export const defaultsVersionSql = (table: string): string =>
+  versionOf(
+    system`pg_attribute a WHERE attrelid = ${table} AND attnum > 0`,
+    system`hashtextextended(concat(attname, attidentity, ${defaultSql}), 0)`
+  )
 
-const fingerprint = (oid: string) => `${oid}::text || ${allAspects(oid)}::text`
+/** Under other settings, the text of a date or of a float may not read back as the same value. */
+const printsExactlySql = system`(starts_with(current_setting('DateStyle'), 'ISO')
+  AND current_setting('extra_float_digits')::int4 > 0)`
 
-const oidOfName = "pg_catalog.to_regclass($1::text)::oid"
+/** Naming an object needs a right to its schema, which using it as a default does not. */
+const maySpellSql = system`NOT EXISTS (
+  SELECT FROM (SELECT ${defaultSql} AS text OFFSET 0) d WHERE text IS NOT NULL AND (NOT ${printsExactlySql}
+    OR strpos(text, '.') > 0 AND EXISTS (
+      SELECT FROM pg_namespace
+      WHERE strpos(text, concat(quote_ident(nspname), '.')) > 0 AND NOT has_schema_privilege(oid, 'USAGE')
+    ))
+)`
 
-/** Far cheaper than reading the definition, to learn that it has not changed. */
-export const fingerprintSql = `SELECT ${fingerprint(oidOfName)} AS fingerprint`
+/** The transaction takes its snapshot before it waits for a migration's lock, and keeps it. */
+export const keepsSnapshotSql = system`current_setting('transaction_isolation') <> 'read committed'`
 
-// Bits of pg_trigger.tgtype: 1 row, 2 before, 4 insert, 16 update, 64 instead of.
-const hasTrigger = (condition: string) => `EXISTS (SELECT FROM triggers WHERE NOT tgisinternal AND ${condition})`
+/** What the session and its role allow. */
+const abilitiesSql = (table: string, types: string) => system`json_build_object(
+    'keepsSnapshot', ${keepsSnapshotSql},
+    'mayLock', has_table_privilege(${table}, 'INSERT'),
+    'maySendArrays', has_function_privilege('${"pg_catalog.set_config"}'::regproc::oid, 'EXECUTE') AND NOT EXISTS (
+      SELECT FROM pg_type WHERE oid = ANY (${types}) AND NOT has_schema_privilege(typnamespace, 'USAGE')
+    )
+  )`
 
-/** One JSON text, or no row if there is no such table. The "family" is the table, its partitions, and a view's sources. */
-export const relationSql = `
+/** A text that changes when anything that `relationSql` reads does. */
+export const relationVersionSql = (
+  table: string,
+  types: string
+): string => system`concat_ws(' ', ${table}, ${columnsVersionSql(table)}, ${defaultsVersionSql(table)}, ${
+  fieldsVersionSql(types)
+},
+    (SELECT concat(relnamespace::regnamespace, relhasrules) FROM pg_class WHERE oid = ${table}),
+    ${versionOf(system`pg_index c WHERE indrelid = ${table}`)},
+    ${versionOf(system`pg_constraint c WHERE conrelid = ${table}`)},
+    ${
+      versionOf(
+        system`pg_type c WHERE oid = ANY (${types}) AND oid >= ${firstUserOid}::oid`,
+        system`c.xmin::text::int8 + hashtext(typnamespace::regnamespace::text)`
+      )
+    },
+    ARRAY(SELECT attnum FROM pg_attribute a WHERE attrelid = ${table} AND attnum > 0 AND NOT ${maySpellSql} ORDER BY 1),
+    ${abilitiesSql(table, types)})`
+
+const oidOfName = system`to_regclass($1::text)::oid`
+
+/** Far cheaper than reading the definition. `$1` is the table's name, and `$2` its types as last read. */
+export const currentVersionSql = system`SELECT ${relationVersionSql(oidOfName, system`$2::oid[]`)} AS version`
+
+const usedTypes = "ARRAY(SELECT oid FROM used)"
+
+/** One JSON text, or no row if there is no such table. */
+export const relationSql = system`
 WITH RECURSIVE rel AS (
-  SELECT oid, relkind, reltype, relnamespace FROM pg_catalog.pg_class WHERE oid = ${oidOfName} AND relkind IN ('r', 'p', 'v', 'f')
-), walk(oid) AS (
-  SELECT oid FROM rel
-  UNION
-  SELECT unnest(ARRAY(
-    SELECT inhrelid FROM pg_catalog.pg_inherits WHERE inhparent = walk.oid
-    UNION ALL
-    SELECT d.refobjid FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend d
-      ON d.classid = 'pg_catalog.pg_rewrite'::regclass AND d.objid = r.oid
-      WHERE r.ev_class = walk.oid AND d.refclassid = 'pg_catalog.pg_class'::regclass
-  )) FROM walk
-), family AS (
-  SELECT ARRAY(SELECT oid FROM walk) AS oids
-), triggers AS (
-  SELECT t.* FROM pg_catalog.pg_trigger t, family WHERE t.tgrelid = ANY (oids)
+  SELECT oid AS id, relkind, relname, relnamespace, relhasrules FROM pg_class
+  WHERE oid = ${oidOfName} AND relkind = ANY ('{r,p,v,f}')
 ), columns AS (
-  SELECT a.* FROM pg_catalog.pg_attribute a, rel WHERE a.attrelid = rel.oid AND a.attnum > 0 AND NOT a.attisdropped
-), used(oid) AS (
-  SELECT unnest(ARRAY(SELECT atttypid FROM columns))
+  SELECT a.* FROM pg_attribute a, rel WHERE a.attrelid = rel.id AND a.attnum > 0 AND NOT a.attisdropped
+), used (oid) AS (
+  SELECT atttypid FROM columns
   UNION
   SELECT unnest((
     SELECT ARRAY[t.typbasetype, t.typelem]
-      || ARRAY(SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
-      || ARRAY(SELECT rngsubtype FROM pg_catalog.pg_range WHERE rngtypid = t.oid)
-      || ARRAY(SELECT rngtypid FROM pg_catalog.pg_range WHERE rngmultitypid = t.oid)
-    FROM pg_catalog.pg_type t WHERE t.oid = used.oid
+      || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
+      || ARRAY(SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid)
+      || ARRAY(SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid)
+    FROM pg_type t WHERE t.oid = used.oid
   )) FROM used
 )
 SELECT json_build_object(
-  'oid', rel.oid::int8,
-  'schema', (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = relnamespace),
-  'isView', relkind = 'v',
-  'isPlain', relkind = 'r',
-  'rowType', reltype::regtype::text,
-  'aspects', ${allAspects("rel.oid")},
-  'fingerprint', ${fingerprint("rel.oid")},
-  'family', oids::int8[],
-  'references', ARRAY(SELECT confrelid::int8 FROM pg_catalog.pg_constraint WHERE contype = 'f' AND conrelid = ANY (oids)),
-  'constraints', ARRAY(SELECT conname FROM pg_catalog.pg_constraint WHERE conrelid = rel.oid AND contype IN ('p', 'u', 'x')),
-  'hasRules', EXISTS (SELECT FROM pg_catalog.pg_rewrite WHERE ev_class = ANY (oids) AND ev_type = '3'),
-  'hasForeign', EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = ANY (oids) AND relkind = 'f'),
-  'hasPolicies', EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = ANY (oids) AND relrowsecurity),
-  'policyReadsItself', EXISTS (
-    SELECT FROM pg_catalog.pg_policy WHERE polrelid = ANY (oids) AND concat(polqual, polwithcheck) LIKE concat('%:relid ', polrelid, ' %')
+  'oid', rel.id::int8,
+  'schema', (SELECT nspname FROM pg_namespace WHERE oid = relnamespace),
+  'kind', relkind,
+  'hasRules', relhasrules,
+  'rowType', format('%s.%I', relnamespace::regnamespace, relname),
+  'session', ${abilitiesSql("rel.id", usedTypes)},
+  'versions', json_build_object(
+    'whole', ${relationVersionSql("rel.id", usedTypes)},
+    'columns', ${columnsVersionSql("rel.id")}::text,
+    'defaults', ${defaultsVersionSql("rel.id")}::text,
+    'fields', ${fieldsVersionSql(usedTypes)}::text
   ),
-  'hasDeferred', EXISTS (SELECT FROM triggers WHERE tginitdeferred),
-  'beforeInsert', ${hasTrigger("tgtype & 5 = 5 AND tgtype & 66 <> 0")},
-  'beforeUpdate', ${hasTrigger("tgtype & 17 = 17 AND tgtype & 66 <> 0")},
-  'afterInsert', ${hasTrigger("tgtype & 5 = 5 AND tgtype & 66 = 0")},
-  'afterUpdate', ${hasTrigger("tgtype & 17 = 17 AND tgtype & 66 = 0")},
-  'watchesColumns', ${hasTrigger("cardinality(tgattr::int2[]) > 0")},
+  'constraints', ARRAY(SELECT conname FROM pg_constraint WHERE conrelid = rel.id AND contype = ANY ('{p,u,x}')),
   'columns', ARRAY(
     SELECT json_build_object(
       'name', attname,
       'typeOid', atttypid::int8,
       'declared', format_type(atttypid, atttypmod),
+      'hasLength', atttypmod >= 0,
       'notNull', attnotnull,
       'identity', attidentity <> '',
+      'computed', attgenerated <> '',
       'generated', attgenerated <> '' OR attidentity = 'a',
-      'default', coalesce(
-        (SELECT pg_get_expr(adbin, adrelid) FROM pg_catalog.pg_attrdef WHERE adrelid = attrelid AND adnum = attnum),
-        (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_catalog.pg_type WHERE oid = atttypid)
-      )
-    ) FROM columns ORDER BY attnum
+      'default', ${defaultSql},
+      'maySpellDefault', ${maySpellSql}
+    ) FROM columns a ORDER BY attnum
   ),
   'indexes', ARRAY(
     SELECT json_build_object(
-      'constraint', (SELECT min(conname) FROM pg_catalog.pg_constraint
+      'constraint', (SELECT min(conname) FROM pg_constraint
         WHERE conrelid = indrelid AND conindid = indexrelid AND contype <> 'f'),
       'isPrimary', indisprimary,
       'isPartial', indpred IS NOT NULL,
       'keys', ARRAY(
         SELECT json_build_object(
           'column', (SELECT attname FROM columns WHERE attnum = indkey[k]),
-          'sortable', NOT indisexclusion AND (SELECT opcdefault FROM pg_catalog.pg_opclass WHERE oid = indclass[k]),
-          'collation', (SELECT CASE WHEN collisdeterministic THEN 'pg_catalog."C"' ELSE oid::regcollation::text END
-            FROM pg_catalog.pg_collation WHERE oid = indcollation[k])
+          'sortable', NOT indisexclusion AND (SELECT opcdefault FROM pg_opclass WHERE oid = indclass[k]),
+          'isLoose', NOT COALESCE((SELECT collisdeterministic FROM pg_collation WHERE oid = indcollation[k]), true),
+          'isCollated', indcollation[k] <> 0::oid
         ) FROM generate_series(0, indnkeyatts - 1) k ORDER BY k
       )
-    ) FROM pg_catalog.pg_index WHERE indrelid = rel.oid AND (indisunique OR indisexclusion) ORDER BY indexrelid
+    ) FROM pg_index WHERE indrelid = rel.id AND (indisunique OR indisexclusion) ORDER BY indexrelid
   ),
   'types', ARRAY(
     SELECT json_build_object(
       'oid', t.oid::int8,
       'sql', format('%s.%I', typnamespace::regnamespace, typname),
       'name', typname,
-      'builtIn', typnamespace = 'pg_catalog'::regnamespace,
-      'hasArray', typarray <> 0,
+      'builtIn', typnamespace = '${"pg_catalog"}'::regnamespace::oid,
+      'hasArray', typarray <> 0::oid,
       'delimiter', typdelim,
       'isText', typcategory = 'S',
-      'usable', has_schema_privilege(typnamespace, 'USAGE'),
-      'base', nullif(typbasetype, 0)::int8,
-      'element', CASE WHEN typinput = 'pg_catalog.array_in'::regproc THEN typelem::int8 END,
-      'subtype', (SELECT rngsubtype::int8 FROM pg_catalog.pg_range WHERE rngtypid = t.oid),
-      'range', (SELECT rngtypid::int8 FROM pg_catalog.pg_range WHERE rngmultitypid = t.oid),
+      'base', CASE WHEN typtype = 'd' THEN typbasetype::int8 END,
+      'element', CASE WHEN typinput::oid = '${"pg_catalog.array_in"}'::regproc::oid THEN typelem::int8 END,
+      'subtype', (SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = t.oid),
+      'range', (SELECT rngtypid::int8 FROM pg_range WHERE rngmultitypid = t.oid),
       'fields', CASE WHEN typtype = 'c' THEN ARRAY(
-        SELECT json_build_object('name', attname, 'type', atttypid::int8) FROM pg_catalog.pg_attribute
+        SELECT json_build_object('name', attname, 'type', atttypid::int8) FROM pg_attribute
         WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum
       ) END
-    ) FROM pg_catalog.pg_type t WHERE t.oid = ANY (ARRAY(SELECT oid FROM used)) ORDER BY t.oid
+    ) FROM pg_type t WHERE t.oid = ANY (${usedTypes}) ORDER BY t.oid
   )
-)::text AS definition FROM rel, family`
+)::text AS definition FROM rel`
 
 /** The names to suggest from when a table is missing. `$1` is its schema, or NULL for the search path. */
-export const tableNamesSql = `
-SELECT relname::text AS name FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
-WHERE relkind IN ('r', 'p', 'v', 'f') AND NOT relispartition
+export const tableNamesSql = system`
+SELECT relname::text AS name FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+WHERE relkind = ANY ('{r,p,v,f}') AND NOT relispartition
   AND CASE WHEN $1::text IS NULL THEN nspname = ANY (current_schemas(false)) ELSE nspname = $1::text END
 LIMIT 10000`

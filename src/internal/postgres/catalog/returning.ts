@@ -4,7 +4,7 @@
  * answer. So whatever it might choke on travels in a form that it cannot.
  */
 import { type Naming, quote } from "../connection/names.ts"
-import type { Column } from "./catalog.ts"
+import type { Column } from "./relation.ts"
 import { isJson, type PgType } from "./types.ts"
 
 export interface Reader {
@@ -56,7 +56,7 @@ const field = ({ name, type }: Column, alias: string, { fromJson }: Naming) => {
   }
 }
 
-const asText = (sql: string): string => `${sql}::text`
+const asText = (sql: string): string => `${sql}::pg_catalog.text`
 
 /** Folds flat items back into the shape that bounds such as `[1:2][1:3]` describe. */
 const nest = (items: ReadonlyArray<unknown>, bounds: string): ReadonlyArray<unknown> => {

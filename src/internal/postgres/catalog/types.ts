@@ -32,7 +32,6 @@ export interface TypeRow {
   readonly hasArray: boolean
   readonly delimiter: string
   readonly isText: boolean
-  readonly usable: boolean
   readonly base: number | null
   readonly element: number | null
   readonly subtype: number | null

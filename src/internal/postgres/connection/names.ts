@@ -11,6 +11,38 @@ export const quoteText = (text: string): string => `E'${text.replace(/['\\]/g, "
 export const qualified = (schema: string | undefined, name: string): string =>
   schema === undefined ? quote(name) : `${quote(schema)}.${quote(name)}`
 
+/** Objects with lower OIDs are PostgreSQL's own. */
+export const firstUserOid = 16384
+
+const maxNameBytes = 63
+
+/** Cuts a long name as PostgreSQL does. */
+export const clip = (name: string): string =>
+  name.length * 3 <= maxNameBytes
+    ? name
+    : name.slice(0, new TextEncoder().encodeInto(name, new Uint8Array(maxNameBytes)).read)
+
+const qualifiedParts = new WeakMap<TemplateStringsArray, ReadonlyArray<string>>()
+
+/**
+ * SQL that means the same under any `search_path`. In the template's own text, each cast, catalog, lower-case
+ * function and spaced operator is qualified with `pg_catalog`. Operators then all bind alike, from left to right.
+ */
+export const system = (parts: TemplateStringsArray, ...values: ReadonlyArray<string | number>): string => {
+  if (!qualifiedParts.has(parts)) qualifiedParts.set(parts, parts.map(qualifyBuiltIns))
+  return qualifiedParts.get(parts)!.reduce((sql, part, i) => sql + values[i - 1] + part)
+}
+
+const qualifyBuiltIns = (sql: string): string =>
+  sql
+    .replace(/(?<=::)[a-z]|(?<![\w.:'])(?:pg_(?!batcher)|[a-z]\w*\()/g, "pg_catalog.$&")
+    .replace(/(?<=\s)(?:[-+=<>]|<>|>=|\|\|)(?=\s)/g, "OPERATOR(pg_catalog.$&)")
+
+export const oidsLiteral = (oids: Iterable<number>): string => system`'{${[...oids].join()}}'::oid[]`
+
+export const namesLiteral = (names: Iterable<string>): string =>
+  system`ARRAY[${Array.from(names, quoteText).join()}]::name[]`
+
 export interface Naming {
   /** The database's name for a name in code. */
   readonly toDatabase: (name: string) => string
@@ -31,7 +63,7 @@ export const namingOf = (sql: SqlClient): Naming => {
   return {
     // The compiler reads a dot as a qualifier; here it is part of the name.
     toDatabase: (name) =>
-      sql`${sql(name)}`.compile()[0].slice(1, -1).replace(/""|"\."/g, (escape) => escape === `""` ? `"` : "."),
+      clip(sql`${sql(name)}`.compile()[0].slice(1, -1).replace(/""|"\."/g, (escape) => escape === `""` ? `"` : ".")),
     fromDatabase: transformResultNames ?? ((name) => name),
     fromJson: transformResultNames !== undefined && transformJson !== false
       ? Statement.defaultTransforms(transformResultNames).value

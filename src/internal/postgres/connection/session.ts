@@ -8,6 +8,8 @@ import type { SqlError } from "effect/sql/SqlError"
 export interface Query {
   readonly sql: string
   readonly params: ReadonlyArray<unknown>
+  /** By default, a query that travels alone is prepared. `countOnly` leaves its rows undecoded, so that none can fail. */
+  readonly mode?: "unprepared" | "countOnly"
 }
 
 export interface QueryResult {
@@ -21,8 +23,8 @@ export interface Session {
   readonly query: (query: Query) => Effect.Effect<QueryResult, SqlError>
   /** Runs the queries in order, stopping at the first failure. */
   readonly all: Pipeline
-  /** Whether `all` is one round trip and, outside a transaction block, one transaction. */
-  readonly pipelines: boolean
+  /** Whether `all` would send these in one round trip and, outside a transaction block, as one transaction. */
+  readonly isOneTrip: (queries: ReadonlyArray<Query>) => boolean
 }
 
 export const bare = (sql: string): Query => ({ sql, params: [] })
@@ -44,13 +46,20 @@ export const withSession = <A, E>(
   Effect.scoped(Effect.flatMap(sql.reserve, (connection) => use(makeSession(connection))))
 
 export const makeSession = (connection: Connection): Session => {
-  const query: Session["query"] = ({ params, sql }) => Effect.map(connection.executeRaw(sql, params), toResult)
-  const pipeline = pipelineOf(connection)
+  const driver = driverOf(connection)
+  const query: Session["query"] = ({ mode, params, sql }) =>
+    driver === undefined
+      ? Effect.map(connection.executeRaw(sql, params), toResult)
+      : mode === "countOnly"
+      ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
+      : driver.query(sql, params, mode === undefined)
+  const isOneTrip: Session["isOneTrip"] = (queries) =>
+    driver !== undefined && (queries.length === 1 || queries.every(({ mode }) => mode !== "countOnly"))
   return {
     query,
     all: (queries) =>
-      pipeline === undefined || queries.length === 1 ? Effect.forEach(queries, query) : pipeline(queries),
-    pipelines: pipeline !== undefined
+      queries.length > 1 && isOneTrip(queries) ? driver!.batch(queries) : Effect.forEach(queries, query),
+    isOneTrip
   }
 }
 
@@ -65,8 +74,13 @@ const toResult = (raw: unknown): QueryResult => {
  * this reaches for the `PgConnection` beneath it. Without one, as on PGlite,
  * statements go one by one in an explicit transaction.
  */
-const pipelineOf = (connection: Connection): Pipeline | undefined => {
+const driverOf = (connection: Connection): Driver | undefined => {
   const inner = Predicate.hasProperty(connection, "connection") ? connection.connection : undefined
-  if (!Predicate.hasProperty(inner, "~@effect/sql-pg/PgConnection")) return undefined
-  return (queries) => (inner as unknown as { readonly batch: Pipeline }).batch(queries)
+  return Predicate.hasProperty(inner, "~@effect/sql-pg/PgConnection") ? inner as unknown as Driver : undefined
+}
+
+interface Driver {
+  readonly batch: Pipeline
+  readonly query: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<QueryResult, SqlError>
+  readonly queryTextValues: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<unknown, SqlError>
 }

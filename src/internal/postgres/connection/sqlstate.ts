@@ -1,5 +1,5 @@
 /**
- * Reads a failure: whose fault it is, and whether the commit can have happened.
+ * Reads a failure that is known to have written nothing: whose fault it is, and what to do about it.
  *
  * `SqlError.isRetryable` cannot be used for this. It is true for a connection
  * lost in mid-commit, and false for a shutdown, which the driver files under
@@ -10,10 +10,10 @@ import * as Predicate from "effect/Predicate"
 import { SqlError, type UnknownError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/call.ts"
 import { blameAll } from "../../engine/outcome.ts"
-import type { Outcome } from "../../engine/writer.ts"
+import type { NotWritten } from "../../engine/writer.ts"
 
 /** The fields of an ErrorResponse, which both drivers put on the error's cause. */
-export interface ServerError {
+export interface ErrorFields {
   readonly code: string
   readonly message: string
   readonly severity: string
@@ -22,62 +22,53 @@ export interface ServerError {
   readonly table?: string
   /** The context: set when the error arose inside a function, a parameter or a wait for a row. */
   readonly where?: string
-  /** The server's C function. A pooler that speaks for the server leaves it out. */
+  /** The server's C file and function. A pooler that speaks for the server leaves them out. */
+  readonly file?: string
   readonly routine?: string
 }
 
-export const serverError = (error: SqlError): ServerError | undefined => {
+export const serverError = (error: SqlError): ErrorFields | undefined => {
   const { cause } = error.reason
   const isServer = Predicate.hasProperty(cause, "code") && Predicate.hasProperty(cause, "severity")
-  return isServer ? cause as ServerError : undefined
+  return isServer ? cause as ErrorFields : undefined
 }
+
+export const severityOf = (server: ErrorFields): string => server.severityUnlocalized ?? server.severity
+
+/** The driver received rows that it could not turn into values. The connection lives on. */
+export const isUndecodable = (error: SqlError): boolean => error.message === "PgConnection: Failed to decode row"
 
 /** A deadlock, a serialization failure, or memory that a smaller statement may not need. */
 const contended = /^(40...|53200)$/
-/** No connection, no resources, a shutdown, an I/O error, or a server that has become read-only. */
+/** No connection, no resources, a shutdown, an I/O error, an idle timeout, or a server that has become read-only. */
 const unavailable = /^(08(?!P01)...|53(?!400)...|57P..|58...|25006)$/
 /** Wrong credentials, a missing database or no right to connect: waiting will not help. */
 const misconfigured = /^(28...|3D000|42501|22023|42704)$/
-
-/** The server itself does not know how the transaction ended. */
-const saysUnknown = /^(08007|40003)$/
-
-const isFatal = (server: ServerError): boolean => (server.severityUnlocalized ?? server.severity) !== "ERROR"
+/** PgBouncer gives all its errors one code, so only the words tell these from a full pool or a server that is down. */
+const poolerRefusesLogin =
+  /authentication failed|auth failed|no such (database|user)|does not exist|login rejected|not allowed|SSL required|unsupported (startup|options)/i
 
 /** A pooler reports the loss of its own connection, at any severity, and cannot know what the server did. */
-const isPoolers = (server: ServerError): boolean => server.routine === undefined && /^(08|5|XX)/.test(server.code)
+const isPoolers = (server: ErrorFields): boolean => server.routine === undefined && /^(08|5|XX)/.test(server.code)
 
-/** Whether the error proves that the transaction did not commit, although the commit was on its way. */
-const provesRollback = (error: SqlError): boolean => {
-  const server = serverError(error)
-  if (server === undefined) return error.message === "PgConnection: Failed to encode query"
-  // Whatever strikes while a statement runs comes before the commit.
-  if (server.where !== undefined) return true
-  if (isPoolers(server) || saysUnknown.test(server.code)) return false
-  // FATAL can follow a commit, unless it is for having been idle.
-  return !isFatal(server) || server.code === "57P05"
-}
-
-/** The server looks for a cancel or a timeout when it logs a statement, which for COMMIT is after the commit. */
-export const mayFollowCommit = (error: SqlError): boolean => {
-  const server = serverError(error)
-  return server?.routine === "ProcessInterrupts" && server.where === undefined
-}
-
-export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent: boolean): Outcome => {
-  const shared = calls.length > 1 ? anonymous(error) : error
-  if (commitSent && !provesRollback(error)) return { _tag: "Lost", error: shared }
+export const classify = (error: SqlError, calls: ReadonlyArray<Call>): NotWritten => {
   const server = serverError(error)
   if (error.reason.operation === "connect") {
-    const hopeless = error.reason._tag === "AuthenticationError" || misconfigured.test(server?.code ?? "")
+    const hopeless = error.reason._tag === "AuthenticationError" || (server !== undefined
+      && (misconfigured.test(server.code) || (server.code === "08P01" && poolerRefusesLogin.test(server.message))))
     return hopeless ? { _tag: "Blamed", errors: blameAll(calls, error) } : { _tag: "Unavailable", error }
   }
-  const refused: Outcome = { _tag: "Refused", cause: Cause.fail(error) }
-  if (server === undefined) return error.reason._tag === "ConnectionError" ? { _tag: "Unavailable", error } : refused
-  if (contended.test(server.code)) return { _tag: "Contended", error: shared }
-  if (isPoolers(server) || isFatal(server)) {
-    return { _tag: "Unavailable", error: anonymous(error) }
+  const refused: NotWritten = { _tag: "Refused", cause: Cause.fail(error) }
+  if (server === undefined) {
+    // The driver drops the connection when one row is over its limit on a message.
+    const isOutage = error.reason._tag === "ConnectionError" && !error.message.includes("parse server messages")
+    return isOutage ? { _tag: "Unavailable", error } : refused
   }
+  const shared = calls.length > 1 ? anonymous(error) : error
+  if (contended.test(server.code)) return { _tag: "Contended", error: shared }
+  // `transaction_timeout` ends the session, but fewer rows may well keep within it.
+  if (server.code === "25P04") return refused
+  if (isPoolers(server) || severityOf(server) !== "ERROR") return { _tag: "Unavailable", error: anonymous(error) }
   if (!unavailable.test(server.code)) return refused
   // Inside a trigger or a function, one row can cause any code.
   return server.where !== undefined && (server.code !== "25006" || server.routine === "exec_stmt_raise")
@@ -85,12 +76,23 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>, commitSent
     : { _tag: "Unavailable", error: anonymous(error) }
 }
 
+/** Bad data, a broken constraint or check option, a value that is too large, or a value for a generated column. */
+const badRow = /^(2[1237]...(?<!2200H)|44000|54000|P0...|428C9|42601)$/
+
+/** Whether the error of a single row speaks of that row, rather than of a right, an object or a limit that any row needs. */
+export const isRowsFault = (error: SqlError): boolean => {
+  const server = serverError(error)
+  if (server === undefined) return false
+  const isInValue = /^.*\$\d+( = .*)?$/.test(server.where ?? "") && !/^(57|55P03|25P04)/.test(server.code)
+  return badRow.test(server.code) || isInValue || ["exec_stmt_raise", "ExecWithCheckOptions"].includes(server.routine!)
+}
+
 /** The same reason and SQLSTATE, without the fields in which the server or the driver may quote a row. */
 export const anonymous = (error: SqlError): SqlError => {
   const server = serverError(error)
   if (server === undefined) return error
   const { code, severity, where } = server
-  const message = where === undefined && !/^2[23]/.test(code)
+  const message = where === undefined && !/^(2[23]|XX)/.test(code)
     ? server.message
     : `The server failed with SQLSTATE ${code}`
   const Reason = error.reason.constructor as typeof UnknownError

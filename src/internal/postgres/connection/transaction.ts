@@ -2,26 +2,28 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { bare, type Query, type QueryResult, type Session } from "./session.ts"
+import { serverError } from "./sqlstate.ts"
 
-/** The whole block in one round trip. */
-export const inPipelinedBlock = (session: Session, queries: ReadonlyArray<Query>) =>
-  session.all([bare("BEGIN"), ...queries, bare("COMMIT")]).pipe(
-    Effect.map((results) => results.slice(1)),
-    Effect.tapError(() => Effect.ignore(session.query(bare("ROLLBACK"))))
-  )
+/** On a connection that has gone silent, it is better to lose the connection than to hold it for ever. */
+const rollbackMillis = 5000
 
 /** Commits once `beforeCommit` succeeds, and leaves the connection outside a transaction however it ends. */
 export const inBlock = <A, E>(
   session: Session,
   queries: ReadonlyArray<Query>,
   beforeCommit: (results: ReadonlyArray<QueryResult>) => Effect.Effect<A, E>
-): Effect.Effect<A, E | SqlError> => {
-  const rollback = Effect.ignore(session.query(bare("ROLLBACK")))
-  return session.all([bare("BEGIN"), ...queries]).pipe(
+): Effect.Effect<A, E | SqlError> =>
+  session.all([bare("BEGIN"), ...queries]).pipe(
     Effect.flatMap((results) => beforeCommit(results.slice(1))),
-    Effect.tapCause(() => rollback),
-    // The pool drops a connection that comes back in a transaction. PGlite has just the one.
-    Effect.onInterrupt(() => session.pipelines ? Effect.void : rollback),
-    Effect.tap(() => session.query(bare("COMMIT")))
+    Effect.tap(() => session.query(bare("COMMIT"))),
+    Effect.onError(() => rollBack(session))
   )
-}
+
+/** The driver drops a connection that comes back in a transaction, and the client may have just the one. */
+const rollBack = (session: Session): Effect.Effect<void> =>
+  session.query(bare("ROLLBACK")).pipe(
+    Effect.retry({ times: 3, while: (error) => serverError(error)?.code === "57014" }),
+    Effect.interruptible,
+    Effect.timeoutOption(rollbackMillis),
+    Effect.ignore
+  )

@@ -2,7 +2,7 @@
 import * as BigDecimal from "effect/BigDecimal"
 import * as Duration from "effect/Duration"
 import * as Hex from "effect/encoding/Hex"
-import { type Fields, isFields, storableText, Unencodable, type Value } from "../../row/value.ts"
+import { type Fields, isFields, Serialized, storableText, Unencodable, type Value } from "../../row/value.ts"
 import { isJson, type PgType } from "../catalog/types.ts"
 import { decimalText, jsonText } from "./json.ts"
 
@@ -12,6 +12,7 @@ type Present = Exclude<Value, null>
 export const encode = (value: Present, type: PgType): string => {
   if (typeof value === "string") return value
   if (isJson(type)) return jsonText(value)
+  if (value instanceof Serialized) return storableText(value.text)
   if (type.kind === "scalar") return scalar(value, type)
   if (type.kind === "range" && isFields(value)) return range(value, type.element)
   if (type.kind === "composite" && isFields(value)) return composite(value, type.fields)
@@ -85,6 +86,7 @@ const scalar = (value: Present, type: PgType): string => {
 
 const primitive = (value: Present): string | undefined => {
   if (typeof value !== "object") return String(value)
+  if (value instanceof Serialized) return storableText(value.text)
   if (value instanceof Date) return instant(value)
   if (BigDecimal.isBigDecimal(value)) return decimalText(value)
   return Duration.isDuration(value) ? duration(value) : undefined

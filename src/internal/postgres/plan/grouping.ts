@@ -1,7 +1,7 @@
 /** Gathers the calls of a flush into groups of like rows, moving a call only where no outcome can tell. */
 import { type Call, mustFollow, Order } from "../../engine/call.ts"
-import type { Layout } from "../../row/layout.ts"
-import type { Binding } from "../catalog/binding.ts"
+import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
+import { interact as footprintsInteract } from "../sharing/footprint.ts"
 
 export interface Group {
   /** `undefined` for calls of `execute`. */
@@ -13,11 +13,11 @@ export interface Group {
   order: Order
 }
 
-export const groupCalls = (calls: ReadonlyArray<Call>, bindings: ReadonlyMap<Layout, Binding>): Array<Group> => {
+export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles): Array<Group> => {
   const groups: Array<Group> = []
   let offset = 0
   for (const call of calls) {
-    const binding = call.target._tag === "Table" ? bindings.get(call.target) : undefined
+    const binding = bindingOf(call, profiles)
     const group = groupToJoin(groups, call, binding) ?? openGroup(groups, binding)
     group.calls.push(call)
     group.offsets.push(offset)
@@ -50,7 +50,4 @@ const openGroup = (groups: Array<Group>, binding: Binding | undefined): Group =>
 
 /** Whether a write to one could change the outcome of a write to the other. */
 const interact = (a: Binding | undefined, b: Binding | undefined): boolean =>
-  a === undefined || b === undefined || a.opaque || b.opaque || reaches(a, b) || reaches(b, a)
-
-const reaches = ({ relation: from }: Binding, { relation: to }: Binding): boolean =>
-  to.family.some((oid) => from.family.includes(oid) || from.references.includes(oid))
+  a === undefined || b === undefined || footprintsInteract(a.footprint, b.footprint)

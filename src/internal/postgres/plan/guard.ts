@@ -1,44 +1,36 @@
 /**
- * Conditions that make a statement fail if its table is no longer as it was
- * when the statement was built. Without them, a stale cast could cut a value,
- * and a new trigger could drop a row unseen. Each costs the server a little, so
- * a statement checks only what it relies on.
+ * Makes a statement fail if its table is no longer as it was when the statement
+ * was built. Without that, a stale cast could cut a value, and a new trigger could
+ * drop a row unseen. Each condition costs the server a little, so a statement
+ * checks only what it relies on.
  */
 import type { Binding } from "../catalog/binding.ts"
-import { type Aspect, aspectSql } from "../catalog/introspection.ts"
+import type { Conditions } from "../catalog/conditions.ts"
+import { system } from "../connection/names.ts"
 
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-/** The aspects that decide what else happens when a row is written, and whether it is written at all. */
-export const sideEffectsOf = ({ relation }: Binding): Array<Aspect> =>
-  relation.isPlain ? ["triggers", "rules"] : ["triggers", "rules", "partitions"]
+export type Reliance = Exclude<keyof Conditions, "tag" | "types">
 
-/** The guards of one table in one transaction. The first statement locks out migrations, so none is needed twice. */
-export class Guard {
-  private readonly checked = new Set<Aspect | "types">()
-  private readonly binding: Binding
+/** The guards of one transaction. A table's first statement locks out migrations, so no condition is needed twice. */
+export class Guards {
+  /** Tables to lock before the transaction takes its snapshot, which would otherwise hide a migration. */
+  readonly locks = new Set<string>()
+  private readonly checked = new Set<string>()
 
-  constructor(binding: Binding) {
-    this.binding = binding
+  /** Checks the table's identity, its types and these. `undefined` if all have been checked. */
+  ofTable({ conditions, relation }: Binding, reliances: ReadonlyArray<Reliance>): string | undefined {
+    const { keepsSnapshot, mayLock } = relation.session
+    if (reliances.length > 0 && keepsSnapshot && mayLock && relation.kind !== "f") this.locks.add(relation.sql)
+    return this.of(conditions.types.concat(...reliances.map((reliance) => conditions[reliance])))
   }
 
-  get isFresh(): boolean {
-    return this.checked.size === 0
-  }
-
-  /** A condition on the table's identity, its types and these aspects; `undefined` if all have been checked. */
-  condition(aspects: ReadonlyArray<Aspect>): string | undefined {
-    const { oidSql, relation, sameTypes } = this.binding
-    const tests = this.isFresh ? [sameTypes] : []
-    this.checked.add("types")
-    for (const aspect of aspects) {
-      if (!this.checked.has(aspect)) tests.push(`${aspectSql(aspect, oidSql)} = ${relation.aspects[aspect]}`)
-      this.checked.add(aspect)
-    }
+  of(conditions: ReadonlyArray<string>): string | undefined {
+    const tests = conditions.filter((test) => this.checked.size < this.checked.add(test).size)
     // SQL has no way to raise an error but a cast that fails.
     return tests.length === 0
       ? undefined
-      : `(CASE WHEN ${tests.join(" AND ")} THEN 'true' ELSE '${staleMarker}' END)::bool`
+      : system`(CASE WHEN ${tests.join(" AND ")} THEN 'true' ELSE '${staleMarker}' END)::bool`
   }
 }

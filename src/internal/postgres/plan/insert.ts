@@ -1,14 +1,14 @@
 /** Builds the INSERT for some rows of one table. */
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
-import type { Column } from "../catalog/catalog.ts"
-import { quote } from "../connection/names.ts"
+import type { Column } from "../catalog/relation.ts"
+import { quote, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
 import { encode, needsEscape, quoted } from "./encode.ts"
-import { type Guard, sideEffectsOf } from "./guard.ts"
+import type { Guards, Reliance } from "./guard.ts"
 
 export interface InsertOptions {
-  readonly guard: Guard
+  readonly guards: Guards
   /** Return `ordinal`, the position in `rows` from 1, with each row that is written. */
   readonly traced: boolean
   /** Insert in the order of the conflict key. */
@@ -24,24 +24,28 @@ class Params {
   }
 }
 
-/** The statement that a person would write for one row, and with a `condition`, nearly that. */
-export const insertOne = (binding: Binding, row: Row, returning: boolean, condition?: string): Query => {
+/** The statement that a person would write for one row. It is never prepared, so it assumes nothing of the table. */
+export const plainInsert = (binding: Binding, row: Row, returning: boolean): Query => ({
+  ...insertOne(binding, row, returning, (values) => values === "" ? "DEFAULT VALUES" : `VALUES (${values})`),
+  mode: "unprepared"
+})
+
+/** Nearly the plain statement. Without a guard, it must follow one that has one. */
+export const guardedInsert = (binding: Binding, row: Row, returning: boolean, guard: string | undefined): Query => {
+  if (guard === undefined) return plainInsert(binding, row, returning)
+  return insertOne(binding, row, returning, (values) => `SELECT ${values} WHERE ${guard} ${binding.conditions.tag}`)
+}
+
+const insertOne = (binding: Binding, row: Row, returning: boolean, source: (values: string) => string): Query => {
   const params = new Params()
   const cells = row.flatMap((value, cell) => value === undefined ? [] : [cell])
   const values = cells.map((cell) => {
     const [value, { type }] = [row[cell]!, binding.columns[cell]]
     const param = params.add(value === null ? null : encode(value, type))
-    // PGlite takes only bytes for a parameter that it finds to be bytea.
-    if (type.builtIn && type.name === "bytea") return `${param}::text::bytea`
-    // A prepared statement keeps the types that it first inferred, so one that outlives a migration must differ.
-    return condition === undefined ? param : `${param}::${type.sql}`
+    // PGlite has its own ideas of the text for a parameter that it finds to have one of these types.
+    return type.builtIn && (type.name === "bytea" || type.name === "bool") ? system`${param}::text::${type.sql}` : param
   }).join(", ")
-  const source = condition !== undefined
-    ? `SELECT ${values} WHERE ${condition}`
-    : cells.length === 0
-    ? "DEFAULT VALUES"
-    : `VALUES (${values})`
-  const sql = `INSERT INTO ${target(binding, cells)} ${source}${onConflict(binding, cells, [])}`
+  const sql = `INSERT INTO ${target(binding, cells)} ${source(values)}${onConflict(binding, cells, [])}`
   return { sql: returning ? `${sql} RETURNING ${binding.reader!.sql}` : sql, params: params.values }
 }
 
@@ -58,19 +62,19 @@ export const insertOne = (binding: Binding, row: Row, returning: boolean, condit
 export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: InsertOptions): Query => {
   const params = new Params()
   const { cells, mixed, sparse } = survey(binding, rows)
-  const sortKeys = options.sorted ? binding.upsert!.sortKeys! : []
+  const sortKeys = options.sorted ? binding.sortKeys! : []
   const sources = cells.map((cell) => {
     const { type } = binding.columns[cell]
     // `unnest` would flatten an array of arrays, so those travel as text.
     const literal = params.add(columnLiteral(rows, cell, binding.columns[cell]))
     return type.arraySql === undefined
-      ? `pg_catalog.unnest(${literal}::text[])::${type.sql} AS v${cell}`
-      : `pg_catalog.unnest(${literal}::${type.arraySql}) AS v${cell}`
+      ? system`unnest(${literal}::text[])::${type.sql} AS v${cell}`
+      : system`unnest(${literal}::${type.arraySql}) AS v${cell}`
   })
   if (options.traced || options.sorted || cells.length === 0) {
-    sources.push(`pg_catalog.generate_series(1, ${params.add(rows.length)}::int4) AS ordinal`)
+    sources.push(system`generate_series(1, ${params.add(rows.length)}::int4) AS ordinal`)
   }
-  if (sparse.length > 0) sources.push(`pg_catalog.unnest(${params.add(omissions(rows, sparse))}::text[]) AS omitted`)
+  if (sparse.length > 0) sources.push(system`unnest(${params.add(omissions(rows, sparse))}::text[]) AS omitted`)
 
   let source = `SELECT ${sources.join(", ")}`
   if (options.sorted) {
@@ -84,21 +88,24 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
       isOmitted("omitted", sparse, cell)
     } THEN (${column.default})::${column.type.sql} ELSE v${cell} END`
   })
-  const reliesOn = sideEffectsOf(binding)
-  if (mixed) reliesOn.push("columns", "defaults")
-  if (options.sorted) reliesOn.push("indexes")
-  const guard = options.guard.condition(reliesOn)
+  const reliances: Array<Reliance> = ["behaviour"]
+  if (mixed) reliances.push("defaults")
+  if (options.sorted) reliances.push("columns")
+  const guard = options.guards.ofTable(binding, reliances)
   const conditions = [
     ...guard === undefined ? [] : [guard],
     ...options.traced ? [publish("ordinal")] : [],
     ...sparse.length > 0 && binding.upsert?.assignments !== undefined ? [publish("omitted")] : []
   ]
   const results = [
-    ...options.traced ? [`${recall("ordinal")}::int4 AS ordinal`] : [],
+    ...options.traced ? [system`${recall("ordinal")}::int4 AS ordinal`] : [],
     ...options.returning ? [binding.reader!.sql] : []
   ]
   return {
-    sql: `INSERT INTO ${target(binding, cells)} SELECT ${values.join(", ")} FROM (${source}) pg_batcher_source`
+    sql:
+      `INSERT INTO ${target(binding, cells)} SELECT ${
+        values.join(", ")
+      } FROM (${source}) pg_batcher_source ${binding.conditions.tag}`
       + (conditions.length > 0 ? ` WHERE ${conditions.join(" AND ")}` : "")
       + onConflict(binding, cells, sparse)
       + (results.length > 0 ? ` RETURNING ${results.join(", ")}` : ""),
@@ -106,12 +113,12 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   }
 }
 
-const publish = (name: string) => `pg_catalog.set_config('pg_batcher.${name}', ${name}::text, true) IS NOT NULL`
+const publish = (name: string) => system`set_config('pg_batcher.${name}', ${name}::text, true) IS NOT NULL`
 
-const recall = (name: string) => `pg_catalog.current_setting('pg_batcher.${name}')`
+const recall = (name: string) => system`current_setting('pg_batcher.${name}')`
 
 const isOmitted = (flags: string, sparse: ReadonlyArray<number>, cell: number) =>
-  `pg_catalog.substr(${flags}, ${sparse.indexOf(cell) + 1}, 1) = '1'`
+  system`substr(${flags}, ${sparse.indexOf(cell) + 1}, 1) = '1'`
 
 const target = ({ columns, relation }: Binding, cells: ReadonlyArray<number>): string =>
   cells.length === 0 ? relation.sql : `${relation.sql} (${cells.map((cell) => quote(columns[cell].name)).join(", ")})`
@@ -157,8 +164,8 @@ const omissions = (rows: ReadonlyArray<Row>, sparse: ReadonlyArray<number>): str
 
 const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: ReadonlyArray<number>): string => {
   if (binding.upsert === undefined) return ""
-  const { arbiter, assignments } = binding.upsert
-  if (assignments === undefined) return ` ON CONFLICT ${arbiter} DO NOTHING`
+  const { assignments, clause } = binding.upsert
+  if (assignments === undefined) return ` ON CONFLICT ${clause} DO NOTHING`
   const stored = (column: Column) => `${binding.relation.sql}.${quote(column.name)}`
   const sets = assignments.flatMap(({ column, source }) => {
     const name = quote(column.name)
@@ -171,5 +178,5 @@ const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: Read
   })
   // With nothing to change, the row is still locked, counted and returned.
   if (sets.length === 0) sets.push(`${quote(assignments[0].column.name)} = ${stored(assignments[0].column)}`)
-  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets.join(", ")}`
+  return ` ON CONFLICT ${clause} DO UPDATE SET ${sets.join(", ")}`
 }

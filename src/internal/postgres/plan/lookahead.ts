@@ -1,37 +1,38 @@
-/** Makes the plan for a flush, or finds it made already. */
+/** Makes the plan for an attempt, or finds it made already while the server was busy with a stream's last chunk. */
 import type { Call } from "../../engine/call.ts"
-import type { Layout } from "../../row/layout.ts"
 import { Unencodable } from "../../row/value.ts"
-import type { Binding } from "../catalog/binding.ts"
-import type { Tables } from "../catalog/tables.ts"
-import { type Plan, planFlush } from "./plan.ts"
+import { type Profile, type Profiles, subjectOf } from "../catalog/binding.ts"
+import type { Catalog } from "../catalog/catalog.ts"
+import { makePlan, type Plan } from "./plan.ts"
+import type { Style } from "./segments.ts"
 
-export class Planner {
+export class Lookahead {
   /** By the very array of a stream's rows, which by then is complete. */
-  private readonly rehearsed = new WeakMap<Call["rows"], { readonly binding: Binding; readonly plan: Plan }>()
-  private readonly tables: Tables
-  private readonly foresees: boolean
+  private readonly ready = new WeakMap<Call["rows"], { readonly profile: Profile; readonly plan: Plan }>()
+  private readonly catalog: Catalog
+  private readonly predicts: boolean
 
-  constructor(tables: Tables, foresees: boolean) {
-    this.tables = tables
-    this.foresees = foresees
+  constructor(catalog: Catalog, predicts: boolean) {
+    this.catalog = catalog
+    this.predicts = predicts
   }
 
   /** `undefined` if some value does not fit its column. */
-  plan(calls: ReadonlyArray<Call>, bindings: ReadonlyMap<Layout, Binding>, keysCollide: boolean): Plan | undefined {
-    const ready = calls.length === 1 && !keysCollide ? this.rehearsed.get(calls[0].rows) : undefined
-    if (ready !== undefined && ready.binding === bindings.get(ready.binding.layout)) return ready.plan
+  plan(calls: ReadonlyArray<Call>, profiles: Profiles, style: Style): Plan | undefined {
+    const ready = calls.length === 1 && style === "arrays" ? this.ready.get(calls[0].rows) : undefined
+    if (ready !== undefined && ready.profile === profiles.get(subjectOf(calls[0]))) return ready.plan
     try {
-      return planFlush(calls, bindings, { ownsTransaction: true, keysCollide, foresees: this.foresees })
+      return makePlan(calls, profiles, { ownsTransaction: true, style, predicts: this.predicts })
     } catch (thrown) {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
   }
 
-  rehearse(call: Call): void {
-    const binding = call.target._tag === "Table" && call.rows.length > 0 ? this.tables.cached(call.target) : undefined
-    const plan = binding && this.plan([call], new Map([[binding.layout, binding]]), false)
-    if (binding !== undefined && plan !== undefined) this.rehearsed.set(call.rows, { binding, plan })
+  planAhead(call: Call): void {
+    const subject = subjectOf(call)
+    const profile = call.rows.length > 0 ? this.catalog.cached(subject) : undefined
+    const plan = profile && this.plan([call], new Map([[subject, profile]]), "arrays")
+    if (profile !== undefined && plan !== undefined) this.ready.set(call.rows, { profile, plan })
   }
 }

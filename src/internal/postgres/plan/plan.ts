@@ -1,25 +1,21 @@
-/** Turns the calls of a flush into statements, and their results back into each row's outcome. */
-import type { Call, Command, Written } from "../../engine/call.ts"
-import type { Layout } from "../../row/layout.ts"
-import { firstKeyword } from "../../row/statements.ts"
-import type { Row } from "../../row/value.ts"
-import type { Binding } from "../catalog/binding.ts"
+/** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
+import { type Call, rowsIn, type Written } from "../../engine/call.ts"
+import type { Binding, Profile, Profiles } from "../catalog/binding.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
-import { encodeUntyped } from "./encode.ts"
 import { type Group, groupCalls } from "./grouping.ts"
-import { Guard, sideEffectsOf } from "./guard.ts"
-import { insertMany, insertOne, type InsertOptions } from "./insert.ts"
-import { type Segment, segmentGroup } from "./segments.ts"
+import { Guards } from "./guard.ts"
+import { segmentGroup, type Style } from "./segments.ts"
+import { commandSteps, insertStep, mayReturnRows, type Outcomes, silent, type Step } from "./steps.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
   /** Throws if the results are not such as the plan could have caused. */
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
   /** What a commit will have written, if that was asked for and is known before the server answers. */
-  readonly foreseen: Written | undefined
-  /** It starts with SET CONSTRAINTS, which belongs in a transaction block. */
-  readonly checksEarly: boolean
-  /** The results must be in hand before the commit is sent. */
+  readonly predicted: Written | undefined
+  /** Statements that must come before any other, the ledger's included. */
+  readonly preamble: ReadonlyArray<Query>
+  /** It needs BEGIN and COMMIT, and its results in hand between them. */
   readonly needsBlock: boolean
   /** Other servers commit too, each by itself. */
   readonly distributed: boolean
@@ -28,151 +24,95 @@ export interface Plan {
 export interface PlanOptions {
   /** The calls have the transaction to themselves, rather than run inside a caller's own. */
   readonly ownsTransaction: boolean
-  readonly keysCollide: boolean
-  /** Asks for `foreseen`, which must then be proven even for a single row. */
-  readonly foresees: boolean
-}
-
-interface Outcomes {
-  readonly counts: Array<number>
-  readonly returned: Array<object | undefined>
-}
-
-interface Step {
-  readonly query: Query
-  /** Absent if the statement's result says nothing of the calls. */
-  readonly read?: (result: QueryResult, outcomes: Outcomes) => void
-  /** If it succeeds, it has written each of its rows, and returns nothing. */
-  readonly foreseeable: boolean
+  readonly style: Style
+  /** Asks for `predicted`, which must then be proven even for a single row. */
+  readonly predicts: boolean
 }
 
 /** Throws `Unencodable` if any value does not fit its column. */
-export const planFlush = (
-  calls: ReadonlyArray<Call>,
-  bindings: ReadonlyMap<Layout, Binding>,
-  options: PlanOptions
-): Plan => {
-  const groups = groupCalls(calls, bindings)
-  const guards = new Map<Binding, Guard>()
-  const unsorted = new Set<number>()
-  const steps: Array<Step> = []
-  // Foreign keys are triggers, and the order of the groups relies on knowing them.
-  const watchesTriggers = options.foresees || groups.length > 1
-  for (const group of groups) {
-    const { binding } = group
-    if (binding === undefined) {
-      commandSteps(group, steps)
-      continue
+export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
+  const { ownsTransaction, predicts, style } = options
+  const groups = groupCalls(calls, profiles)
+  const guards = new Guards()
+  const isShared = calls.length > 1
+  const steps = groups.flatMap((group) =>
+    group.binding === undefined
+      ? commandSteps(group, style === "plain")
+      : tableSteps(group, group.binding, guards, style, isShared || predicts)
+  )
+  const has = (feature: Profile["limitedBy"]) => [...profiles.values()].some((p) => p.footprint.features.has(feature))
+  const distributed = has("a foreign table")
+  const checksEarly = isShared && steps.length > 1 && has("a key that is checked at the commit")
+  const preamble: Array<Query> = []
+  if (ownsTransaction) {
+    if (guards.locks.size > 0) {
+      preamble.push(
+        bare(`LOCK ${Array.from(guards.locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`)
+      )
     }
-    const { segments, sorted } = segmentGroup(group, binding, options.keysCollide)
-    const isChunk = group.calls.every(({ chunk }) => chunk !== undefined)
-    const returning = binding.reader !== undefined && !isChunk
-    if (binding.upsert !== undefined && !isChunk) {
-      const manyKeys = segments.length > 1 || segments[0].rows.length > 1
-      if (guards.has(binding) || (manyKeys && !sorted)) unsorted.add(binding.relation.oid)
-    }
-    const guard = guards.get(binding) ?? new Guard(binding)
-    guards.set(binding, guard)
-    if (binding.rowByRow && guard.isFresh) {
-      steps.push({ query: bare(`SELECT ${guard.condition(["rules"])}`), foreseeable: true })
-    }
-    for (const segment of segments) {
-      steps.push(insertStep(binding, segment, { watchesTriggers, guard, sorted, returning }))
-    }
-  }
-
-  const distributed = groups.some(({ binding }) => binding?.relation.hasForeign)
-  const checksEarly = options.ownsTransaction && steps.length > 1 && calls.length > 1 && groups.some(defersChecks)
-  if (options.ownsTransaction) {
+    // Left to the commit, a deferred check would let a later call make up for an earlier one. A call that needs the
+    // deferral fails here, and passes alone.
+    if (checksEarly) preamble.push(checkNow)
     // Keys that cannot be taken in order are taken by one process at a time.
-    steps.unshift(...[...unsorted].sort((a, b) => a - b).map(lockStep))
-    if (checksEarly) steps.unshift(checkNow)
+    steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
+    if (isShared) steps.push(...commandGuard(profiles, guards))
     // Once another server has committed, it is too late to refuse a row.
-    if (distributed) steps.push(checkNow)
+    if (distributed) steps.push(silent(checkNow))
   }
-  const rowCount = calls.reduce((sum, { rows }) => sum + rows.length, 0)
+  const rowCount = rowsIn(calls)
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
+  const isPredictable = steps.every((step) => step.isPredictable)
   return {
     queries: steps.map(({ query }) => query),
     read: (results) => {
       const outcomes = filled(0)
-      if (steps.some(({ foreseeable }) => !foreseeable)) outcomes.returned.length = rowCount
+      if (!isPredictable) outcomes.returned.length = rowCount
       steps.forEach(({ read }, i) => read?.(results[i], outcomes))
       return outcomes
     },
-    foreseen: options.foresees && steps.every(({ foreseeable }) => foreseeable) ? filled(1) : undefined,
-    checksEarly,
-    needsBlock: distributed || groups.some(mayDerail),
+    predicted: predicts && isPredictable ? filled(1) : undefined,
+    preamble,
+    needsBlock: distributed || preamble.length > 0
+      || [...profiles.keys()].some((subject) => typeof subject === "string" && mayReturnRows(subject)),
     distributed
   }
 }
 
-/**
- * Left to the commit, a deferred check would let a later call make up for an
- * earlier one. A call that needs the deferral fails here, and passes alone.
- */
-const checkNow: Step = { query: bare("SET CONSTRAINTS ALL IMMEDIATE"), foreseeable: true }
+const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 
-const defersChecks = ({ binding }: Group): boolean => binding === undefined || binding.relation.hasDeferred
-
-/** A procedure can commit half-way, and rows that the driver cannot decode cost it the answer. */
-const mayDerail = ({ binding, calls }: Group): boolean =>
-  binding === undefined
-  && [...new Set(calls.map(({ target }) => (target as Command).statement))].some((statement) =>
-    /\breturning\b/i.test(statement) || !["INSERT", "UPDATE", "DELETE", "MERGE"].includes(firstKeyword(statement))
+const tableSteps = (group: Group, binding: Binding, guards: Guards, style: Style, watches: boolean): Array<Step> => {
+  const { segments, sorted } = segmentGroup(group, binding, style)
+  const isChunk = group.calls.every(({ chunk }) => chunk !== undefined)
+  const returning = binding.reader !== undefined && !isChunk
+  const isPlain = style === "plain" || binding.isRewritten
+  const steps = segments.map((segment) =>
+    insertStep(binding, segment, { guards: isPlain ? undefined : guards, watches, sorted, returning })
   )
+  if (binding.upsert !== undefined && !isChunk) {
+    const isOneKey = segments.length === 1 && segments[0].rows.length === 1
+    steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
+  }
+  // A rule would repeat a guard that was part of its statement. Afterwards, the table's lock is held.
+  const guard = style !== "plain" && isPlain ? guards.ofTable(binding, []) : undefined
+  return guard === undefined ? steps : [...steps, silent(bare(`SELECT ${guard}`))]
+}
 
-const lockStep = (oid: number): Step => ({ query: advisoryLock(oid), foreseeable: true })
+/** The OIDs of the tables whose keys the steps do not take in one ascending pass. */
+const unsortedTables = (steps: ReadonlyArray<Step>): Array<number> => {
+  const [seen, unsorted] = [new Set<number>(), new Set<number>()]
+  for (const { upserts } of steps) {
+    if (upserts === undefined) continue
+    if (!upserts.inKeyOrder || seen.has(upserts.table)) unsorted.add(upserts.table)
+    seen.add(upserts.table)
+  }
+  return [...unsorted].sort((a, b) => a - b)
+}
 
-export const commandQuery = (statement: string, values: Row): Query => ({
-  sql: statement,
-  params: values.map((value) => encodeUntyped(value ?? null))
-})
-
-const commandSteps = ({ calls, offsets }: Group, steps: Array<Step>): void =>
-  calls.forEach(({ rows, target }, i) =>
-    rows.forEach((values, j) =>
-      steps.push({
-        query: commandQuery((target as Command).statement, values),
-        read: ({ rowCount }, { counts }) => counts[offsets[i] + j] = rowCount,
-        foreseeable: false
-      })
-    )
+/** It comes last, when the statements hold their tables' locks. */
+const commandGuard = (profiles: Profiles, guards: Guards): Array<Step> => {
+  const conditions = [...profiles].flatMap(([subject, { footprint }]) =>
+    typeof subject === "string" ? footprint.conditions : []
   )
-
-const insertStep = (
-  binding: Binding,
-  { rows, slots }: Segment,
-  { guard, returning, sorted, watchesTriggers }: Omit<InsertOptions, "traced"> & { readonly watchesTriggers: boolean }
-): Step => {
-  const foreseeable = binding.writesAll && !binding.rowByRow && !returning
-  const record = (slot: number, row: Record<string, unknown> | undefined, outcomes: Outcomes) => {
-    outcomes.counts[slot] = 1
-    if (returning && row !== undefined) outcomes.returned[slot] = binding.reader!.read(row)
-  }
-  if (rows.length === 1) {
-    return {
-      query: insertOne(binding, rows[0], returning, guard.condition(watchesTriggers ? sideEffectsOf(binding) : [])),
-      read: (result, outcomes) => result.rowCount > 0 && record(slots[0], result.rows[0], outcomes),
-      foreseeable
-    }
-  }
-  // When every row is written, in order, its place among the results is its ordinal.
-  const traced = !binding.writesAll || (returning && sorted)
-  return {
-    query: insertMany(binding, rows, { guard, returning, sorted, traced }),
-    read: (result, outcomes) => {
-      if (!traced) {
-        if (result.rowCount !== slots.length) throw new Error("A plain table did not take every row")
-        for (let i = 0; i < slots.length; i++) record(slots[i], result.rows[i], outcomes)
-        return
-      }
-      for (const row of result.rows) {
-        const slot = slots[(row.ordinal as number) - 1]
-        if (outcomes.counts[slot] !== 0) throw new Error("A returned row does not belong to one source row")
-        record(slot, row, outcomes)
-      }
-    },
-    foreseeable
-  }
+  const guard = guards.of(conditions)
+  return guard === undefined ? [] : [silent(bare(`SELECT ${guard}`))]
 }

@@ -2,8 +2,16 @@
 import { Order } from "../../engine/call.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
+import { wayOf } from "../sharing/ways.ts"
 import { encode } from "./encode.ts"
 import type { Group } from "./grouping.ts"
+
+/**
+ * - `arrays`: as few statements as possible.
+ * - `rows`: a statement for each row that updates, since the server may find keys equal that differ here.
+ * - `plain`: for each row, the statement that a person would write, which checks nothing and assumes nothing.
+ */
+export type Style = "arrays" | "rows" | "plain"
 
 /** The rows of one statement. */
 export interface Segment {
@@ -18,27 +26,33 @@ export interface Segments {
   readonly sorted: boolean
 }
 
-/** `keysCollide`: the server may find keys equal that differ here, so an upsert trusts no two rows together. */
-export const segmentGroup = (group: Group, binding: Binding, keysCollide: boolean): Segments => {
-  const updates = binding.upsert?.assignments !== undefined
+export const segmentGroup = (group: Group, binding: Binding, style: Style): Segments => {
+  const { allOrNoneCells, footprint, limitedBy, rowByRow, sortKeys, upsert } = binding
+  const updates = upsert?.assignments !== undefined
   const all = flatten(group)
-  if (all.rows.length === 1 || binding.rowByRow || (updates && keysCollide)) {
+  if (all.rows.length === 1 || rowByRow || style === "plain" || (updates && style === "rows")) {
     return { segments: all.rows.map((row, i) => ({ rows: [row], slots: [all.slots[i]] })), sorted: false }
   }
-  const byCall = binding.callByCall || (binding.selfReferring && group.order !== Order.Free)
-  const shapes = binding.rigidCells.length === 0 ? undefined : all.rows.map((row) => shapeOf(row, binding.rigidCells))
+  // A foreign key is checked when the statement ends, and would accept a child before its parent.
+  const byCall = wayOf(limitedBy) !== "statement" || (footprint.refersToItself && group.order !== Order.Free)
+  const shapes = allOrNoneCells.length === 0 ? undefined : all.rows.map((row) => shapeOf(row, allOrNoneCells))
   const oneShape = shapes === undefined || shapes.every((shape) => shape === shapes[0])
   const keys = updates ? all.rows.map((row) => keyOf(row, binding)) : undefined
 
-  const sorted = oneShape && group.calls.every(({ chunk }) => chunk === undefined)
-    && binding.upsert?.sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined)) === true
-  if (sorted && keys !== undefined) return { segments: gather(all, occurrences(keys)), sorted }
-  if (oneShape && !byCall && keys === undefined) return { segments: [all], sorted }
+  if (
+    oneShape && group.calls.every(({ chunk }) => chunk === undefined)
+    && sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined))
+  ) {
+    const segments = keys === undefined ? [all] : gather(all, occurrences(keys))
+    // Two spellings of a key meet in the first statement, which then fails, unless a partial index leaves one out.
+    if (segments.length === 1 || !upsert!.arbiters.some(({ isPartial }) => isPartial)) return { segments, sorted: true }
+  }
+  if (oneShape && !byCall && keys === undefined) return { segments: [all], sorted: false }
   if (!byCall && group.order === Order.Free && all.rows.length === group.calls.length) {
-    return { segments: gather(all, shapes!), sorted }
+    return { segments: gather(all, shapes!), sorted: false }
   }
   const callStarts = new Set(byCall ? group.offsets : [])
-  return { segments: gather(all, runs(all, callStarts, shapes, keys)), sorted }
+  return { segments: gather(all, runs(all, callStarts, shapes, keys)), sorted: false }
 }
 
 const flatten = ({ calls, offsets }: Group): Segment => {

@@ -7,42 +7,44 @@ import type { ValidationError } from "../../../Errors.ts"
 import type { Call } from "../../engine/call.ts"
 import { blameAll } from "../../engine/outcome.ts"
 import type { Attempt, Outcome } from "../../engine/writer.ts"
-import type { Layout } from "../../row/layout.ts"
-import type { Binding } from "../catalog/binding.ts"
-import type { Tables } from "../catalog/tables.ts"
+import { type Profile, type Profiles, type Subject, subjectOf } from "../catalog/binding.ts"
+import type { Catalog } from "../catalog/catalog.ts"
 import type { Lease } from "../connection/lease.ts"
 import type { Session } from "../connection/session.ts"
-import { anonymous, classify, mayFollowCommit, serverError } from "../connection/sqlstate.ts"
+import { anonymous, classify, isRowsFault, serverError } from "../connection/sqlstate.ts"
 import { staleMarker } from "../plan/guard.ts"
-import type { Planner } from "../plan/lookahead.ts"
-import { commandQuery, type Plan } from "../plan/plan.ts"
-import { failureToPlan, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
-import { commitPlan, endsWithCommit } from "./commit.ts"
+import type { Lookahead } from "../plan/lookahead.ts"
+import type { Plan } from "../plan/plan.ts"
+import type { Style } from "../plan/segments.ts"
+import { checkpointsOf } from "../plan/steps.ts"
+import { wayOf } from "../sharing/ways.ts"
+import { failureToPlan, mayBeOurs, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
+import { commit } from "./commit.ts"
 import type { Ledger } from "./ledger.ts"
 
 export interface Database {
-  readonly tables: Tables
-  readonly planner: Planner
+  readonly catalog: Catalog
+  readonly lookahead: Lookahead
   readonly ledger: Ledger | undefined
   readonly withSession: <A, E>(use: (session: Session) => Effect.Effect<A, E>) => Effect.Effect<A, E | SqlError>
   /** Has the pool replace this connection. */
   readonly discard: (session: Session) => Effect.Effect<void>
 }
 
-type Bindings = ReadonlyMap<Layout, Binding>
-
 /** What a statement built for an older definition of its table can fail with. */
-const mayBeStale = /^(22|42|0A|3F|55000)/
+const mayBeStale = /^(22|42|0A|3F|55000|XX000)/
+
+const isAlone = ({ limitedBy }: Profile): boolean => wayOf(limitedBy) === "alone"
 
 /**
  * Its steps are generator methods, not `Effect.gen` closures: V8 gives each
  * generator closure a map in the old generation, which would keep every row of
  * every flush alive until the next full collection.
  */
-export class FlushWriter {
-  /** What this flush has learnt of each table by asking: its binding, or the error that is all its calls' outcome. */
-  private readonly confirmed = new Map<Layout, Binding | ValidationError | SqlError>()
-  private keysCollide = false
+export class Attempts {
+  /** What this flush has learnt of each subject by asking: its profile, or the error that is all its calls' outcome. */
+  private readonly confirmed = new Map<Subject, Profile | ValidationError | SqlError>()
+  private style: Style = "arrays"
   /** SQLSTATEs that no statement of this flush causes by itself. */
   private readonly cleared = new Set<string>()
   private readonly database: Database
@@ -57,10 +59,10 @@ export class FlushWriter {
 
   readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
     this.lease.use((session) => Effect.gen(() => this.writeOn(session, calls, attempt))).pipe(
-      Effect.catch((error) => Effect.succeed(classify(error, calls, attempt.inDoubt))),
+      Effect.catch((error) => Effect.succeed(classify(error, calls))),
       Effect.map((outcome) => {
         // A retry is a while off, and a migration may come first.
-        if (outcome._tag === "Unavailable" || outcome._tag === "Contended") this.confirmed.clear()
+        if (["Unavailable", "Contended", "Lost"].includes(outcome._tag)) this.confirmed.clear()
         return outcome
       })
     )
@@ -71,126 +73,139 @@ export class FlushWriter {
     calls: ReadonlyArray<Call>,
     attempt: Attempt
   ): Effect.fn.Return<Outcome, SqlError> {
-    while (true) {
-      const bindings = new Map<Layout, Binding>()
-      const misfits = yield* this.bindAll(session, calls, bindings)
-      if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
+    const { ledger, lookahead } = this.database
+    if (ledger?.isOpen === false) {
+      const error = yield* orFinal(Effect.as(ledger.open(session), undefined))
+      if (error !== undefined) return { _tag: "Blamed", errors: blameAll(calls, error) }
+    }
+    for (let style = this.style;;) {
+      const profiles = new Map<Subject, Profile>()
+      const early = yield* this.lookUp(session, calls, profiles)
+      if (early !== undefined) return early
 
-      const plan = this.database.planner.plan(calls, bindings, this.keysCollide)
+      const plan = lookahead.plan(calls, profiles, style)
       if (plan === undefined) {
-        if (yield* this.anyChanged(session, bindings)) continue
-        return unencodable(calls, bindings)
+        if (yield* this.anyChanged(session, profiles)) continue
+        return unencodable(calls, profiles)
       }
 
-      const [outcome, error] = yield* this.commit(session, plan, calls, attempt)
-      const code = error && serverError(error)?.code
-      if (code === "25006") yield* this.database.discard(session)
-      if (outcome._tag !== "Refused" || error === undefined || code === undefined) return outcome
+      const [outcome, error] = yield* this.send(session, plan, calls, profiles, attempt)
+      const server = error && serverError(error)
+      if (server?.code === "25006") yield* this.database.discard(session)
+      if (outcome._tag !== "Refused" || error === undefined) return outcome
 
-      if (serverError(error)!.message.includes(staleMarker)) this.confirmed.clear()
-      if (mayBeStale.test(code) && (yield* this.anyChanged(session, bindings))) continue
-      if (code === "21000" && !this.keysCollide) {
-        this.keysCollide = true
-        continue
-      }
-      if (!mayBeStatements(error) || this.cleared.has(code)) return outcome
-      if (calls.length === 1 && calls[0].chunk === undefined) return outcome
-      const { ledger } = this.database
-      const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
-      const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, bindings, error)
-      if (errors.size > 0) return { _tag: "Blamed", errors }
-      this.cleared.add(code)
-      return outcome
+      if (server?.message.includes(staleMarker)) this.confirmed.clear()
+      if (mayBeStale.test(server?.code ?? "") && (yield* this.anyChanged(session, profiles))) continue
+      if (server?.code === "21000" && style === "arrays") style = this.style = "rows"
+      else if (calls.length === 1 && style !== "plain" && mayBeOurs(error, calls[0])) style = "plain"
+      else return (yield* this.blame(session, calls, profiles, error)) ?? outcome
     }
   }
 
-  /** Fills `bindings`, and succeeds with the calls whose table cannot be bound. */
-  private *bindAll(session: Session, calls: ReadonlyArray<Call>, bindings: Map<Layout, Binding>) {
+  /** Fills `profiles`. Succeeds with an outcome if the calls cannot be sent as they are. */
+  private *lookUp(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    profiles: Map<Subject, Profile>
+  ): Effect.fn.Return<Outcome | undefined, SqlError> {
     const misfits = new Map<Call, ValidationError | SqlError>()
-    for (const layout of layoutsOf(calls)) {
-      const binding = this.confirmed.get(layout) ?? this.database.tables.cached(layout)
-        ?? (yield* this.confirm(session, layout))
-      if (!("_tag" in binding)) bindings.set(layout, binding)
-      else for (const call of calls) if (call.target === layout) misfits.set(call, binding)
+    for (const subject of subjectsOf(calls)) {
+      let profile = this.confirmed.get(subject) ?? this.database.catalog.cached(subject)
+      // A call that goes alone has no guard to notice that the reason has gone.
+      const isWorthAsking = profile === undefined || (calls.length > 1 && !("_tag" in profile) && isAlone(profile))
+      if (isWorthAsking) profile = yield* this.confirm(session, subject)
+      if (!("_tag" in profile!)) profiles.set(subject, profile!)
+      else for (const call of calls) if (subjectOf(call) === subject) misfits.set(call, profile)
     }
-    return misfits
+    if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
+    if (calls.some(({ isUnwanted }) => isUnwanted)) return { _tag: "Regroup", alone: new Set() }
+    if (calls.length === 1 || ![...profiles.values()].some(isAlone)) return undefined
+    return { _tag: "Regroup", alone: new Set(calls.filter((call) => isAlone(profiles.get(subjectOf(call))!))) }
   }
 
-  private confirm(session: Session, layout: Layout): Effect.Effect<Binding | ValidationError | SqlError, SqlError> {
-    return this.database.tables.current(session, layout).pipe(
-      Effect.catch((error) =>
-        error._tag === "ValidationError" || classify(error, [], false)._tag === "Refused"
-          ? Effect.succeed(error)
-          : Effect.fail(error)
-      ),
-      Effect.tap((learnt) => Effect.sync(() => this.confirmed.set(layout, learnt)))
-    )
+  private *confirm(session: Session, subject: Subject) {
+    const learnt = this.confirmed.get(subject) ?? (yield* orFinal(this.database.catalog.current(session, subject)))
+    this.confirmed.set(subject, learnt)
+    return learnt
   }
 
-  private *anyChanged(session: Session, bindings: Bindings) {
+  private *anyChanged(session: Session, profiles: Profiles) {
     let changed = false
-    for (const [layout, binding] of bindings) {
-      const now = this.confirmed.get(layout) ?? (yield* this.confirm(session, layout))
-      if (now !== binding) changed = true
-    }
+    for (const [subject, profile] of profiles) if (profile !== (yield* this.confirm(session, subject))) changed = true
     return changed
   }
 
-  private *commit(
+  private *send(
     session: Session,
     plan: Plan,
     calls: ReadonlyArray<Call>,
+    profiles: Profiles,
     attempt: Attempt
   ): Effect.fn.Return<readonly [Outcome, SqlError?]> {
     const { ledger, withSession } = this.database
-    // The ledger commits after the other servers do, so its silence would prove nothing of them.
     const entry = plan.distributed ? undefined : ledger?.enter(this.lane)
-    const proof = entry && { claim: entry.claim, committed: withSession(entry.resolve) }
-    const result = yield* Effect.result(commitPlan(session, plan, attempt, proof, checkpointsOf(calls)))
+    const result = yield* commit(session, {
+      plan,
+      claim: entry && { query: entry.claim, committed: withSession(entry.resolve) },
+      claimsFirst: entry !== undefined && [...profiles.values()].some(isAlone),
+      checkpoints: checkpointsOf(calls)
+    }, attempt)
     if (Result.isSuccess(result)) {
       entry?.settle()
       return [{ _tag: "Committed", written: result.success }]
     }
-    const { failure } = result
-    const error = failure._tag === "SqlError" ? failure : failure.error
-    if (attempt.inDoubt && (plan.distributed || failedRemoteCommit(error))) {
-      attempt.resolve = undefined
-      return [{ _tag: "Lost", error: anonymous(error) }]
-    }
-    const sentCommit = attempt.inDoubt && endsWithCommit(session, plan, proof !== undefined, checkpointsOf(calls))
-    if (sentCommit && mayFollowCommit(error)) return [{ _tag: "Lost", error: anonymous(error) }]
-    const outcome = classify(error, calls, attempt.inDoubt)
-    if (outcome._tag === "Lost") return [outcome]
-    attempt.inDoubt = false
+    const { error, inCheckpoint } = result.failure
+    const outcome = classify(error, calls)
+    if (attempt.inDoubt) return [{ _tag: "Lost", error: anonymous(error), ifNotCommitted: outcome }]
     entry?.settle()
-    const isCheckpoints = failure._tag === "CheckpointFailed" && outcome._tag === "Refused" && calls.length === 1
+    const isCheckpoints = inCheckpoint && outcome._tag === "Refused" && calls.length === 1
     return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
   }
+
+  /** Finds the calls that the error belongs to, if that takes no splitting. */
+  private *blame(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    profiles: Profiles,
+    error: SqlError
+  ): Effect.fn.Return<Outcome | undefined> {
+    const isLone = calls.length === 1
+    if (isLone && calls[0].chunk === undefined) return undefined
+    if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
+      const { ledger } = this.database
+      const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
+      const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
+      if (errors.size > 0) return { _tag: "Blamed", errors }
+      this.cleared.add(serverError(error)!.code)
+    }
+    // A stream would take a refusal of its one row to mean that the row is bad.
+    const endsStream = isLone && calls[0].rows.length === 1 && !isRowsFault(error)
+    return endsStream ? { _tag: "Blamed", errors: blameAll(calls, error) } : undefined
+  }
 }
 
-/** postgres_fdw commits on the other servers one by one, so some may have. */
-const failedRemoteCommit = (error: SqlError): boolean => /COMMIT TRANSACTION/.test(serverError(error)?.where ?? "")
+/** Succeeds with an error that a retry would not mend. */
+const orFinal = <A>(reading: Effect.Effect<A, SqlError | ValidationError>) =>
+  Effect.catch(
+    reading,
+    (error): Effect.Effect<SqlError | ValidationError, SqlError> =>
+      error._tag === "ValidationError" || /^(42|3F)/.test(serverError(error)?.code ?? "")
+        ? Effect.succeed(error)
+        : Effect.fail(error)
+  )
 
-const layoutsOf = (calls: ReadonlyArray<Call>): ReadonlySet<Layout> => {
-  const layouts = new Set<Layout>()
+const subjectsOf = (calls: ReadonlyArray<Call>): ReadonlySet<Subject> => {
+  const subjects = new Set<Subject>()
   let last: Call["target"] | undefined
-  for (const { target } of calls) {
-    if (target !== last && target._tag === "Table") layouts.add(target)
-    last = target
+  for (const call of calls) {
+    if (call.target !== last) subjects.add(subjectOf(call))
+    last = call.target
   }
-  return layouts
+  return subjects
 }
 
-export const checkpointsOf = (calls: ReadonlyArray<Call>) => {
-  const queries = []
-  for (const { chunk } of calls) {
-    if (chunk?.checkpoint !== undefined) queries.push(commandQuery(chunk.checkpoint.statement, chunk.checkpoint.values))
-  }
-  return queries
-}
-
-const unencodable = (calls: ReadonlyArray<Call>, bindings: Bindings): Outcome => {
-  const errors = unencodableCalls(calls, bindings)
+const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): Outcome => {
+  const errors = unencodableCalls(calls, profiles)
   // A refusal tells a stream that the rest of its chunk may pass.
   for (const [{ chunk }, error] of errors) if (chunk !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
   return { _tag: "Blamed", errors }

@@ -4,23 +4,21 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
 import type { Call } from "../../engine/call.ts"
 import { invalidRow } from "../../row/capture.ts"
-import type { Layout } from "../../row/layout.ts"
 import { firstKeyword } from "../../row/statements.ts"
 import type { Row, Value } from "../../row/value.ts"
-import type { Binding } from "../catalog/binding.ts"
+import { bindingOf, type Profiles, subjectOf } from "../catalog/binding.ts"
 import type { Query, Session } from "../connection/session.ts"
-import { serverError } from "../connection/sqlstate.ts"
+import { isUndecodable, serverError } from "../connection/sqlstate.ts"
 import { encode, encodeUntyped } from "../plan/encode.ts"
-import { insertOne } from "../plan/insert.ts"
+import { staleMarker } from "../plan/guard.ts"
+import { plainInsert } from "../plan/insert.ts"
 import { shapeOf } from "../plan/segments.ts"
 
-type Bindings = ReadonlyMap<Layout, Binding>
-
 /** The calls with a value that has no form in its column's type. */
-export const unencodableCalls = (calls: ReadonlyArray<Call>, bindings: Bindings): Map<Call, ValidationError> => {
+export const unencodableCalls = (calls: ReadonlyArray<Call>, profiles: Profiles): Map<Call, ValidationError> => {
   const errors = new Map<Call, ValidationError>()
   for (const call of calls) {
-    const binding = call.target._tag === "Table" ? bindings.get(call.target) : undefined
+    const binding = bindingOf(call, profiles)
     call.rows.some((row, index) =>
       row.some((value, cell) => {
         if (value === undefined || value === null) return false
@@ -52,11 +50,23 @@ export const mayBeStatements = (error: SqlError): boolean => {
     && /^(42(?!8C9)...|0A000|3F000|55000|55P03|57014|08P01)$/.test(server.code)
 }
 
+/** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
+export const mayBeOurs = (error: SqlError, { chunk, rows, target }: Call): boolean => {
+  if (target._tag === "Statement") return isUndecodable(error)
+  const server = serverError(error)
+  if (server === undefined || server.routine === "exec_stmt_raise" || server.routine === "ExecWithCheckOptions") {
+    return false
+  }
+  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
+  // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
+  return rows.length > 1 && chunk === undefined && /^(22|54)/.test(server.code)
+}
+
 /** Asks the server to plan each distinct statement, with no caller's values, and blames those that fail alike. */
 export const unplannableCalls = Effect.fnUntraced(function*(
   session: Session,
   calls: ReadonlyArray<Call>,
-  bindings: Bindings,
+  profiles: Profiles,
   error: SqlError
 ) {
   const verdicts = new Map<unknown, Map<string, SqlError | undefined>>()
@@ -64,14 +74,18 @@ export const unplannableCalls = Effect.fnUntraced(function*(
   for (const call of calls) {
     const { target } = call
     if (target._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(target.statement))) continue
-    const owner = target._tag === "Table" ? target : target.statement
+    const owner = subjectOf(call)
     const byShape = verdicts.get(owner) ?? verdicts.set(owner, new Map()).get(owner)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
     for (const row of call.chunk === undefined ? call.rows : call.rows.slice(0, 1)) {
       const shape = target._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
       if (!byShape.has(shape)) {
         const query = target._tag === "Table"
-          ? insertOne(bindings.get(target)!, blank(row), target.returning !== undefined && call.chunk === undefined)
+          ? plainInsert(
+            bindingOf(call, profiles)!,
+            blank(row),
+            target.returning !== undefined && call.chunk === undefined
+          )
           : { sql: target.statement, params: row.map(standIn) }
         byShape.set(shape, yield* failureToPlan(session, query, error))
       }
@@ -84,7 +98,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
 
 /** The error from planning the query, if it has the same SQLSTATE as the original. */
 export const failureToPlan = (session: Session, { params, sql }: Query, original: SqlError) =>
-  Effect.match(session.query({ sql: `EXPLAIN ${sql}`, params }), {
+  Effect.match(session.query({ sql: `EXPLAIN ${sql}`, params, mode: "unprepared" }), {
     onSuccess: () => undefined,
     onFailure: (error) => serverError(error)?.code === serverError(original)!.code ? error : undefined
   })

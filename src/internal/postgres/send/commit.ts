@@ -1,71 +1,90 @@
 /** Sends a plan as one transaction, and keeps the engine told of whether it may have committed. */
-import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import * as Result from "effect/Result"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Written } from "../../engine/call.ts"
 import type { Attempt } from "../../engine/writer.ts"
+import { isRemoteCommit, provesRollback } from "../connection/rollback.ts"
 import type { Query, Session } from "../connection/session.ts"
-import { inBlock, inPipelinedBlock } from "../connection/transaction.ts"
+import { inBlock } from "../connection/transaction.ts"
 import type { Plan } from "../plan/plan.ts"
 
-/** A stream's checkpoint failed, which is no fault of its rows. */
-export class CheckpointFailed extends Data.TaggedError("CheckpointFailed")<{ readonly error: SqlError }> {}
-
 /** An attempt's entry in the ledger. */
-export interface Proof {
-  readonly claim: (first: number) => Query
+export interface Claim {
+  readonly query: (firstParameter: number) => Query
   readonly committed: Effect.Effect<boolean, SqlError>
 }
 
-const isOneTrip = (session: Session, plan: Plan, hasProof: boolean, checkpoints: ReadonlyArray<Query>): boolean =>
-  session.pipelines && !plan.needsBlock && checkpoints.length === 0 && (!hasProof || plan.foreseen !== undefined)
+export interface Transaction {
+  readonly plan: Plan
+  readonly claim: Claim | undefined
+  /** The plan may change the role or another setting, under which the claim must not run. */
+  readonly claimsFirst: boolean
+  readonly checkpoints: ReadonlyArray<Query>
+}
 
-/** Whether the transaction ends with a COMMIT statement, rather than with the request. */
-export const endsWithCommit: typeof isOneTrip = (session, plan, hasProof, checkpoints) =>
-  plan.checksEarly || !isOneTrip(session, plan, hasProof, checkpoints)
+/** `attempt.inDoubt` says whether it may have committed all the same. */
+export interface Failure {
+  readonly error: SqlError
+  /** A stream's checkpoint failed, which is no fault of its rows. */
+  readonly inCheckpoint: boolean
+}
 
 /**
  * One round trip, unless something has to be known before the commit. With a
- * proof, that is any result that cannot be foreseen: holding the results here
+ * claim, that is any result that cannot be predicted: holding the results here
  * first means that the ledger need not store them.
  */
-export const commitPlan = (
+export const commit = (
   session: Session,
-  plan: Plan,
-  attempt: Attempt,
-  proof: Proof | undefined,
-  checkpoints: ReadonlyArray<Query>
-): Effect.Effect<Written, SqlError | CheckpointFailed> =>
+  { checkpoints, claim, claimsFirst, plan }: Transaction,
+  attempt: Attempt
+): Effect.Effect<Result.Result<Written, Failure>> =>
   Effect.suspend(() => {
     attempt.started = true
+    let inCheckpoint = false
     const aboutToCommit = (written: Written | undefined) => {
       attempt.inDoubt = true
-      attempt.resolve = proof && Effect.map(proof.committed, (committed) => committed ? written : undefined)
+      attempt.resolve = claim && Effect.map(claim.committed, (committed) => committed ? written : undefined)
     }
-    const { foreseen } = plan
-    const queries = proof === undefined ? plan.queries : withClaim(plan.queries, proof, foreseen !== undefined)
-    if (isOneTrip(session, plan, proof !== undefined, checkpoints)) {
-      aboutToCommit(foreseen)
-      return Effect.map(plan.checksEarly ? inPipelinedBlock(session, queries) : session.all(queries), plan.read)
-    }
-    return inBlock(
-      session,
-      queries,
-      Effect.fnUntraced(function*(results) {
-        const written = plan.read(results)
-        for (const query of checkpoints) {
-          yield* Effect.mapError(session.query(query), (error) => new CheckpointFailed({ error }))
-        }
+    const isOneTrip = session.isOneTrip(plan.queries) && !plan.needsBlock && checkpoints.length === 0
+      && (claim === undefined || plan.predicted !== undefined)
+    const before = claim !== undefined && claimsFirst ? [...plan.preamble, claim.query(1)] : plan.preamble
+    const queries = claim === undefined || claimsFirst ? plan.queries : withClaim(plan, claim)
+    const all = before.length === 0 ? queries : [...before, ...queries]
+    const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
+    if (isOneTrip) aboutToCommit(plan.predicted)
+    const sent = isOneTrip ? Effect.map(session.all(all), read) : inBlock(session, all, (results) => {
+      const written = read(results)
+      inCheckpoint = true
+      return Effect.map(Effect.forEach(checkpoints, session.query), () => {
+        inCheckpoint = false
         aboutToCommit(written)
         return written
       })
-    )
+    })
+    return Effect.matchEffect(sent, {
+      onSuccess: (written) => Effect.succeed(Result.succeed(written)),
+      onFailure: (error) => {
+        const failure = Result.fail({ error, inCheckpoint })
+        if (!attempt.inDoubt) return Effect.succeed(failure)
+        // The ledger commits after the other servers do, so its silence would prove nothing of them.
+        if (plan.distributed || isRemoteCommit(error)) {
+          attempt.resolve = undefined
+          return Effect.succeed(failure)
+        }
+        return Effect.map(provesRollback(session, error, isOneTrip ? "implicit" : "explicit"), (isProven) => {
+          attempt.inDoubt = !isProven
+          return failure
+        })
+      }
+    })
   })
 
-/** The driver prepares only a statement that travels alone, so a lone plain INSERT takes the claim on board. */
-const withClaim = (queries: ReadonlyArray<Query>, proof: Proof, isPlain: boolean): ReadonlyArray<Query> => {
-  if (queries.length > 1 || !isPlain) return [...queries, proof.claim(1)]
+/** The driver prepares only a statement that travels alone, so a lone INSERT with no result takes the claim on board. */
+const withClaim = ({ predicted, queries }: Plan, claim: Claim): ReadonlyArray<Query> => {
+  if (queries.length > 1 || predicted === undefined) return [...queries, claim.query(1)]
   const [{ params, sql }] = queries
-  const claim = proof.claim(params.length + 1)
-  return [{ sql: `WITH pg_batcher_claim AS (${claim.sql}) ${sql}`, params: [...params, ...claim.params] }]
+  const query = claim.query(params.length + 1)
+  return [{ sql: `WITH pg_batcher_claim AS (${query.sql}) ${sql}`, params: [...params, ...query.params] }]
 }

@@ -2,59 +2,66 @@
 import * as Effect from "effect/Effect"
 import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
-import type { WriteError } from "../../../Errors.ts"
+import type { SqlError } from "effect/sql/SqlError"
+import { BatcherError, ResultUnavailable, type WriteError } from "../../../Errors.ts"
 import type { Call, Written } from "../../engine/call.ts"
-import type { Layout } from "../../row/layout.ts"
-import type { Binding } from "../catalog/binding.ts"
-import type { Tables } from "../catalog/tables.ts"
-import { makeSession } from "../connection/session.ts"
-import { classify } from "../connection/sqlstate.ts"
-import { planFlush } from "../plan/plan.ts"
-import { checkpointsOf } from "./attempt.ts"
+import type { Profile, Subject } from "../catalog/binding.ts"
+import type { Catalog } from "../catalog/catalog.ts"
+import { bare, makeSession, type Session } from "../connection/session.ts"
+import { isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
+import { makePlan } from "../plan/plan.ts"
+import { checkpointsOf } from "../plan/steps.ts"
 import { mayBeStatements, unencodableCalls } from "./blame.ts"
 
 const turns = new WeakMap<Client.TransactionConnection.Service, Semaphore.Semaphore>()
 
 /** One call at a time in each transaction, or a stream's rollback to its savepoint could undo another call. */
-export const writeJoined: typeof writeNow = (sql, transaction, tables, call) => {
+export const writeJoined: typeof writeNow = (sql, transaction, catalog, call) => {
   if (!turns.has(transaction)) turns.set(transaction, Semaphore.makeUnsafe(1))
-  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, tables, call))
+  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, catalog, call))
 }
 
 /**
  * An error aborts the caller's transaction, as a plain INSERT's would. So
  * nothing is tried on the chance that it works: the table's definition is
- * confirmed first, and upserts go row by row.
+ * confirmed first, and only plain inserts of several rows use arrays.
  */
 const writeNow = Effect.fnUntraced(function*(
   sql: Client.SqlClient,
   transaction: Client.TransactionConnection.Service,
-  tables: Tables,
+  catalog: Catalog,
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
   const session = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
-  const { chunk, target } = call
-  const bindings = new Map<Layout, Binding>()
-  if (target._tag === "Table") bindings.set(target, yield* tables.current(yield* session, target))
+  const { chunk, rows, target } = call
+  const profiles = new Map<Subject, Profile>()
+  if (target._tag === "Table") profiles.set(target, yield* catalog.currentShape(yield* session, target))
 
-  const invalid = unencodableCalls([call], bindings).get(call)
+  const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) {
     if (chunk !== undefined) chunk.refused = true
     return yield* invalid
   }
-  const plan = planFlush([call], bindings, { ownsTransaction: false, keysCollide: true, foresees: false })
+  const usesArrays = target._tag === "Table" && rows.length > 1 && target.conflict?.update === undefined
+  const plan = makePlan([call], profiles, {
+    ownsTransaction: false,
+    style: usesArrays ? "arrays" : "plain",
+    predicts: false
+  })
   // Asked for again: the transaction may have ended meanwhile, and its connection gone to someone else.
   const write = Effect.flatMap(session, (open) => {
     const written = Effect.map(open.all(plan.queries), plan.read)
     // Statements sent one by one must not stop half-way.
-    return open.pipelines ? written : Effect.uninterruptible(written)
+    return plan.queries.length === 1 || open.isOneTrip(plan.queries) ? written : Effect.uninterruptible(written)
   })
-  if (chunk === undefined) return yield* write
+  if (chunk === undefined) {
+    return yield* Effect.catchIf(write, isUndecodable, (error) => Effect.flatMap(session, (s) => unreadable(s, error)))
+  }
 
   const writeChunk = Effect.gen(function*() {
     const written = yield* Effect.tapError(write, (error) =>
       Effect.sync(() => {
-        chunk.refused = chunk.goesOn && classify(error, [call], false)._tag === "Refused" && !mayBeStatements(error)
+        chunk.refused = chunk.goesOn && isRowsFault(error) && !mayBeStatements(error)
       }))
     for (const query of checkpointsOf([call])) yield* (yield* session).query(query)
     return written
@@ -62,3 +69,12 @@ const writeNow = Effect.fnUntraced(function*(
   // To go on after a bad row takes a savepoint.
   return yield* chunk.goesOn ? sql.withTransaction(writeChunk) : writeChunk
 })
+
+/** The driver skips whatever follows a row that it cannot decode. If that held no error, the rows are written. */
+const unreadable = (session: Session, error: SqlError): Effect.Effect<never, WriteError> =>
+  Effect.flatMap(Effect.isSuccess(session.query(bare("SELECT"))), (isWritten): Effect.Effect<never, WriteError> => {
+    const message = "The call wrote at least one row, but the client could not decode what the server returned"
+    return Effect.fail(
+      isWritten ? new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten: 1 }) }) : error
+    )
+  })

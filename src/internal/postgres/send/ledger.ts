@@ -2,7 +2,7 @@
  * The table that makes a lost answer resolvable.
  *
  * Each lane is a writer with one row. An attempt takes the writer's next
- * number, and sets `committed` to it as its last statement. To resolve an
+ * number, and sets `committed` to it in its own transaction. To resolve an
  * attempt, the lane raises `fenced` to its number. The two updates queue on the
  * same row lock, so either the attempt has committed and the row says so, or it
  * finds the fence and fails, however late it arrives.
@@ -12,7 +12,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import { ValidationError } from "../../../Errors.ts"
 import type { LedgerSettings } from "../../service/options.ts"
 import { ensureTable, type OwnTable } from "../connection/bookkeeping.ts"
-import { qualified } from "../connection/names.ts"
+import { qualified, system } from "../connection/names.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
 
 const ledgerTable: OwnTable = {
@@ -27,7 +27,7 @@ const ledgerTable: OwnTable = {
 }
 
 export interface Entry {
-  /** The last statement of the attempt's transaction, with its parameters numbered from `first`. */
+  /** A statement for the attempt's transaction, with its parameters numbered from `first`. */
   readonly claim: (first: number) => Query
   /** Whether the attempt committed. If it has not, it never will. */
   readonly resolve: (session: Session) => Effect.Effect<boolean, SqlError>
@@ -44,8 +44,10 @@ interface Lane {
 
 export class Ledger {
   private readonly lanes = new Map<number, Lane>()
-  private readonly table: string
+  /** Once it is open, qualified by the schema in which it was found: every connection must mean the same table. */
+  private table: string
   private readonly settings: LedgerSettings
+  isOpen = false
 
   constructor(settings: LedgerSettings) {
     this.settings = settings
@@ -54,25 +56,37 @@ export class Ledger {
 
   open(session: Session): Effect.Effect<void, SqlError | ValidationError> {
     return Effect.gen({ self: this }, function*() {
-      if (!(yield* ensureTable(session, this.table, ledgerTable, this.settings.create))) {
-        return yield* new ValidationError({
-          message: `The ledger ${this.table} does not exist, and exactlyOnce.create is false`,
-          field: "exactlyOnce"
-        })
-      }
+      const { create, table } = this.settings
+      const schema = yield* ensureTable(session, this.table, ledgerTable, create)
+      if (schema === undefined) return yield* this.missing()
+      this.table = qualified(schema, table)
       // Rows of writers that never closed. With the EXPLAIN, this proves every privilege that the ledger needs.
       yield* session.query(bare(
-        `DELETE FROM ${this.table} WHERE writer IN (SELECT writer FROM ${this.table}
-         WHERE updated_at < now() - interval '7 days' FOR UPDATE SKIP LOCKED)`
+        system`DELETE FROM ${this.table} WHERE writer = ANY (SELECT writer FROM ${this.table}
+         WHERE updated_at < (now() - '7 days'::interval) FOR UPDATE SKIP LOCKED)`
       ))
       yield* session.query({ ...this.blankClaim, sql: `EXPLAIN ${this.blankClaim.sql}` })
+      this.isOpen = true
     })
+  }
+
+  /** What can be checked inside a caller's transaction, which may yet roll back. The first flush opens the ledger. */
+  check(session: Session): Effect.Effect<void, SqlError | ValidationError> {
+    return Effect.flatMap(
+      ensureTable(session, this.table, ledgerTable, false),
+      (schema) => schema === undefined && !this.settings.create ? this.missing() : Effect.void
+    )
+  }
+
+  private missing(): Effect.Effect<never, ValidationError> {
+    const message = `The ledger ${this.table} does not exist, and exactlyOnce.create is false`
+    return Effect.fail(new ValidationError({ message, field: "exactlyOnce" }))
   }
 
   /** Removes the rows that no longer guard against anything. */
   close(session: Session): Effect.Effect<unknown, SqlError> {
     const writers = [...this.lanes.values()].filter(({ atLarge }) => atLarge === 0).map(({ writer }) => writer)
-    return session.query({ sql: `DELETE FROM ${this.table} WHERE writer = ANY ($1::uuid[])`, params: [writers] })
+    return session.query({ sql: system`DELETE FROM ${this.table} WHERE writer = ANY ($1::uuid[])`, params: [writers] })
   }
 
   enter(index: number): Entry {
@@ -96,15 +110,19 @@ export class Ledger {
 
   /** Behind the fence, the NULL fails the transaction. */
   private claimSql(first: number): string {
-    return `INSERT INTO ${this.table} AS l (writer, committed, fenced, updated_at)
-      VALUES ($${first}, $${first + 1}, 0, now())
-      ON CONFLICT (writer) DO UPDATE SET updated_at = now(),
-        committed = CASE WHEN excluded.committed > greatest(l.committed, l.fenced) THEN excluded.committed END`
+    return this.upsertSql(
+      `$${first}, $${first + 1}, 0`,
+      `committed = ${system`CASE WHEN excluded.committed > GREATEST(l.committed, l.fenced) THEN excluded.committed END`}`
+    )
   }
 
   private get fenceSql(): string {
-    return `INSERT INTO ${this.table} AS l (writer, committed, fenced, updated_at) VALUES ($1, 0, $2, now())
-      ON CONFLICT (writer) DO UPDATE SET updated_at = now(), fenced = greatest(l.fenced, excluded.fenced)
-      RETURNING committed::text`
+    const upsert = this.upsertSql("$1, 0, $2", "fenced = GREATEST(l.fenced, excluded.fenced)")
+    return system`${upsert} RETURNING committed::text`
+  }
+
+  private upsertSql(values: string, assignment: string): string {
+    return `INSERT INTO ${this.table} AS l (writer, committed, fenced, updated_at) VALUES (${values}, pg_catalog.now())
+      ON CONFLICT (writer) DO UPDATE SET updated_at = pg_catalog.now(), ${assignment}`
   }
 }

@@ -1,0 +1,112 @@
+/** A table or view as one session sees it. */
+import * as Effect from "effect/Effect"
+import { ValidationError } from "../../../Errors.ts"
+import { suggest } from "../../row/nearest.ts"
+import { qualified } from "../connection/names.ts"
+import type { Session } from "../connection/session.ts"
+import { relationSql, tableNamesSql } from "./introspection.ts"
+import { type PgType, resolveType, type TypeRow } from "./types.ts"
+
+export interface Column {
+  readonly name: string
+  readonly type: PgType
+  /** The declared type's OID and qualified name. Unlike `type`, it may be a domain. */
+  readonly typeOid: number
+  readonly typeSql: string
+  /** The type as a person would write it, length and all. */
+  readonly declared: string
+  readonly hasLength: boolean
+  readonly default: string | null
+  /** Whether a statement may hold the text of the default. */
+  readonly maySpellDefault: boolean
+  readonly notNull: boolean
+  readonly identity: boolean
+  /** It is made from other columns. */
+  readonly computed: boolean
+  /** The server refuses a value for it. */
+  readonly generated: boolean
+}
+
+export interface UniqueIndex {
+  readonly constraint: string | null
+  readonly isPrimary: boolean
+  readonly isPartial: boolean
+  readonly keys: ReadonlyArray<{
+    /** `null` for an expression. */
+    readonly column: string | null
+    /** Whether the index finds the same values equal as the type's own ordering does. */
+    readonly sortable: boolean
+    readonly isCollated: boolean
+    /** Its collation finds different texts equal. */
+    readonly isLoose: boolean
+  }>
+}
+
+export interface Relation {
+  /** Quoted, and qualified if the user gave a schema. */
+  readonly sql: string
+  readonly oid: number
+  /** The schema in which it was found. */
+  readonly schema: string
+  /** `pg_class.relkind`: a table, a partitioned table, a view or a foreign table. */
+  readonly kind: "r" | "p" | "v" | "f"
+  /** It has or once had a rule, as every view does. */
+  readonly hasRules: boolean
+  /** The name in SQL of the type of its rows. */
+  readonly rowType: string
+  readonly columns: ReadonlyArray<Column>
+  readonly indexes: ReadonlyArray<UniqueIndex>
+  readonly constraints: ReadonlyArray<string>
+  /** Every type that its columns are made of. */
+  readonly typeOids: ReadonlyArray<number>
+  readonly hasComposites: boolean
+  readonly session: {
+    /** Its transactions are REPEATABLE READ or SERIALIZABLE. */
+    readonly keepsSnapshot: boolean
+    readonly mayLock: boolean
+    /** The role may name the columns' types, and may call `set_config`. */
+    readonly maySendArrays: boolean
+  }
+  readonly versions: Readonly<Record<"whole" | "columns" | "defaults" | "fields", string>>
+}
+
+type Definition = Omit<Relation, "sql" | "columns" | "typeOids" | "hasComposites"> & {
+  readonly columns: ReadonlyArray<Omit<Column, "type" | "typeSql">>
+  readonly types: ReadonlyArray<TypeRow>
+}
+
+export interface TableName {
+  readonly schema: string | undefined
+  readonly name: string
+}
+
+export const readRelation = Effect.fnUntraced(function*(session: Session, table: TableName) {
+  const sql = qualified(table.schema, table.name)
+  const { rows } = yield* session.query({ sql: relationSql, params: [sql] })
+  return rows.length === 0 ? yield* missingTable(session, table) : parse(sql, rows[0].definition as string)
+})
+
+const parse = (sql: string, text: string): Relation => {
+  const { columns, types, ...rest } = JSON.parse(text) as Definition
+  const byOid = new Map(types.map((type) => [type.oid, type]))
+  return {
+    ...rest,
+    sql,
+    typeOids: [...byOid.keys()],
+    hasComposites: types.some(({ fields }) => fields !== null),
+    columns: columns.map((column) => ({
+      ...column,
+      type: resolveType(column.typeOid, byOid),
+      typeSql: byOid.get(column.typeOid)!.sql
+    }))
+  }
+}
+
+const missingTable = Effect.fnUntraced(function*(session: Session, { name, schema }: TableName) {
+  const { rows } = yield* session.query({ sql: tableNamesSql, params: [schema ?? null] })
+  const table = schema === undefined ? name : `${schema}.${name}`
+  const hint = schema === undefined && name.includes(".")
+    ? " A dot is part of the name; give the schema separately."
+    : suggest(name, rows.map((row) => row.name as string))
+  return yield* new ValidationError({ message: `There is no table or view "${table}".${hint}`, table })
+})

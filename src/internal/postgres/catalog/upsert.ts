@@ -1,0 +1,148 @@
+/** Fits `onConflict` to a table's indexes, and works out whether its rows may be taken in another order. */
+import type { Conflict } from "../../row/layout.ts"
+import { suggest } from "../../row/nearest.ts"
+import { clip, firstUserOid, type Naming, quote } from "../connection/names.ts"
+import type { Footprint } from "../sharing/footprint.ts"
+import type { RowChanges } from "../sharing/scan.ts"
+import type { Column, Relation, UniqueIndex } from "./relation.ts"
+
+export interface Assignment {
+  readonly column: Column
+  /** The row's cell that it copies, or the developer's SQL. */
+  readonly source: number | string
+}
+
+export interface Upsert {
+  /** The SQL between ON CONFLICT and DO. */
+  readonly clause: string
+  /** The indexes that can decide a conflict. */
+  readonly arbiters: ReadonlyArray<UniqueIndex>
+  /** `undefined` for DO NOTHING. */
+  readonly assignments: ReadonlyArray<Assignment> | undefined
+  /** The cells that make up the conflict key, as far as the row has them. */
+  readonly keyCells: ReadonlyArray<number>
+}
+
+/** A `Table`'s keys among a relation's columns. */
+export interface Fit {
+  readonly relation: Relation
+  readonly naming: Naming
+  readonly keys: ReadonlyArray<string>
+  /** The column for each key. */
+  readonly columns: ReadonlyArray<Column>
+  readonly columnFor: (key: string) => Column
+  readonly misfit: (field: string, problem: string) => Error
+}
+
+export const fitUpsert = (conflict: Conflict, fit: Fit): Upsert => {
+  const { columnFor, columns, keys, misfit, relation } = fit
+  const constraint = conflict.constraint && constraintNamed(conflict.constraint, fit)
+  const target = conflict.target?.map((key) => columnFor(key).name)
+  const arbiters = relation.indexes.filter((index) =>
+    constraint !== undefined
+      ? index.constraint === constraint
+      : target === undefined || (isOn(index, target) && (conflict.where !== undefined || !index.isPartial))
+  )
+  if (target !== undefined && arbiters.length === 0 && relation.kind !== "v") {
+    throw misfit("onConflict", noIndexOn(target, relation))
+  }
+  const keyNames = target ?? arbiters[0]?.keys.map(({ column }) => column) ?? []
+  return {
+    clause: constraint !== undefined
+      ? `ON CONSTRAINT ${quote(constraint)}`
+      : target === undefined
+      ? ""
+      : `(${target.map(quote).join(", ")})${conflict.where === undefined ? "" : ` WHERE (${conflict.where}\n)`}`,
+    arbiters,
+    assignments: conflict.update?.map(([key, sql]) => ({ column: columnFor(key), source: sql ?? keys.indexOf(key) })),
+    keyCells: keyNames.map((name) => cellOf(columns, name)).filter((cell) => cell >= 0)
+  }
+}
+
+const cellOf = (columns: ReadonlyArray<Column>, name: string | null): number =>
+  columns.findIndex((column) => column.name === name)
+
+const constraintNamed = (name: string, { misfit, naming, relation }: Fit): string => {
+  const found = [clip(name), naming.toDatabase(name)].find((candidate) => relation.constraints.includes(candidate))
+  if (found !== undefined || relation.kind === "v") return found ?? name
+  throw misfit(name, `has no unique constraint "${name}".${suggest(name, relation.constraints)}`)
+}
+
+const isOn = (index: UniqueIndex, target: ReadonlyArray<string>): boolean =>
+  index.keys.every(({ column }) => column !== null && target.includes(column))
+  && target.every((name) => index.keys.some(({ column }) => column === name))
+
+const noIndexOn = (target: ReadonlyArray<string>, relation: Relation): string => {
+  const wanted = `(${target.join(", ")})`
+  if (relation.indexes.some((index) => isOn(index, target))) {
+    return `has only a partial unique index on ${wanted}; give its predicate as onConflict.where`
+  }
+  const real = relation.indexes.map(({ keys }) => `(${keys.map(({ column }) => column ?? "an expression").join(", ")})`)
+  return `has no unique index on ${wanted}.${suggest(wanted, real)}`
+}
+
+/** The columns whose stored value an update may change, before any trigger has its say. */
+export const updatedColumns = ({ arbiters, assignments, keyCells }: Upsert, relation: Relation) => {
+  if (assignments === undefined) return undefined
+  if (relation.kind === "v") return "any"
+  // Copying the conflict key changes nothing, if equal values of its type are the same value.
+  const isSameKey = ({ column, source }: Assignment) =>
+    typeof source === "number" && keyCells.includes(source) && /^(int[248]|uuid|text|varchar)$/.test(column.type.name)
+    && arbiters.every(({ keys }) => keys.every(({ isLoose, sortable }) => sortable && !isLoose))
+  const assigned = assignments.filter((assignment) => !isSameKey(assignment)).map(({ column }) => column)
+  return [...assigned, ...relation.columns.filter(({ computed }) => computed)].map(({ name }) => name)
+}
+
+export interface SortKey {
+  readonly cell: number
+  /** Makes ORDER BY find the same keys equal as the index does. */
+  readonly suffix: string
+}
+
+/** How to order rows by key, if rows with different keys cannot affect each other. */
+export const sortKeysOf = (
+  upsert: Upsert,
+  relation: Relation,
+  columns: ReadonlyArray<Column>,
+  { changes, hasKeysOnPartitions, refersToItself }: Footprint
+): ReadonlyArray<SortKey> | undefined => {
+  if (hasKeysOnPartitions || refersToItself || changes.insert.drops || changes.update.drops) return undefined
+  const isFreshKey = (name: string | null) =>
+    cellOf(columns, name) < 0 && !assigns(changes.insert, name)
+    && relation.columns.some((column) => column.name === name && isAlwaysNew(column))
+  const arbiters = upsert.arbiters.filter(({ keys }) => !keys.some(({ column }) => isFreshKey(column)))
+  if (arbiters.length !== 1 || movesAnyKey(upsert, arbiters[0], relation, changes.update)) return undefined
+  const sortKeys: Array<SortKey> = []
+  for (const { column: name, isCollated, isLoose, sortable } of arbiters[0].keys) {
+    const cell = cellOf(columns, name)
+    if (cell < 0 || !sortable || isLoose || assigns(changes.insert, name)) return undefined
+    const { declared, hasLength, typeOid, typeSql } = columns[cell]
+    // A built-in type with a length is spelt with keywords, which no search path can change.
+    if (hasLength && typeOid >= firstUserOid) return undefined
+    sortKeys.push({ cell, suffix: `::${hasLength ? declared : typeSql}${isCollated ? ` COLLATE pg_catalog."C"` : ""}` })
+  }
+  return sortKeys
+}
+
+const assigns = (changes: RowChanges, column: string | null): boolean =>
+  changes.assigns === "any" || changes.assigns.includes(column!)
+
+const isAlwaysNew = (column: Column): boolean =>
+  column.identity || /^(nextval\('[^']*'::regclass\)|(gen_random_uuid|uuidv[47]|uuid_generate_v4)\(\))$/.test(
+    column.default ?? ""
+  )
+
+/** Whether an update could free or take a key that a row with another conflict key wants. */
+const movesAnyKey = (upsert: Upsert, arbiter: UniqueIndex, relation: Relation, byTriggers: RowChanges): boolean => {
+  const updated = updatedColumns(upsert, relation)
+  if (updated === undefined) return false
+  const moves = ({ column }: UniqueIndex["keys"][number]) =>
+    column === null || assigns({ drops: false, assigns: updated }, column) || assigns(byTriggers, column)
+  const isCopied = (name: string | null) =>
+    upsert.assignments!.every(({ column, source }) => column.name !== name || typeof source === "number")
+  return relation.indexes.some((index) =>
+    index === arbiter
+      ? index.keys.some(({ column }) => !isCopied(column) || assigns(byTriggers, column))
+      : index.isPartial || index.keys.some(moves)
+  )
+}

@@ -1,0 +1,278 @@
+/** Reads from the catalog the objects that a write can reach, with conditions that hold until one of them changes. */
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
+import type { Session } from "../connection/session.ts"
+
+/** An expression or a query as the catalog stores it, which refers to functions and tables by OID. */
+export type Tree = string
+
+export interface TriggerFacts {
+  readonly function: number
+  /** `pg_trigger.tgtype`. */
+  readonly bits: number
+  /** It is PostgreSQL's own check of a foreign or unique key. */
+  readonly checksKey: boolean
+  readonly isDeferred: boolean
+  readonly hasTransitionTable: boolean
+  readonly watchesColumns: boolean
+  readonly firstArgument: string
+  readonly when: Tree | null
+}
+
+export interface RelationFacts {
+  /** `pg_class.relkind`. */
+  readonly kind: string
+  readonly isTemporary: boolean
+  readonly children: ReadonlyArray<number>
+  /** The tables that it is a partition or a child of, to any height. Reading one of them reads this one too. */
+  readonly ancestors: ReadonlyArray<number>
+  readonly view: Tree | null
+  /** `pg_rewrite.ev_type` of each enabled rule. */
+  readonly rules: ReadonlyArray<string>
+  /** Defaults, generated columns, checks, and the expressions of indexes and of the partition key. */
+  readonly expressions: ReadonlyArray<Tree>
+  readonly policies: ReadonlyArray<Tree>
+  readonly types: ReadonlyArray<number>
+  /** The enabled ones. */
+  readonly triggers: ReadonlyArray<TriggerFacts>
+  /** Something on it can be turned on or off without being made or dropped. */
+  readonly hasSwitches: boolean
+  readonly references: ReadonlyArray<number>
+  readonly referencedBy: ReadonlyArray<{
+    readonly relation: number
+    readonly columns: ReadonlyArray<string>
+    /** A change here is carried over to the rows there. */
+    readonly cascades: boolean
+  }>
+  readonly hasDeferrableKey: boolean
+  /** It has a unique index that is not part of a parent's. */
+  readonly hasOwnKey: boolean
+}
+
+export interface FunctionFacts {
+  readonly name: string
+  readonly isBuiltIn: boolean
+  readonly language: string
+  /** `pg_proc.provolatile`. */
+  readonly volatility: string
+  /** The body, or for a compiled function its name in C. */
+  readonly source: string
+  /** A body in the SQL standard's form, and the defaults of its arguments. */
+  readonly trees: ReadonlyArray<Tree>
+  /** What it puts on its own search path, and its owner, for `$user`. */
+  readonly searchPath: string | null
+}
+
+export interface TypeFacts {
+  /** A domain's checks and default. */
+  readonly expressions: ReadonlyArray<Tree>
+  readonly parts: ReadonlyArray<number>
+}
+
+export interface Wanted {
+  readonly relations: Set<number>
+  readonly functions: Set<number>
+  readonly types: Set<number>
+  /** Each may be a function or a schema. */
+  readonly names: Set<string>
+  /** Those of the names that may be a table too. */
+  readonly tableNames: Set<string>
+}
+
+export interface Objects {
+  readonly relations: ReadonlyMap<number, RelationFacts>
+  readonly functions: ReadonlyMap<number, FunctionFacts>
+  readonly types: ReadonlyMap<number, TypeFacts>
+  readonly relationsNamed: ReadonlyMap<string, ReadonlyArray<number>>
+  readonly functionsNamed: ReadonlyMap<string, ReadonlyArray<number>>
+  /** SQL that is true while all of this is. */
+  readonly conditions: ReadonlyArray<string>
+}
+
+/** SQL for an array of each kind of `Wanted`. */
+type Lists = Readonly<Record<keyof Wanted, string>>
+
+/** On the search path, or in a schema that the code names. */
+const inReach = (namespace: string, { names }: Lists) =>
+  system`(SELECT nspname FROM pg_namespace n WHERE n.oid = ${namespace}) = ANY (current_schemas(true) || ${names})`
+
+const namedRelations = (
+  lists: Lists
+) => system`pg_class c WHERE relname = ANY (${lists.tableNames}) AND relkind = ANY ('{r,p,v,m,f}')
+    AND ${inReach("relnamespace", lists)}`
+
+const namedFunctions = (lists: Lists) =>
+  system`pg_proc c WHERE proname = ANY (${lists.names}) AND ${inReach("pronamespace", lists)}`
+
+/** A row's `xmin` changes whenever the row does. */
+export const versionOf = (rows: string, number = system`c.xmin::text::int8`) =>
+  system`(SELECT COALESCE(sum(${number}), 0) FROM ${rows})`
+
+/** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
+const versions: ReadonlyArray<{
+  readonly sql: (lists: Lists) => string
+  readonly isNeeded: (wanted: Wanted, relations: ReadonlyArray<RelationFacts>) => boolean
+}> = [
+  {
+    // Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table.
+    sql: ({ relations }) =>
+      versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${relations})`),
+    isNeeded: ({ relations }) => relations.size > 0
+  },
+  {
+    sql: ({ relations }) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`),
+    isNeeded: (_, relations) => relations.some(({ triggers, hasSwitches }) => hasSwitches || triggers.length > 0)
+  },
+  {
+    sql: ({ relations }) =>
+      system`(${versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`)} + ${
+        versionOf(system`pg_class c WHERE oid = ANY (${relations}) AND relrowsecurity`, system`oid::int8`)
+      })`,
+    isNeeded: (_, relations) => relations.some(({ hasSwitches }) => hasSwitches)
+  },
+  {
+    sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions}) AND oid >= ${firstUserOid}::oid`),
+    isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
+  },
+  {
+    sql: ({ types }) =>
+      system`(${versionOf(system`pg_type c WHERE oid = ANY (${types})`)} + ${
+        versionOf(system`pg_constraint c WHERE contypid = ANY (${types})`)
+      })`,
+    isNeeded: ({ types }) => types.size > 0
+  },
+  { sql: (lists) => versionOf(namedFunctions(lists), system`oid::int8`), isNeeded: ({ names }) => names.size > 0 },
+  {
+    sql: (lists) => versionOf(namedRelations(lists), system`oid::int8`),
+    isNeeded: ({ tableNames }) => tableNames.size > 0
+  }
+]
+
+const parameters: Lists = {
+  relations: system`$1::oid[]`,
+  functions: system`$2::oid[]`,
+  types: system`$3::oid[]`,
+  names: system`$4::name[]`,
+  tableNames: system`$5::name[]`
+}
+
+const relationFacts = system`json_build_object(
+  'kind', relkind,
+  'isTemporary', relpersistence = 't',
+  'children', ARRAY(SELECT inhrelid::int8 FROM pg_inherits WHERE inhparent = c.oid),
+  'ancestors', ARRAY(
+    WITH RECURSIVE up (oid) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits, up WHERE inhrelid = up.oid)
+    SELECT up.oid::int8 FROM up WHERE up.oid <> c.oid
+  ),
+  'view', (SELECT ev_action::text FROM pg_rewrite WHERE ev_class = c.oid AND ev_type = '1' AND relkind = 'v'),
+  'rules', ARRAY(SELECT ev_type FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled <> 'D'),
+  'expressions', ARRAY(
+    SELECT adbin::text FROM pg_attrdef WHERE adrelid = c.oid
+    UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = c.oid AND conbin IS NOT NULL
+    UNION ALL SELECT concat(indexprs, indpred) FROM pg_index WHERE indrelid = c.oid
+    UNION ALL SELECT concat(partexprs) FROM pg_partitioned_table WHERE partrelid = c.oid
+  ),
+  'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
+  'types', ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0),
+  'triggers', ARRAY(
+    SELECT json_build_object(
+      'function', tgfoid::int8,
+      'bits', tgtype,
+      'checksKey', tgisinternal AND tgfoid < ${firstUserOid}::oid,
+      'isDeferred', tginitdeferred,
+      'hasTransitionTable', COALESCE(tgoldtable, tgnewtable) IS NOT NULL,
+      'watchesColumns', cardinality(tgattr::int2[]) > 0,
+      'firstArgument', split_part(encode(tgargs, 'escape'), chr(92) || '000', 1),
+      'when', tgqual::text
+    ) FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled <> 'D'
+  ),
+  'hasSwitches', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled = 'D')
+    OR EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid) OR relhasrules,
+  'references', ARRAY(SELECT confrelid::int8 FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f'),
+  'referencedBy', ARRAY(
+    SELECT json_build_object(
+      'relation', conrelid::int8,
+      'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (confkey)),
+      'cascades', NOT (confupdtype = ANY ('{a,r}') AND confdeltype = ANY ('{a,r}'))
+    ) FROM pg_constraint WHERE contype = 'f' AND confrelid = c.oid
+      AND oid = ANY (ARRAY(SELECT tgconstraint FROM pg_trigger WHERE tgrelid = c.oid))
+  ),
+  'hasDeferrableKey', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND NOT indimmediate),
+  'hasOwnKey', EXISTS (
+    SELECT FROM pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion)
+      AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)
+  )
+)`
+
+const functionFacts = system`json_build_object(
+  'name', proname,
+  'isBuiltIn', oid < ${firstUserOid}::oid,
+  'language', (SELECT lanname FROM pg_language l WHERE l.oid = prolang),
+  'volatility', provolatile,
+  'source', prosrc,
+  'trees', ARRAY[concat(prosqlbody), concat(proargdefaults)],
+  'searchPath', (
+    SELECT concat(entry, ',', quote_ident(pg_get_userbyid(proowner))) FROM unnest(proconfig) entry
+    WHERE starts_with(entry, 'search_path=')
+  )
+)`
+
+const typeFacts = system`json_build_object(
+  'expressions', array_append(ARRAY(SELECT concat(conbin) FROM pg_constraint WHERE contypid = c.oid), concat(typdefaultbin)),
+  'parts', ARRAY[typbasetype::int8, typelem::int8]
+    || ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0)
+    || ARRAY(SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = c.oid OR rngmultitypid = c.oid)
+)`
+
+/** A row for each object, so that no message outgrows the driver's limit, and one statement, so that all agree. */
+const objectsSql = system`
+SELECT 'relations' AS kind, oid::text AS key, ${relationFacts}::text AS facts
+  FROM pg_class c WHERE oid = ANY (${parameters.relations})
+UNION ALL SELECT 'functions', oid::text, ${functionFacts}::text FROM pg_proc c WHERE oid = ANY (${parameters.functions})
+UNION ALL SELECT 'types', oid::text, ${typeFacts}::text FROM pg_type c WHERE oid = ANY (${parameters.types})
+UNION ALL SELECT 'relationsNamed', relname::text, oid::text FROM ${namedRelations(parameters)}
+UNION ALL SELECT 'functionsNamed', proname::text, oid::text FROM ${namedFunctions(parameters)}
+UNION ALL SELECT 'versions', '', to_json(ARRAY[${versions.map(({ sql }) => sql(parameters)).join(", ")}]::text[])::text`
+
+/** Some servers hide these from ordinary roles. */
+export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
+  + "pg_partitioned_table").split(" ")
+  .map((catalog) => system`has_table_privilege('${`pg_catalog.${catalog}`}'::regclass::oid, 'SELECT')`).join(" AND ")
+
+export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Objects, SqlError> => {
+  const { functions, names, relations, tableNames, types } = wanted
+  const params = [relations, functions, types].map((oids) => [...oids].map(String)).concat([
+    [...names],
+    [...tableNames]
+  ])
+  return Effect.map(session.query({ sql: objectsSql, params }), ({ rows }) => {
+    const ofKind = (kind: string) => rows.filter((row) => row.kind === kind) as Array<{ key: string; facts: string }>
+    const byOid = <Facts>(kind: string) =>
+      new Map(ofKind(kind).map(({ facts, key }) => [Number(key), JSON.parse(facts) as Facts]))
+    const byName = (kind: string) => {
+      const oids = new Map<string, Array<number>>()
+      for (const { facts, key } of ofKind(kind)) oids.set(key, [...oids.get(key) ?? [], Number(facts)])
+      return oids
+    }
+    const found = byOid<RelationFacts>("relations")
+    const numbers = JSON.parse(ofKind("versions")[0].facts) as ReadonlyArray<string>
+    const lists: Lists = {
+      relations: oidsLiteral(relations),
+      functions: oidsLiteral(functions),
+      types: oidsLiteral(types),
+      names: namesLiteral(names),
+      tableNames: namesLiteral(tableNames)
+    }
+    return {
+      relations: found,
+      functions: byOid<FunctionFacts>("functions"),
+      types: byOid<TypeFacts>("types"),
+      relationsNamed: byName("relationsNamed"),
+      functionsNamed: byName("functionsNamed"),
+      conditions: versions.flatMap(({ isNeeded, sql }, i) =>
+        isNeeded(wanted, [...found.values()]) ? [system`${sql(lists)} = ${numbers[i]}::numeric`] : []
+      )
+    }
+  })
+}

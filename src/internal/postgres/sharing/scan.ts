@@ -1,0 +1,109 @@
+/**
+ * Says what a piece of SQL or PL/pgSQL may refer to, without parsing it. It errs
+ * in one direction: a word that might be a table, a function or a command counts as one.
+ */
+import { type Token, tokensOf } from "../../row/tokens.ts"
+import { clip } from "../connection/names.ts"
+
+export type Event = "insert" | "update" | "delete"
+
+export interface Scan {
+  /** Every word and quoted name. */
+  readonly names: ReadonlyArray<string>
+  /** The names that come before a parenthesis. */
+  readonly calls: ReadonlyArray<string>
+  /** Whether it has a clause that can name a table. */
+  readonly usesTables: boolean
+  /** The names that it inserts into, updates or deletes from, and which of those it may do. */
+  readonly targets: ReadonlyArray<string>
+  readonly events: ReadonlyArray<Event>
+  /** It may do something other than compute, read and write rows. */
+  readonly hasOtherCommands: boolean
+}
+
+/** What a BEFORE trigger may do to the row that it is given. */
+export interface RowChanges {
+  readonly drops: boolean
+  readonly assigns: ReadonlyArray<string> | "any"
+}
+
+const words = (list: string): ReadonlySet<string> => new Set(list.split(" "))
+
+/** The first word of every SQL command, apart from those that only read and write rows, and PL/pgSQL's OPEN. */
+const otherCommands = words(
+  "abort alter analyse analyze checkpoint cluster comment commit copy create deallocate discard do drop explain grant "
+    + "import listen load lock notify open prepare reassign refresh reindex release reset revoke rollback savepoint "
+    + "security set start truncate unlisten vacuum"
+)
+const beforeStatement = words("; begin then else loop")
+const tableClauses = words("from table insert update delete merge")
+const temporary = words("temp temporary local global pg_temp")
+
+/** Keywords and marks as their text, and anything else as nothing. */
+const keyword = (token: Token | undefined): string => token === undefined || token.kind === "name" ? "" : token.text
+
+const isName = (token: Token | undefined): token is Token => token?.kind === "word" || token?.kind === "name"
+
+/** `isBody`: the text is statements, not an expression. */
+export const scan = (text: string, isBody = true): Scan => {
+  const tokens = [...tokensOf(text)]
+  const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
+  let hasOtherCommands = false
+  tokens.forEach((token, i) => {
+    if (token.kind === "doubtful") hasOtherCommands = true
+    if (!isName(token)) return
+    const [before, word, after] = [keyword(tokens[i - 1]), keyword(token), keyword(tokens[i + 1])]
+    names.add(clip(token.text))
+    if (after === "(") calls.add(clip(token.text))
+    if (before === "." || (word === "from" && before === "distinct")) return
+    keywords.add(word)
+    const startsStatement = isBody && (i === 0 || beforeStatement.has(before))
+    if (startsStatement && otherCommands.has(word) && after !== ":=") hasOtherCommands = true
+    if (word === "execute" || (word === "into" && temporary.has(after))) hasOtherCommands = true
+    if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
+      targets.add(lastPartOfName(tokens, i + 1))
+    }
+  })
+  return {
+    names: [...names].sort(),
+    calls: [...calls].sort(),
+    usesTables: [...keywords].some((word) => tableClauses.has(word)),
+    targets: [...targets].sort(),
+    events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),
+    hasOtherCommands
+  }
+}
+
+/** The `b` of `ONLY (a.b)`. */
+const lastPartOfName = (tokens: ReadonlyArray<Token>, from: number): string => {
+  let i = from
+  while (["only", "("].includes(keyword(tokens[i]))) i++
+  while (keyword(tokens[i + 1]) === ".") i += 2
+  return isName(tokens[i]) ? clip(tokens[i].text) : ""
+}
+
+/** Each of these can assign to a variable without an assignment's form. */
+const hiddenAssignments = words("into for foreach alias get call")
+
+/** Reads the body of a PL/pgSQL trigger function. */
+export const rowChangesOf = (body: string): RowChanges => {
+  const tokens = [...tokensOf(body)]
+  const assigns = new Set<string>()
+  for (const [i, token] of tokens.entries()) {
+    const [before, word, after] = [keyword(tokens[i - 1]), keyword(token), keyword(tokens[i + 1])]
+    const returnsOther = word === "return" && (after !== "new" || keyword(tokens[i + 2]) !== ";")
+    if (returnsOther || hiddenAssignments.has(word)) return anyChange
+    if (token.text !== "new" || !(beforeStatement.has(before) || before === "." || before === "declare")) continue
+    if (after !== "." || !isName(tokens[i + 2])) return anyChange
+    assigns.add(clip(tokens[i + 2].text))
+  }
+  return { drops: false, assigns: [...assigns] }
+}
+
+export const anyChange: RowChanges = { drops: true, assigns: "any" }
+export const noChange: RowChanges = { drops: false, assigns: [] }
+
+export const bothChanges = (a: RowChanges, b: RowChanges): RowChanges => ({
+  drops: a.drops || b.drops,
+  assigns: a.assigns === "any" || b.assigns === "any" ? "any" : [...a.assigns, ...b.assigns]
+})

@@ -1,0 +1,239 @@
+/** Follows a write through everything that it can set off, and notes each feature that it meets. */
+import { firstUserOid } from "../connection/names.ts"
+import { featureOfCompiled, rowChangesOfCompiled } from "./functions.ts"
+import type { FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
+import { anyChange, bothChanges, type Event, noChange, type RowChanges, rowChangesOf, type Scan, scan } from "./scan.ts"
+import type { Feature } from "./ways.ts"
+
+/** Where a write starts: at a table, in the developer's own SQL, or both. */
+export interface Origin {
+  readonly table?: {
+    readonly oid: number
+    /** The columns that an upsert may change; `undefined` if it never updates. */
+    readonly updates: RowChanges["assigns"] | undefined
+  }
+  readonly sql: ReadonlyArray<Scan>
+}
+
+/** Bits of `pg_trigger.tgtype`. */
+const bit = { row: 1, before: 2, insert: 4, delete: 8, update: 16, insteadOf: 64 }
+/** Values of `pg_rewrite.ev_type`. */
+const ruleType = { update: "2", insert: "3", delete: "4" }
+const allEvents: ReadonlyArray<Event> = ["insert", "update", "delete"]
+
+const oidsIn = (tree: Tree, field: RegExp): Array<number> => Array.from(tree.matchAll(field), ([, oid]) => Number(oid))
+
+/** It stops at any object that it has no facts for, and leaves that in `wanted`. */
+export class Walk {
+  readonly features = new Set<Feature>()
+  /** The table, its partitions, and a view's sources. */
+  readonly family = new Set<number>()
+  readonly writes = new Set<number>()
+  /** What its code reads, and what its foreign keys check. */
+  readonly reads = new Set<number>()
+  /** What BEFORE triggers do to the origin's own rows. */
+  readonly changes = { insert: noChange, update: noChange }
+  watchesColumns = false
+  refersToItself = false
+  hasKeysOnPartitions = false
+  readonly wanted: Wanted = {
+    relations: new Set(),
+    functions: new Set(),
+    types: new Set(),
+    names: new Set(),
+    tableNames: new Set()
+  }
+  private readonly seen = new Set<string>()
+  /** Set while following code that runs at the commit. */
+  private isDeferred = false
+  private readonly objects: Objects
+
+  constructor(objects: Objects, { sql, table }: Origin) {
+    this.objects = objects
+    if (table === undefined) this.note("a statement given to execute")
+    else this.ownTable(table.oid, table.updates)
+    for (const text of sql) this.text(text)
+  }
+
+  private note(feature: Feature): void {
+    this.features.add(feature)
+    const isSelfContained = feature === "code that uses no table"
+    if (this.isDeferred && !isSelfContained) this.features.add("a deferred trigger that uses tables")
+  }
+
+  private isNew(...key: ReadonlyArray<unknown>): boolean {
+    return this.seen.size < this.seen.add(`${this.isDeferred} ${key.join()}`).size
+  }
+
+  private relation(oid: number): RelationFacts | undefined {
+    this.wanted.relations.add(oid)
+    return this.objects.relations.get(oid)
+  }
+
+  private ownTable(root: number, updates: RowChanges["assigns"] | undefined): void {
+    const members: Array<RelationFacts> = []
+    this.family.add(root)
+    for (const oid of this.family) {
+      const facts = this.relation(oid)
+      if (facts === undefined) continue
+      members.push(facts)
+      if (oid !== root && facts.hasOwnKey) this.hasKeysOnPartitions = true
+      for (const member of membersOf(facts)) this.family.add(member)
+    }
+    const events: ReadonlyArray<Event> = updates === undefined ? ["insert"] : ["insert", "update"]
+    for (const oid of this.family) this.written(oid, events)
+    for (const facts of members) {
+      // A view's subquery is among its sources, and a check option runs it.
+      if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
+      if (facts.references.some((oid) => this.family.has(oid) || facts.ancestors.includes(oid))) {
+        this.refersToItself = true
+      }
+      for (const trigger of facts.triggers) this.ownTrigger(trigger, events)
+    }
+    if (updates === undefined) return
+    const { assigns } = bothChanges({ drops: false, assigns: updates }, this.changes.update)
+    for (const { hasDeferrableKey, referencedBy } of members) {
+      if (hasDeferrableKey) this.note("an update under a deferrable unique key")
+      for (const { cascades, columns, relation } of referencedBy) {
+        if (assigns !== "any" && !columns.some((column) => assigns.includes(column))) continue
+        this.note("an update of a key that a foreign key points to")
+        this.reads.add(relation)
+        if (cascades) this.write(relation, allEvents)
+      }
+    }
+  }
+
+  private ownTrigger(trigger: TriggerFacts, events: ReadonlyArray<Event>): void {
+    const facts = this.objects.functions.get(trigger.function)
+    if (trigger.watchesColumns) this.watchesColumns = true
+    if (!(trigger.bits & bit.row) || !(trigger.bits & (bit.before | bit.insteadOf))) return
+    const changes = facts === undefined || trigger.bits & bit.insteadOf
+      ? anyChange
+      : facts.language === "plpgsql"
+      ? rowChangesOf(facts.source)
+      : rowChangesOfCompiled(facts, trigger.firstArgument)
+    for (const event of ["insert", "update"] as const) {
+      if (events.includes(event) && trigger.bits & bit[event]) {
+        this.changes[event] = bothChanges(this.changes[event], changes)
+      }
+    }
+  }
+
+  /** A write that code makes. */
+  private write(oid: number, events: ReadonlyArray<Event>): void {
+    this.note("code that writes to tables")
+    const facts = this.relation(oid)
+    if (facts === undefined || !this.isNew("write", oid, events)) return
+    // An update can move a row between partitions.
+    const actual = facts.kind === "p" && events.includes("update") ? allEvents : events
+    this.written(oid, actual)
+    for (const member of membersOf(facts)) this.write(member, actual)
+    if (actual.every((event) => event === "insert")) return
+    for (const { cascades, relation } of facts.referencedBy) {
+      this.reads.add(relation)
+      if (cascades) this.write(relation, allEvents)
+    }
+  }
+
+  /** What a write to this one relation runs. */
+  private written(oid: number, events: ReadonlyArray<Event>): void {
+    const facts = this.relation(oid)
+    if (facts === undefined) return
+    for (const written of [oid, ...facts.ancestors]) this.writes.add(written)
+    this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
+    if (events.some((event) => facts.rules.includes(ruleType[event]))) this.note("a rule")
+    for (const parent of facts.references) {
+      this.note("a foreign key")
+      this.reads.add(parent)
+    }
+    for (const tree of [...facts.expressions, ...facts.policies]) this.tree(tree)
+    if (facts.view !== null) this.callsIn(facts.view)
+    for (const type of facts.types) this.type(type)
+    for (const trigger of facts.triggers) if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger)
+  }
+
+  private trigger({ checksKey, function: oid, hasTransitionTable, isDeferred, when }: TriggerFacts): void {
+    if (checksKey) return isDeferred ? this.note("a key that is checked at the commit") : undefined
+    if (hasTransitionTable) this.note("a trigger with a transition table")
+    if (when !== null) this.tree(when)
+    const outer = this.isDeferred
+    this.isDeferred ||= isDeferred
+    this.function(oid)
+    this.isDeferred = outer
+  }
+
+  private read(oid: number): void {
+    const facts = this.relation(oid)
+    if (facts === undefined || !this.isNew("read", oid)) return
+    this.reads.add(oid)
+    const isOwn = this.family.has(oid)
+    this.note(isOwn ? "code that reads the table being written" : "code that reads other tables")
+    if (facts.isTemporary) this.note("a temporary table")
+    for (const child of facts.children) this.read(child)
+    for (const tree of facts.view === null ? facts.policies : [facts.view]) this.tree(tree)
+  }
+
+  private tree(tree: Tree): void {
+    this.callsIn(tree)
+    // In `commandType`, 1 is SELECT.
+    const writes = /:commandType [^1]/.test(tree)
+    for (const oid of oidsIn(tree, /:relid (\d+)/g)) {
+      this.read(oid)
+      if (writes) this.write(oid, allEvents)
+    }
+  }
+
+  private callsIn(tree: Tree): void {
+    for (const oid of oidsIn(tree, /:(?:funcid|opfuncid|aggfnoid|winfnoid) (\d+)/g)) this.function(oid)
+    for (const oid of oidsIn(tree, /:resulttype (\d+)/g)) this.type(oid)
+  }
+
+  private type(oid: number): void {
+    if (oid < firstUserOid || !this.isNew("type", oid)) return
+    this.wanted.types.add(oid)
+    const facts = this.objects.types.get(oid)
+    for (const tree of facts?.expressions ?? []) this.tree(tree)
+    for (const part of facts?.parts ?? []) this.type(part)
+  }
+
+  private function(oid: number): void {
+    if (oid === 0 || !this.isNew("function", oid)) return
+    this.wanted.functions.add(oid)
+    const facts = this.objects.functions.get(oid)
+    if (facts !== undefined) this.body(facts)
+  }
+
+  /** A function's own word on its volatility is taken only where its code cannot be read. */
+  private body(facts: FunctionFacts): void {
+    const { isBuiltIn, language, searchPath, source, trees, volatility } = facts
+    if (language === "internal" || language === "c" || (isBuiltIn && volatility !== "v")) {
+      return this.note(featureOfCompiled(facts))
+    }
+    if (language !== "sql" && language !== "plpgsql") return this.note("a function that is not known to be harmless")
+    for (const schema of scan(searchPath ?? "").names) this.wanted.names.add(schema)
+    for (const tree of trees) this.tree(tree)
+    this.text(scan(source))
+  }
+
+  private text({ calls, events, hasOtherCommands, names, targets, usesTables }: Scan): void {
+    const { functionsNamed, relationsNamed } = this.objects
+    this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
+    for (const name of names) {
+      this.wanted.names.add(name)
+      // `row.name` can call a function of the user's own.
+      for (const oid of functionsNamed.get(name) ?? []) {
+        if (calls.includes(name) || oid >= firstUserOid) this.function(oid)
+      }
+      if (!usesTables) continue
+      this.wanted.tableNames.add(name)
+      for (const oid of relationsNamed.get(name) ?? []) {
+        this.read(oid)
+        if (targets.includes(name)) this.write(oid, events)
+      }
+    }
+  }
+}
+
+/** Where rows that are written to a relation may end up. */
+const membersOf = ({ children, view }: RelationFacts): ReadonlyArray<number> =>
+  view === null ? children : oidsIn(view, /:relid (\d+)/g)

@@ -1,0 +1,52 @@
+/** Chooses how much a call may share with others. This table is the whole of that choice. */
+
+/**
+ * - `statement`: its rows join other calls' in one statement.
+ * - `transaction`: it has statements of its own, in a transaction with other calls.
+ * - `alone`: it has a transaction of its own, which is always right.
+ */
+export type Way = "statement" | "transaction" | "alone"
+
+/** "Code" is whatever the write runs: defaults, checks, index expressions, policies, triggers, and all that they call. */
+const harmless = {
+  // One statement treats each row as its own statement would have.
+  "a table or a view": "statement",
+  "a foreign key": "statement",
+  "a key that is checked at the commit": "statement",
+  "code that uses no table": "statement",
+  "code that reads other tables": "statement",
+
+  // These could tell one statement from several, and are over when the statement is.
+  "code that reads the table being written": "transaction",
+  "code that may read any table": "transaction",
+  "code that writes to tables": "transaction",
+  "code that uses a sequence's last value or takes a lock": "transaction",
+  "a trigger with a transition table": "transaction",
+  "an update of a key that a foreign key points to": "transaction",
+  "an update under a deferrable unique key": "transaction",
+  "a statement given to execute": "transaction",
+  "a right that shared statements need and the role lacks": "transaction"
+} as const satisfies Record<string, Way>
+
+/** Nothing is proven of these, so the table leaves them out. They have names so that a log can give the reason. */
+type Unproven =
+  | "a deferred trigger that uses tables"
+  | "a function that is not known to be harmless"
+  | "a command other than reading and writing rows"
+  | "a rule"
+  | "a foreign table"
+  | "a temporary table"
+  | "a catalog that the role may not read"
+  | "a snapshot that may be older than the table's definition"
+
+export type Feature = keyof typeof harmless | Unproven
+
+const fastestFirst: ReadonlyArray<Way> = ["statement", "transaction", "alone"]
+
+export const wayOf = (feature: Feature): Way => (harmless as Partial<Record<Feature, Way>>)[feature] ?? "alone"
+
+/** The feature that allows the least sharing. */
+export const slowest = (features: Iterable<Feature>): Feature => {
+  const rank = (feature: Feature) => fastestFirst.indexOf(wayOf(feature))
+  return [...features].reduce((worst, feature) => rank(feature) > rank(worst) ? feature : worst, "a table or a view")
+}

@@ -1,0 +1,59 @@
+/** Cuts SQL or PL/pgSQL text into words and marks, as PostgreSQL's lexer would, leaving out comments. */
+
+export interface Token {
+  /** `word` is unquoted, and in lower case; `name` was in double quotes; `doubtful` may be read in two ways. */
+  readonly kind: "word" | "name" | "literal" | "mark" | "doubtful"
+  readonly text: string
+}
+
+const letter = String.raw`A-Za-z_\u0080-\uffff`
+
+const pattern = [
+  String.raw`(?<skip>[ \t\n\r\f\v]+|--[^\r\n]*)`,
+  String.raw`(?<comment>/\*)`,
+  String.raw`(?<dollars>\$(?:[${letter}][${letter}\d]*)?\$)`,
+  // A line break lets a string go on in the next pair of quotes, under the same rules.
+  String.raw`(?<escaped>[eE]'(?:[^'\\]+|\\[^]|''|'[ \t]*[\r\n]\s*')*'?)`,
+  String.raw`(?<unicode>[uU]&")`,
+  String.raw`(?<string>'[^']*'?)`,
+  String.raw`"(?<name>(?:[^"]+|"")*)"?`,
+  String.raw`(?<word>[${letter}][${letter}\d$]*)`,
+  String.raw`(?<number>\$?\d+)`,
+  String.raw`:=|[^]`
+].join("|")
+
+const lexer = new RegExp(pattern, "y")
+const literal: Token = { kind: "literal", text: "" }
+const doubtful: Token = { kind: "doubtful", text: "" }
+
+export function* tokensOf(text: string): Generator<Token, void> {
+  for (let at = 0; at < text.length;) {
+    lexer.lastIndex = at
+    const { 0: whole, groups } = lexer.exec(text)!
+    const { comment, dollars, escaped, name, number, skip, string, unicode, word } = groups!
+    at += whole.length
+    if (skip !== undefined) continue
+    if (comment !== undefined) at = endOfComment(text, at)
+    else if (dollars !== undefined) {
+      const end = text.indexOf(dollars, at)
+      at = end < 0 ? text.length : end + dollars.length
+      yield literal
+    } else if (word !== undefined) yield { kind: "word", text: word.replace(/[A-Z]+/g, (caps) => caps.toLowerCase()) }
+    else if (name !== undefined) yield { kind: "name", text: name.replaceAll(`""`, `"`) }
+    // Where such a string ends depends on standard_conforming_strings.
+    else if (unicode !== undefined || string?.endsWith("\\'")) yield doubtful
+    else yield (string ?? escaped ?? number) === undefined ? { kind: "mark", text: whole } : literal
+  }
+}
+
+/** Comments nest. */
+const endOfComment = (text: string, from: number): number => {
+  const marks = /\/\*|\*\//g
+  marks.lastIndex = from
+  for (let depth = 1; depth > 0;) {
+    const mark = marks.exec(text)
+    if (mark === null) return text.length
+    depth += mark[0] === "/*" ? 1 : -1
+  }
+  return marks.lastIndex
+}
