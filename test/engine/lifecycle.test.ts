@@ -1,8 +1,8 @@
-import { expect } from "@effect/vitest"
-import { Effect, Exit, Fiber, Option } from "effect"
+import { expect, it } from "@effect/vitest"
+import { Clock, Effect, Exit, Fiber, Option } from "effect"
 import { TestClock } from "effect/testing"
 import { outcome, range, settle, start, status } from "../support/calls.ts"
-import { Items, memoryTest } from "../support/memory.ts"
+import { Items, memoryTest, open } from "../support/memory.ts"
 
 memoryTest("interrupting a queued call withdraws it", { linger: "1 second" }, function*(t) {
   const [first, second] = [yield* start(t.insert(1)), yield* start(t.insert(2))]
@@ -110,3 +110,30 @@ memoryTest("a caller may close the batcher the moment that it is woken", { drain
   const fibers = yield* Effect.forEach([Effect.andThen(t.insert(1), t.close), t.insert(2)], start)
   expect(yield* Fiber.joinAll(fibers)).toEqual([undefined, 1])
 })
+
+memoryTest("a call that is interrupted while its flush waits to retry is withdrawn", {}, function*(t) {
+  yield* t.database.failNext("outage", 3)
+  const [first, second] = [yield* start(t.insert(1)), yield* start(t.insert(2))]
+  yield* settle
+  yield* Fiber.interrupt(first)
+  yield* TestClock.adjust("1 minute")
+  expect([yield* Fiber.join(second), yield* t.stored]).toEqual([1, [2]])
+  expect(yield* t.batcher.stats).toMatchObject({ inFlight: 0, failed: 0 })
+})
+
+it.effect("a linger is as long as ever when the wall clock steps back", () =>
+  Effect.gen(function*() {
+    const clock = yield* Clock.Clock
+    let step = 0
+    const stepping = Object.assign(Object.create(clock), {
+      currentTimeMillisUnsafe: () => clock.currentTimeMillisUnsafe() + step,
+      sleep: (duration) => clock.sleep(duration)
+    })
+    const t = yield* Effect.provideService(open({ linger: 100 }), Clock.Clock, stepping)
+    const fiber = yield* start(t.insert(1))
+    yield* TestClock.adjust(50)
+    step = -3000
+    yield* TestClock.adjust(50)
+    yield* settle
+    expect(status(fiber)).toBe(1)
+  }))

@@ -4,7 +4,7 @@ import { Batcher } from "effect-pg-batcher"
 import { spawn } from "node:child_process"
 import { once } from "node:events"
 import * as fs from "node:fs/promises"
-import { range, together } from "../support/calls.ts"
+import { outcome, range, together } from "../support/calls.ts"
 import { connect, helpers, looseTable, ownServer, until, withClient } from "../support/database.ts"
 import { freePort, scratchFolder, unprivileged } from "../support/server.ts"
 
@@ -14,17 +14,20 @@ let pooler, folder, url
 beforeAll(async () => {
   const port = await freePort()
   folder = await scratchFolder()
-  url = `postgres://postgres@127.0.0.1:${port}/postgres`
+  await fs.writeFile(`${folder}/users.txt`, `"postgres" "right"\n`)
+  url = `postgres://postgres:right@127.0.0.1:${port}/postgres`
   await fs.writeFile(
     `${folder}/pgbouncer.ini`,
     [
       "[databases]",
       `postgres = host=127.0.0.1 port=${own.server.port} user=postgres`,
+      `gone = host=127.0.0.1 port=${own.server.port} user=postgres`,
       "[pgbouncer]",
       "listen_addr = 127.0.0.1",
       `listen_port = ${port}`,
       "unix_socket_dir =",
-      "auth_type = any",
+      "auth_type = md5",
+      `auth_file = ${folder}/users.txt`,
       "pool_mode = transaction",
       "default_pool_size = 2",
       // Wipes the session after every transaction, so that any reliance on it shows.
@@ -74,3 +77,17 @@ own.test("a server connection that dies behind the pooler is survived exactly on
     .toEqual([1, 1])
   expect(yield* db.select("SELECT k FROM t ORDER BY k")).toEqual([1, 2])
 })
+
+for (const [name, from, to] of [
+  ["a wrong password", ":right@", ":wrong@"],
+  ["an unknown user", "//postgres", "//nobody"],
+  ["a database that the pooler lacks", /postgres$/, "nope"],
+  ["a database that the server lacks", /postgres$/, "gone"]
+]) {
+  own.test(`${name} fails at once`, function*() {
+    yield* pooled()
+    const batcher = yield* Batcher.make().pipe(withClient(yield* connect(url.replace(from, to), { prepare: false })))
+    expect(yield* outcome(batcher.insert(looseTable("t", ["k"]), { k: 1 }))).toMatch(/^(08P01|3D000)$/)
+    expect(yield* batcher.stats).toMatchObject({ retries: 0 })
+  })
+}

@@ -38,6 +38,12 @@ layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
           ])
         ).toEqual([[{ s: "secret" }, { s: "none" }, { s: "new" }], [Option.some({ k: 4 }), Option.none()], 2, "42P01"])
 
+        const flags = looseTable("flags", ["ok"], { returning: ["ok"] })
+        yield* db.run("CREATE TABLE IF NOT EXISTS flags (ok bool)")
+        const abbreviated = batcher.insert(flags, { ok: "tr" })
+        expect([yield* abbreviated, ...yield* together([abbreviated, abbreviated])])
+          .toEqual([{ ok: true }, { ok: true }, { ok: true }])
+
         yield* Effect.exit(db.sql.withTransaction(Effect.andThen(batcher.insert(table, { k: 5 }), Effect.fail("undo"))))
         yield* db.run("ALTER TABLE t ALTER k TYPE numeric")
         yield* batcher.insert(ignore, { k: 6.5 })

@@ -3,21 +3,11 @@ import { Effect, Layer, Option, Schema, String } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
 import { Model } from "effect/schema"
 import { range, together } from "../support/calls.ts"
-import { dbTest, looseTable, scratch, trigger, uniqueName, withClient } from "../support/database.ts"
+import { asRole, dbTest, looseTable, scratch, trigger, withClient } from "../support/database.ts"
 import { codeOf } from "../support/docs.ts"
 
 const insertAll = (table, rows) =>
   Effect.flatMap(Batcher.make(), (batcher) => together(rows.map((row) => batcher.insert(table, row))))
-
-/** A client that acts as a new role, which may use the schema and has these grants. */
-const asRole = Effect.fnUntraced(function*(db, ...grants) {
-  const role = uniqueName()
-  yield* Effect.acquireRelease(
-    db.run(`CREATE ROLE ${role}`, ...[`USAGE ON SCHEMA ${db.schema}`, ...grants].map((g) => `GRANT ${g} TO ${role}`)),
-    () => Effect.orDie(db.run(`DROP OWNED BY ${role}`, `DROP ROLE ${role}`))
-  )
-  return withClient(yield* db.open({ startupOptions: `-c role=${role}` }))
-})
 
 dbTest("a partitioned table, with a trigger on one partition", function*(db) {
   yield* db.run(

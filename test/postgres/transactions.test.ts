@@ -1,5 +1,6 @@
+import { PgTypes } from "@effect/sql-pg"
 import { expect } from "@effect/vitest"
-import { Deferred, Effect, Fiber, Stream } from "effect"
+import { Deferred, Effect, Fiber, Result, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, range, start } from "../support/calls.ts"
 import { dbTest, looseTable } from "../support/database.ts"
@@ -77,3 +78,32 @@ dbTest("a sink's checkpoint commits with its rows, and its failure is not a row'
     .toEqual([[9, 10], [19, 10]])
   expect(yield* db.select("SELECT count(*)::int FROM t")).toEqual([20])
 })
+
+dbTest("execute succeeds in a transaction whatever its statement returns", function*(db) {
+  yield* db.run("CREATE TABLE t (grid int[], spot point DEFAULT '(1,2)')")
+  const batcher = yield* Batcher.make()
+  const insert = (...rows) => batcher.execute("INSERT INTO t (grid) VALUES ($1) RETURNING *", rows)
+  const row = [[[1, 2], [3, 4]]]
+  expect(yield* db.sql.withTransaction(Effect.all([insert(row), insert(row, row)]))).toEqual([1, 2])
+  expect(yield* db.select("SELECT count(*)::int FROM t")).toEqual([3])
+})
+
+const refusingDates = PgTypes.makeRegistry()
+const refuse = () => Result.fail(new PgTypes.CodecError({ message: "no" }))
+refusingDates.register(PgTypes.OID.date, { encode: refuse, decode: refuse })
+
+dbTest("a result that the client cannot decode in a transaction says that the row is written", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, day date DEFAULT '2025-03-09')")
+  const insert = (yield* Batcher.make()).insert(looseTable("t", ["n"], { returning: ["day"] }), { n: 1 })
+  expect(yield* db.sql.withTransaction(Effect.flip(insert))).toMatchObject({ written: "yes" })
+  expect(yield* db.select(stored)).toEqual([1])
+}, { types: refusingDates })
+
+dbTest("exactlyOnce can start inside a transaction that holds the only connection, and rolls back", function*(db) {
+  yield* db.run(create)
+  let batcher
+  const make = Effect.map(Batcher.make({ exactlyOnce: true }), (made) => batcher = made)
+  yield* Effect.flip(db.sql.withTransaction(Effect.andThen(make, Effect.fail("undo"))))
+  expect(yield* batcher.insert(table, { n: 1 })).toBe(1)
+  expect(yield* db.select("SELECT committed::int FROM batcher_ledger")).toEqual([1])
+}, poolOfOne)

@@ -242,3 +242,35 @@ dbTest("rows of many shapes share a statement, and prepared statements stay boun
   expect(yield* statements).toBe(200)
   expect((yield* db.select("SELECT count(*)::int FROM pg_prepared_statements"))[0]).toBeLessThanOrEqual(101)
 }, { maxConnections: 1 })
+
+dbTest("a string from toJSON is a JSON string in a JSON column, and text elsewhere", function*(db) {
+  yield* db.run("CREATE TABLE t (j jsonb, list jsonb[], s text, n numeric)")
+  const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["j", "list", "s", "n"])]
+  const [url, price] = [new URL("https://example.com/a"), { toJSON: () => "12.50" }]
+  const rows = [{ j: url, list: [price], s: url, n: price }, { j: price, list: [{ url }], s: price, n: price }]
+  yield* batcher.insertMany(table, rows)
+  for (const row of rows) yield* batcher.insert(table, row)
+  expect(yield* db.select("SELECT j, list, s, n::text, count(*)::int FROM t GROUP BY 1, 2, 3, 4 ORDER BY s")).toEqual([
+    ["12.50", [{ url: url.href }], "12.50", "12.50", 2],
+    [url.href, ["12.50"], url.href, "12.50", 2]
+  ])
+})
+
+dbTest("a typed array is an array of numbers", function*(db) {
+  // The encoding of `vector` goes by the type's name, and pgvector is not installed.
+  yield* db.run("CREATE TYPE vector AS ENUM ('[0.5,-2]')", "CREATE TABLE t (r real[], b bigint[], v vector)")
+  const row = { r: new Float32Array([0.1, 2]), b: new BigInt64Array([5n]), v: new Float32Array([0.5, -2]) }
+  yield* (yield* Batcher.make()).insertMany(looseTable("t", ["r", "b", "v"]), [row, row])
+  expect(yield* db.select("SELECT DISTINCT r::text, b::text, v::text FROM t")).toEqual([["{0.1,2}", "{5}", "[0.5,-2]"]])
+})
+
+dbTest("a name over 63 bytes is cut as PostgreSQL cuts it", function*(db) {
+  const [long, wide] = ["n".repeat(70), "é".repeat(35)]
+  yield* db.run(`CREATE TABLE ${long} (${long} int CONSTRAINT ${wide} UNIQUE, ${wide} int)`)
+  const batcher = yield* Batcher.make()
+  for (const key of [{ target: [long] }, { constraint: wide }]) {
+    const table = looseTable(long, [long, wide], { returning: [wide], onConflict: { ...key, update: [wide] } })
+    expect(yield* together([1, 2].map((n) => batcher.insert(table, { [long]: n, [wide]: n }))))
+      .toEqual([{ [wide]: 1 }, { [wide]: 2 }])
+  }
+})

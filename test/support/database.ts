@@ -33,6 +33,16 @@ export const scratch = Effect.fnUntraced(function*(url, options = {}) {
 
 export const withClient = (sql) => Effect.provide(PgClient.layerFrom(Effect.succeed(sql)))
 
+/** A client that acts as a new role, which may use the schema and has these grants. */
+export const asRole = Effect.fnUntraced(function*(db, ...grants) {
+  const role = uniqueName()
+  yield* Effect.acquireRelease(
+    db.run(`CREATE ROLE ${role}`, ...[`USAGE ON SCHEMA ${db.schema}`, ...grants].map((g) => `GRANT ${g} TO ${role}`)),
+    () => Effect.orDie(db.run(`DROP OWNED BY ${role}`, `DROP ROLE ${role}`))
+  )
+  return withClient(yield* db.open({ startupOptions: `-c role=${role}` }))
+})
+
 export const quiet = Logger.layer([])
 
 const testOn = (url) => (name, body, options = {}) =>
@@ -71,8 +81,23 @@ export const countStatements = Effect.fnUntraced(function*(db, table) {
   return Effect.map(db.select("SELECT last_value::int FROM statements"), ([count]) => count)
 })
 
+/** How many transactions, and how many statements, wrote the table's rows. */
+export const writersOf = (db, table = "t") =>
+  Effect.map(
+    db.select(`SELECT count(DISTINCT xmin::text)::int, count(DISTINCT (xmin::text, cmin::text))::int FROM ${table}`),
+    ([[transactions, statements]]) => ({ transactions, statements })
+  )
+
+export const triggerFunction = (name, body) =>
+  `CREATE OR REPLACE FUNCTION ${name}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN ${body}; RETURN NEW; END $$`
+
+export const deferredTrigger = (table, body, name = uniqueName()) => [
+  triggerFunction(name, body),
+  `CREATE CONSTRAINT TRIGGER ${name} AFTER INSERT ON ${table} INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION ${name}()`
+]
+
 export const trigger = (when, table, body, name = uniqueName()) => [
-  `CREATE FUNCTION ${name}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN ${body}; RETURN NEW; END $$`,
+  triggerFunction(name, body),
   `CREATE TRIGGER ${name} ${when} ON ${table} FOR EACH ROW EXECUTE FUNCTION ${name}()`
 ]
 

@@ -129,11 +129,13 @@ SELECT json_build_object(
       'isPartial', indpred IS NOT NULL,
       'keys', ARRAY(
         SELECT json_build_object(
-          'column', (SELECT attname FROM columns WHERE attnum = indkey[k]),
-          'sortable', NOT indisexclusion AND (SELECT opcdefault FROM pg_opclass WHERE oid = indclass[k]),
-          'isLoose', NOT COALESCE((SELECT collisdeterministic FROM pg_collation WHERE oid = indcollation[k]), true),
-          'isCollated', indcollation[k] <> 0::oid
-        ) FROM generate_series(0, indnkeyatts - 1) k ORDER BY k
+          'column', (SELECT attname FROM columns WHERE attnum = k.number),
+          'sortable', NOT indisexclusion AND (SELECT opcdefault FROM pg_opclass WHERE oid = k.class),
+          'isLoose', NOT COALESCE((SELECT collisdeterministic FROM pg_collation WHERE oid = k.coll), true),
+          'isCollated', k.coll <> 0::oid
+        ) FROM ROWS FROM (unnest(indkey::int2[]), unnest(indclass::oid[]), unnest(indcollation::oid[]))
+          WITH ORDINALITY k (number, class, coll, place)
+        WHERE k.place < (indnkeyatts + 1) ORDER BY k.place
       )
     ) FROM pg_index WHERE indrelid = rel.id AND (indisunique OR indisexclusion) ORDER BY indexrelid
   ),

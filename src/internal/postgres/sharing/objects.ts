@@ -36,8 +36,9 @@ export interface RelationFacts {
   readonly types: ReadonlyArray<number>
   /** The enabled ones. */
   readonly triggers: ReadonlyArray<TriggerFacts>
-  /** Something on it can be turned on or off without being made or dropped. */
-  readonly hasSwitches: boolean
+  /** Enabled or not. */
+  readonly hasTriggers: boolean
+  readonly hasRules: boolean
   readonly references: ReadonlyArray<number>
   readonly referencedBy: ReadonlyArray<{
     readonly relation: number
@@ -65,6 +66,7 @@ export interface FunctionFacts {
 }
 
 export interface TypeFacts {
+  readonly isEnum: boolean
   /** A domain's checks and default. */
   readonly expressions: ReadonlyArray<Tree>
   readonly parts: ReadonlyArray<number>
@@ -112,7 +114,7 @@ export const versionOf = (rows: string, number = system`c.xmin::text::int8`) =>
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
   readonly sql: (lists: Lists) => string
-  readonly isNeeded: (wanted: Wanted, relations: ReadonlyArray<RelationFacts>) => boolean
+  readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">) => boolean
 }> = [
   {
     // Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table.
@@ -121,26 +123,32 @@ const versions: ReadonlyArray<{
     isNeeded: ({ relations }) => relations.size > 0
   },
   {
-    sql: ({ relations }) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`),
-    isNeeded: (_, relations) => relations.some(({ triggers, hasSwitches }) => hasSwitches || triggers.length > 0)
+    sql: ({ relations }) =>
+      versionOf(
+        system`pg_class c WHERE oid = ANY (${relations})`,
+        system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
+      ),
+    isNeeded: ({ relations }) => relations.size > 0
   },
   {
-    sql: ({ relations }) =>
-      system`(${versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`)} + ${
-        versionOf(system`pg_class c WHERE oid = ANY (${relations}) AND relrowsecurity`, system`oid::int8`)
-      })`,
-    isNeeded: (_, relations) => relations.some(({ hasSwitches }) => hasSwitches)
+    // Triggers and rules can be turned on and off.
+    sql: ({ relations }) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`),
+    isNeeded: (_, { relations }) => [...relations.values()].some(({ hasTriggers }) => hasTriggers)
+  },
+  {
+    sql: ({ relations }) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`),
+    isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules)
   },
   {
     sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions}) AND oid >= ${firstUserOid}::oid`),
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
   },
   {
-    sql: ({ types }) =>
-      system`(${versionOf(system`pg_type c WHERE oid = ANY (${types})`)} + ${
-        versionOf(system`pg_constraint c WHERE contypid = ANY (${types})`)
-      })`,
-    isNeeded: ({ types }) => types.size > 0
+    sql: ({ relations, types }) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${types})`)}
+        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${types})`)}
+        + ${versionOf(system`pg_attribute c WHERE attrelid = ANY (${relations}) AND attnum > 0`)})`,
+    // An enum cannot gain any code.
+    isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
   },
   { sql: (lists) => versionOf(namedFunctions(lists), system`oid::int8`), isNeeded: ({ names }) => names.size > 0 },
   {
@@ -187,8 +195,8 @@ const relationFacts = system`json_build_object(
       'when', tgqual::text
     ) FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled <> 'D'
   ),
-  'hasSwitches', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled = 'D')
-    OR EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid) OR relhasrules,
+  'hasTriggers', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid),
+  'hasRules', relhasrules,
   'references', ARRAY(SELECT confrelid::int8 FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f'),
   'referencedBy', ARRAY(
     SELECT json_build_object(
@@ -219,6 +227,7 @@ const functionFacts = system`json_build_object(
 )`
 
 const typeFacts = system`json_build_object(
+  'isEnum', typtype = 'e',
   'expressions', array_append(ARRAY(SELECT concat(conbin) FROM pg_constraint WHERE contypid = c.oid), concat(typdefaultbin)),
   'parts', ARRAY[typbasetype::int8, typelem::int8]
     || ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0)
@@ -255,7 +264,7 @@ export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Obj
       for (const { facts, key } of ofKind(kind)) oids.set(key, [...oids.get(key) ?? [], Number(facts)])
       return oids
     }
-    const found = byOid<RelationFacts>("relations")
+    const found = { relations: byOid<RelationFacts>("relations"), types: byOid<TypeFacts>("types") }
     const numbers = JSON.parse(ofKind("versions")[0].facts) as ReadonlyArray<string>
     const lists: Lists = {
       relations: oidsLiteral(relations),
@@ -265,13 +274,12 @@ export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Obj
       tableNames: namesLiteral(tableNames)
     }
     return {
-      relations: found,
+      ...found,
       functions: byOid<FunctionFacts>("functions"),
-      types: byOid<TypeFacts>("types"),
       relationsNamed: byName("relationsNamed"),
       functionsNamed: byName("functionsNamed"),
       conditions: versions.flatMap(({ isNeeded, sql }, i) =>
-        isNeeded(wanted, [...found.values()]) ? [system`${sql(lists)} = ${numbers[i]}::numeric`] : []
+        isNeeded(wanted, found) ? [system`${sql(lists)} = ${numbers[i]}::numeric`] : []
       )
     }
   })
