@@ -24,30 +24,52 @@ export type Any = Table<never, unknown, unknown>
 /** The type of the rows that a table takes. */
 export type Row<T extends Any> = T extends Table<infer R, unknown, unknown> ? R : never
 
+/** The compiler suggests the row's keys. A key may also be a column that the row leaves to the server. */
+type Columns<Key extends string> = ReadonlyArray<Key | (string & {})>
+
+interface OnColumns<Key extends string> {
+  readonly target: Columns<Key>
+  /** The predicate of a partial index. SQL written by the developer, never user text. */
+  readonly where?: string | undefined
+  readonly constraint?: undefined
+}
+
+interface OnConstraint {
+  readonly constraint: string
+  readonly target?: undefined
+  readonly where?: undefined
+}
+
 /** The unique index that decides a conflict: by its columns, or by a constraint's name. */
-export type ConflictTarget =
-  | {
-    readonly target: ReadonlyArray<string>
-    /** The predicate of a partial index. SQL written by the developer, never user text. */
-    readonly where?: string | undefined
-    readonly constraint?: undefined
-  }
-  | { readonly constraint: string; readonly target?: undefined; readonly where?: undefined }
+export type ConflictTarget = OnColumns<string> | OnConstraint
+
+interface Ignoring {
+  readonly ignore: true
+  readonly update?: undefined
+}
+
+interface Updating<Key extends string> {
+  readonly update: ReadonlyArray<Key> | Readonly<Record<string, string>>
+  readonly ignore?: undefined
+}
+
+// Interfaces, not intersections, so that the compiler's errors are short and name the missing key.
+interface IgnoreAny extends Ignoring, Partial<Record<keyof OnConstraint, undefined>> {}
+interface IgnoreOnConstraint extends Ignoring, OnConstraint {}
+interface IgnoreOnTarget<Key extends string> extends Ignoring, OnColumns<Key> {}
+interface UpdateOnConstraint<Key extends string> extends Updating<Key>, OnConstraint {}
+interface UpdateOnTarget<Key extends string> extends Updating<Key>, OnColumns<Key> {}
 
 /** Skips a row that conflicts; with no target, on any unique index. */
-export type Ignore =
-  & { readonly ignore: true; readonly update?: undefined }
-  & (ConflictTarget | { readonly target?: undefined; readonly constraint?: undefined; readonly where?: undefined })
+export type Ignore<Key extends string = string> = IgnoreAny | IgnoreOnConstraint | IgnoreOnTarget<Key>
 
 /**
  * Updates the stored row: the listed keys take the new row's values, or each
  * column takes an SQL expression (written by the developer, never user text).
  */
-export type Update<Key extends string = string> =
-  & { readonly update: ReadonlyArray<Key> | Readonly<Record<string, string>>; readonly ignore?: undefined }
-  & ConflictTarget
+export type Update<Key extends string = string> = UpdateOnConstraint<Key> | UpdateOnTarget<Key>
 
-export type OnConflict<Key extends string = string> = Ignore | Update<Key>
+export type OnConflict<Key extends string = string> = Ignore<Key> | Update<Key>
 
 /** A struct, a class or a `Model` variant that encodes synchronously, without services. */
 export type RowSchema = Schema.ConstraintEncoder<object>
@@ -63,6 +85,9 @@ export interface Options<S extends RowSchema, R, C> {
   readonly onConflict?: C
 }
 
+/** `C` is inferred through this, but the value is checked against `OnConflict` itself, which shows up unknown keys. */
+type Checked<C, Key extends string> = [C] extends [never] ? C : OnConflict<Key> | undefined
+
 type Result<R extends ReturningSchema, C> = C extends { readonly ignore: true } ? Option.Option<R["Type"]> : R["Type"]
 
 /**
@@ -76,6 +101,6 @@ export const make = <
   C extends OnConflict<keyof S["Encoded"] & string> | undefined = undefined
 >(
   name: string,
-  options: Options<S, R, C>
+  options: Options<S, R, Checked<C, keyof S["Encoded"] & string>>
 ): R extends ReturningSchema ? Table<S["Type"], Result<R, C>, ReadonlyArray<Result<R, C>>> : Table<S["Type"]> =>
   makeLayout(name, options) as never
