@@ -2,6 +2,7 @@
  * The errors that a call can end with. Each says whether the rows were
  * written; Effect's own `SqlError` always means that they were not.
  */
+import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { SqlError } from "effect/sql/SqlError"
 
@@ -17,7 +18,9 @@ export class ValidationError extends Schema.TaggedError<ValidationError>("effect
     /** The index of the row within its call, when one row is at fault. */
     row: Schema.optional(Schema.Number),
     /** The key, column or option at fault. */
-    field: Schema.optional(Schema.String)
+    field: Schema.optional(Schema.String),
+    /** What is wrong with the row, without the table, row and field that `message` starts with. */
+    problem: Schema.optional(Schema.String)
   }
 ) {
   get written(): Written {
@@ -83,3 +86,36 @@ export class BatcherError extends Schema.TaggedError<BatcherError>("effect-pg-ba
 
 /** Every error that a write can end with. */
 export type WriteError = ValidationError | SqlError | BatcherError
+
+/** Whether the rows of the call that failed with this error are in the database. */
+export const writtenOf = (error: WriteError): Written => error._tag === "SqlError" ? "no" : error.written
+
+/** What PostgreSQL said when it refused a call. `message` and `detail` may quote the call's own values. */
+export interface ServerError {
+  /** The SQLSTATE, such as `23505` for a duplicate key. */
+  readonly code: string
+  readonly message: string
+  readonly detail: string | undefined
+  readonly table: string | undefined
+  readonly column: string | undefined
+  readonly constraint: string | undefined
+}
+
+/** The server's own account of an error, or `undefined` if the error did not come from the server. */
+export const serverErrorOf = (error: WriteError): ServerError | undefined => {
+  if (error._tag !== "SqlError") return undefined
+  const { cause } = error.reason
+  const text = (key: string): string | undefined =>
+    Predicate.hasProperty(cause, key) && typeof cause[key] === "string" ? cause[key] : undefined
+  const code = text("code")
+  // A socket's errors have codes too, such as EPIPE.
+  if (code === undefined || !/^[0-9A-Z]{5}$/.test(code) || text("syscall") !== undefined) return undefined
+  return {
+    code,
+    message: text("message") ?? error.message,
+    detail: text("detail"),
+    table: text("table"),
+    column: text("column"),
+    constraint: text("constraint") ?? (error.reason._tag === "UniqueViolation" ? error.reason.constraint : undefined)
+  }
+}

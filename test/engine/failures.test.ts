@@ -1,5 +1,6 @@
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schedule } from "effect"
+import { serverErrorOf, writtenOf } from "effect-pg-batcher"
 import { TestClock } from "effect/testing"
 import { outcome, range, settle, start, status, together } from "../support/calls.ts"
 import { Items, memoryTest } from "../support/memory.ts"
@@ -90,4 +91,11 @@ memoryTest("a retry schedule that dies counts as run out", {
   yield* t.database.failNext("outage")
   expect(yield* outcome(t.insert(1))).toBe("ConnectionError")
   expect(yield* t.insert(2)).toBe(1)
+})
+
+memoryTest("the helpers read the test layer's errors too", {}, function*(t) {
+  yield* t.database.failNext("answerLost")
+  expect(writtenOf(yield* Effect.flip(t.insert(1)))).toBe("unknown")
+  yield* t.database.refuse(() => true)
+  expect(serverErrorOf(yield* Effect.flip(t.insert(1)))).toMatchObject({ code: "23514" })
 })

@@ -1,6 +1,7 @@
 import { expect } from "@effect/vitest"
 import { Effect, Option, Schedule, Schema } from "effect"
-import { Batcher, Table } from "effect-pg-batcher"
+import { Batcher, serverErrorOf, Table, writtenOf } from "effect-pg-batcher"
+import { SqlError } from "effect/sql"
 import { inspect } from "node:util"
 import { errorOf, exitsOf, range, together } from "../support/calls.ts"
 import { countStatements, dbTest, looseTable, trigger } from "../support/database.ts"
@@ -184,3 +185,18 @@ for (const [name, options] of Object.entries({
     expect(yield* statements).toBeLessThanOrEqual(2)
   })
 }
+
+dbTest("the helpers read any error: whether it was written, and what the server said", function*(db) {
+  yield* db.run("CREATE TABLE t (n int CONSTRAINT one_n UNIQUE NOT NULL)", "INSERT INTO t VALUES (1)")
+  const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["n"])]
+  const errors = (yield* exitsOf([1, null, {}].map((n) => batcher.insert(table, { n })))).map(errorOf)
+  expect(errors.map(writtenOf)).toEqual(["no", "no", "no"])
+  expect(errors.map(serverErrorOf)).toMatchObject([
+    { code: "23505", constraint: "one_n", table: "t", detail: "Key (n)=(1) already exists." },
+    { code: "23502", column: "n", message: expect.stringContaining("null value") },
+    undefined
+  ])
+  expect(errors[2].problem).toBe("this object cannot be stored as int4; pass a string for PostgreSQL to parse")
+  const cause = Object.assign(new Error("write EPIPE"), { code: "EPIPE", syscall: "write" })
+  expect(serverErrorOf(new SqlError.SqlError({ reason: new SqlError.ConnectionError({ cause }) }))).toBe(undefined)
+})
