@@ -7,7 +7,7 @@ import { ConnectionError, ConstraintError, DeadlockError, SqlError } from "effec
 import type * as Table from "../Table.ts"
 import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestingApi.ts"
 import type { Call, Written } from "./engine/call.ts"
-import type { Outcome, Write, Writer } from "./engine/writer.ts"
+import type { MakeAttempt, Outcome, Writer } from "./engine/writer.ts"
 import { layoutOf } from "./row/layout.ts"
 import { isFields, Serialized, type Value } from "./row/value.ts"
 
@@ -79,7 +79,7 @@ export const makeMemoryDatabase = (hasLedger: boolean): { writer: Writer; contro
     return { returned, counts: returned.map((row) => row === undefined ? 0 : 1) }
   }
 
-  const write: Write = Effect.fnUntraced(function*(calls, attempt): Effect.fn.Return<Outcome> {
+  const write: MakeAttempt = Effect.fnUntraced(function*(calls, attempt): Effect.fn.Return<Outcome> {
     const record: Recorded = { at: yield* Clock.currentTimeMillis, calls: calls.map(describe), outcome: "pending" }
     attempts.push(record)
     const fault = nextFault()

@@ -123,7 +123,7 @@ for (const exactlyOnce of [false, true]) {
   }
 }
 
-dbTest("an execute that changes the role or the search path does not lose the ledger", function*(db) {
+dbTest("an execute that changes the role or the search path does not lose the ledger", function*() {
   const batcher = yield* Batcher.make({ exactlyOnce: true })
   const set = (name, value) => batcher.execute("SELECT set_config($1, $2, true)", [[name, value]])
   expect(yield* together([set("role", "pg_monitor"), set("search_path", "")])).toEqual([1, 1])

@@ -3,7 +3,7 @@ import { Effect, Layer, Option, Schema, String } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
 import { Model } from "effect/schema"
 import { range, together } from "../support/calls.ts"
-import { asRole, dbTest, looseTable, scratch, trigger, withClient } from "../support/database.ts"
+import { asRole, dbTest, looseTable, scratch, trigger } from "../support/database.ts"
 import { codeOf } from "../support/docs.ts"
 
 const insertAll = (table, rows) =>

@@ -4,13 +4,9 @@ import type * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import type { WriteError } from "../../Errors.ts"
 import type { Layout } from "../row/layout.ts"
+import type { Command } from "../row/statements.ts"
 import type { Row } from "../row/value.ts"
 import type { Epoch } from "./epochs.ts"
-
-export interface Command {
-  readonly _tag: "Statement"
-  readonly statement: string
-}
 
 export type Target = Layout | Command
 
@@ -41,8 +37,8 @@ export type Finish = (call: Call, written: Written, offset: number) => Exit.Exit
 /** Completes a `Deferred`, and so runs those who wait on it. Never throws, whatever they do. */
 export type Complete = <A, E>(deferred: Deferred.Deferred<A, E>, exit: Exit.Exit<A, E>) => void
 
-/** Marks a call as a chunk of a stream: its rows keep their order, and it returns none of them. */
-export interface Chunk {
+/** Marks a call as a chunk of a stream, or a part of one: its rows keep their order, and it returns none of them. */
+export interface SinkPart {
   /** One more statement for the same transaction. */
   readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
   /** The stream will go on after a bad row. */
@@ -67,7 +63,7 @@ export class Call {
   /** In milliseconds, on the monotonic clock. */
   queuedAt = 0
   span: Tracer.AnySpan | undefined = undefined
-  readonly chunk: Chunk | undefined
+  readonly sinkPart: SinkPart | undefined
   /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
   accepted: Deferred.Deferred<void, WriteError> | undefined = undefined
 
@@ -80,9 +76,9 @@ export class Call {
     bytes: number,
     order: Order,
     finish: Finish,
-    chunk: Chunk | undefined
+    sinkPart: SinkPart | undefined
   ) {
-    this.chunk = chunk
+    this.sinkPart = sinkPart
     this.target = target
     this.rows = rows
     this.bytes = bytes

@@ -1,19 +1,12 @@
 /** Decides when a flush is due, and which calls go in it. */
 import type { Backlog } from "./backlog.ts"
+import type { Batch } from "./batch.ts"
 import { type Call, mustFollow, Order } from "./call.ts"
 import type { FlushCause } from "./epochs.ts"
 import type { Limits } from "./limits.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
 const leastShare = 64
-
-export interface Batch {
-  readonly calls: ReadonlyArray<Call>
-  readonly rows: number
-  readonly bytes: number
-  /** The strictest order among its calls. */
-  readonly order: Order
-}
 
 /** Why the queue should be flushed now, or `undefined` if it is empty or may linger on. */
 export const flushCause = (backlog: Backlog, limits: Limits, now: number): FlushCause | undefined => {

@@ -10,9 +10,10 @@ import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Backlog } from "./backlog.ts"
+import type { Batch } from "./batch.ts"
 import { type Call, type Complete, mustFollow, Order, rowsIn } from "./call.ts"
 import { makeDeadlines } from "./deadlines.ts"
-import { type Batch, flushCause, takeBatch } from "./dispatch.ts"
+import { flushCause, takeBatch } from "./dispatch.ts"
 import type { FlushCause } from "./epochs.ts"
 import { closed, overloaded } from "./failures.ts"
 import { Flush } from "./flush.ts"
@@ -123,13 +124,13 @@ export const makeEngine = Effect.fnUntraced(function*(
       telemetry.rows("closed", call.rows.length)
       return Exit.fail(closed())
     }
-    if (limits.whenFull === "fail" && call.chunk === undefined && !backlog.hasRoomFor(call)) {
+    if (limits.whenFull === "fail" && call.sinkPart === undefined && !backlog.hasRoomFor(call)) {
       telemetry.rows("overloaded", call.rows.length)
       endLinger("full")
       return Exit.fail(overloaded())
     }
     backlog.add(call)
-    if (call.chunk !== undefined) endLinger("sink")
+    if (call.sinkPart !== undefined) endLinger("sink")
     else wake.openUnsafe()
     return undefined
   }

@@ -13,11 +13,10 @@ import { closed, commitUnknown, kindOf } from "./failures.ts"
 import type { Limits } from "./limits.ts"
 import { outcomeOf } from "./outcome.ts"
 import type { FlushRecord, Telemetry } from "./telemetry.ts"
-import type { Attempt, Outcome, Write } from "./writer.ts"
+import type { Attempt, MakeAttempt, Outcome } from "./writer.ts"
 
-/** How much failing for now it takes for a batch's rows to be suspected: eight contended attempts, or two slow ones. */
-const patience = 8
-const strikesFor = { Contended: 1, Slow: patience / 2 }
+/** How many attempts may fail in each way before the rows are suspected, and the batch is split. */
+const failuresBeforeSplit = { Contended: 8, Slow: 2 }
 
 /** Calls in a row that may each run the retry schedule out. After that, each gets one attempt. */
 const maxExhaustions = 3
@@ -45,14 +44,14 @@ export class Flush {
   private backoff: ((error: SqlError) => Effect.Effect<unknown, unknown>) | undefined
   private exhausted = false
   private exhaustions = 0
-  private strikes = 0
+  private readonly failures = { Contended: 0, Slow: 0 }
   private retries = 0
   private failedRows = 0
-  private readonly write: Write
+  private readonly write: MakeAttempt
   private readonly context: FlushContext
   private readonly record: FlushRecord
 
-  constructor(calls: ReadonlyArray<Call>, write: Write, context: FlushContext, record: FlushRecord) {
+  constructor(calls: ReadonlyArray<Call>, write: MakeAttempt, context: FlushContext, record: FlushRecord) {
     this.calls = calls
     this.search = new Bisection(calls.length)
     this.write = write
@@ -95,7 +94,7 @@ export class Flush {
         this.commit(part, outcome.written)
         return Effect.void
       case "Refused":
-        if (part.length === 1 && part[0].chunk !== undefined) part[0].chunk.refused = true
+        if (part.length === 1 && part[0].sinkPart !== undefined) part[0].sinkPart.refused = true
         this.splitOrFail(part, outcome.cause)
         return Effect.void
       case "Regroup":
@@ -128,8 +127,7 @@ export class Flush {
   }
 
   private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Failure<"Contended" | "Slow">): Effect.Effect<void> {
-    this.strikes += strikesFor[_tag]
-    const isSuspect = part.length > 1 && this.strikes >= patience
+    const isSuspect = ++this.failures[_tag] >= failuresBeforeSplit[_tag] && part.length > 1
     return Effect.map(isSuspect ? Effect.succeed(false) : this.waitToRetry(error), (again) => {
       if (again) return
       if (part.length === 1 && ++this.exhaustions < maxExhaustions) this.restartSchedule()
@@ -202,7 +200,7 @@ export class Flush {
 
   private splitOrFail(part: ReadonlyArray<Call>, cause: Cause.Cause<WriteError>): void {
     this.search.fail()
-    if (part.length === 1 && !part[0].chunk?.refused) return this.failAll(part, cause)
+    if (part.length === 1 && !part[0].sinkPart?.refused) return this.failAll(part, cause)
     // A stream splits its own chunk, so none of its rows has failed yet.
     if (part.length === 1) return this.settle(part, [Exit.failCause(cause)])
     this.context.telemetry.split()

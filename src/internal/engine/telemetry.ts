@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Metric from "effect/Metric"
 import * as Tracer from "effect/Tracer"
-import type { Batch } from "./dispatch.ts"
+import type { Batch } from "./batch.ts"
 import type { FlushCause } from "./epochs.ts"
 import type { Stopwatch } from "./stopwatch.ts"
 

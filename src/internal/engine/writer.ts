@@ -8,7 +8,7 @@ import type { Call, Written } from "./call.ts"
 
 export interface Writer {
   /** Starts a flush. No two flushes in flight have the same `lane`. */
-  readonly begin: (lane: number) => Write
+  readonly begin: (lane: number) => MakeAttempt
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
   readonly planAhead: (call: Call) => void
   /** No further flush starts for now, so whatever was kept for one can go. */
@@ -18,7 +18,7 @@ export interface Writer {
 }
 
 /** Tries to write the calls in one transaction. */
-export type Write = (calls: ReadonlyArray<Call>, attempt: Attempt) => Effect.Effect<Outcome>
+export type MakeAttempt = (calls: ReadonlyArray<Call>, attempt: Attempt) => Effect.Effect<Outcome>
 
 /** Writes one call at once, in a transaction that its caller will end. */
 export type Transaction = (call: Call) => Effect.Effect<Written, WriteError>

@@ -1,10 +1,7 @@
-/** A row's way in (validate, encode, capture) and its result's way out. */
-import * as Exit from "effect/Exit"
-import * as Option from "effect/Option"
+/** Validates a row with its schema, and copies its values. */
 import * as Predicate from "effect/Predicate"
 import * as SchemaIssue from "effect/SchemaIssue"
-import { BatcherError, ResultUnavailable, ValidationError } from "../../Errors.ts"
-import type { Call, Finish, Written } from "../engine/call.ts"
+import { ValidationError } from "../../Errors.ts"
 import type { Layout } from "./layout.ts"
 import type { Capture, Row, Value } from "./value.ts"
 
@@ -52,7 +49,7 @@ export const invalidRow = (table: string | undefined, row: number, key: string |
     `row ${row}`,
     ...field === undefined ? [] : [`field "${key ?? path.join(".")}"`]
   ]
-  return new ValidationError({ message: `${place.join(", ")}: ${problem}`, table, row, field })
+  return new ValidationError({ message: `${place.join(", ")}: ${problem}`, table, row, field, problem })
 }
 
 const explain = (cause: unknown): { path: ReadonlyArray<string>; problem: string } => {
@@ -60,49 +57,4 @@ const explain = (cause: unknown): { path: ReadonlyArray<string>; problem: string
   if (!SchemaIssue.isIssue(cause.cause)) return { path: [], problem: cause.message }
   const [first] = formatIssue(cause.cause).issues
   return { path: first.path?.map(String) ?? [], problem: first.message }
-}
-
-const one = Exit.succeed(1)
-
-/** The sum of a call's counts. */
-export const finishCount: Finish = (call, { counts }, offset) => {
-  let total = 0
-  for (let i = 0; i < call.rows.length; i++) total += counts[offset + i]
-  return total === 1 ? one : Exit.succeed(total)
-}
-
-/** One decoded result for each of a call's rows. */
-export const finishMany: Finish = (call, written, offset) => {
-  const results: Array<unknown> = []
-  try {
-    while (results.length < call.rows.length) results.push(resultOf(call, written.returned[offset + results.length]))
-    return Exit.succeed(results)
-  } catch (cause) {
-    return unavailable(call, written, offset, results.length, cause)
-  }
-}
-
-/** The decoded result of a call's only row. */
-export const finishOne: Finish = (call, written, offset) => {
-  try {
-    return Exit.succeed(resultOf(call, written.returned[offset]))
-  } catch (cause) {
-    return unavailable(call, written, offset, 0, cause)
-  }
-}
-
-const resultOf = (call: Call, row: object | undefined): unknown => {
-  const { conflict, returning } = call.target as Layout
-  if (conflict !== undefined && conflict.update === undefined) {
-    return row === undefined ? Option.none() : Option.some(returning!.decode(row))
-  }
-  if (row === undefined) throw new Error("the server returned no row, as when a trigger drops it")
-  return returning!.decode(row)
-}
-
-const unavailable = (call: Call, { counts }: Written, offset: number, index: number, cause: unknown) => {
-  const rowsWritten = counts.slice(offset, offset + call.rows.length).reduce((a, b) => a + b, 0)
-  const problem = invalidRow((call.target as Layout).label, index, undefined, cause).message
-  const message = `The call committed with ${rowsWritten} row(s) written, but has no result. ${problem}`
-  return Exit.fail(new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten }) }))
 }

@@ -1,10 +1,14 @@
 /** Checks and captures the arguments of `execute`. */
 import { ValidationError } from "../../Errors.ts"
-import type { Command } from "../engine/call.ts"
 import { invalidRow } from "./capture.ts"
 import { isName } from "./layout.ts"
 import { tokensOf } from "./tokens.ts"
 import type { Capture, Row } from "./value.ts"
+
+export interface Command {
+  readonly _tag: "Statement"
+  readonly statement: string
+}
 
 const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", "CALL", "TRUNCATE"]
 const maxParameters = 65_535

@@ -8,8 +8,8 @@ import { captureRow, invalidRow } from "../row/capture.ts"
 import type { Layout } from "../row/layout.ts"
 import { Capture, type Row } from "../row/value.ts"
 
-/** Valid rows that follow each other in the stream, and the invalid row that ends the run, if one does. */
-export interface Run {
+/** Valid rows that follow each other in the stream, and the invalid row that ends the chunk, if one does. */
+export interface Chunk {
   /** The index in the stream of the first row. */
   readonly first: number
   readonly inputs: Array<unknown>
@@ -21,7 +21,7 @@ export interface Run {
   isFull: boolean
 }
 
-const makeRun = (first: number): Run => ({
+const makeChunk = (first: number): Chunk => ({
   first,
   inputs: [],
   rows: [],
@@ -30,34 +30,34 @@ const makeRun = (first: number): Run => ({
   isFull: false
 })
 
-/** Holds the one run that is being filled. The writer takes it as it is whenever it is free. */
-export class RunBuffer {
-  private run = makeRun(0)
+/** Holds the one chunk that is being filled. The writer takes it as it is whenever it is free. */
+export class ChunkBuffer {
+  private chunk = makeChunk(0)
   private ended = false
   private readonly hasRows = Latch.makeUnsafe()
   private readonly hasRoom = Latch.makeUnsafe()
   private readonly layout: Layout
   private readonly limits: Limits
-  private readonly onFull: (run: Run) => void
+  private readonly onFull: (chunk: Chunk) => void
 
-  constructor(layout: Layout, limits: Limits, onFull: (run: Run) => void) {
+  constructor(layout: Layout, limits: Limits, onFull: (chunk: Chunk) => void) {
     this.onFull = onFull
     this.layout = layout
     this.limits = limits
   }
 
-  /** The next run, or `undefined` once the stream has ended or failed and all of it is taken. */
-  readonly take: Effect.Effect<Run | undefined> = Effect.gen({ self: this }, function*() {
+  /** The next chunk, or `undefined` once the stream has ended or failed and all of it is taken. */
+  readonly take: Effect.Effect<Chunk | undefined> = Effect.gen({ self: this }, function*() {
     while (this.isEmpty && !this.ended) {
       this.hasRows.closeUnsafe()
       yield* this.hasRows.await
     }
     if (this.isEmpty) return undefined
-    const { run } = this
-    this.run = makeRun(run.first + run.rows.length + (run.invalid === undefined ? 0 : 1))
-    // Not at once: the run should be on its way to the server before the next is filled.
+    const { chunk } = this
+    this.chunk = makeChunk(chunk.first + chunk.rows.length + (chunk.invalid === undefined ? 0 : 1))
+    // Not at once: the chunk should be on its way to the server before the next is filled.
     yield* Effect.forkChild(Effect.andThen(Effect.yieldNow, this.hasRoom.open))
-    return run
+    return chunk
   })
 
   fillFrom(upstream: Pull.Pull<ReadonlyArray<unknown>>): Effect.Effect<void> {
@@ -65,8 +65,8 @@ export class RunBuffer {
       while (true) {
         const inputs = yield* upstream
         for (let next = this.fill(inputs, 0); next < inputs.length; next = this.fill(inputs, next)) {
-          if (!this.run.isFull) this.onFull(this.run)
-          this.run.isFull = true
+          if (!this.chunk.isFull) this.onFull(this.chunk)
+          this.chunk.isFull = true
           this.hasRoom.closeUnsafe()
           yield* this.hasRows.open
           yield* this.hasRoom.await
@@ -83,30 +83,30 @@ export class RunBuffer {
   }
 
   private get isEmpty(): boolean {
-    return this.run.rows.length === 0 && this.run.invalid === undefined
+    return this.chunk.rows.length === 0 && this.chunk.invalid === undefined
   }
 
-  /** Adds inputs until the run is full, and returns the index of the first that did not fit. */
+  /** Adds inputs until the chunk is full, and returns the index of the first that did not fit. */
   private fill(inputs: ReadonlyArray<unknown>, from: number): number {
-    const { layout, limits, run } = this
+    const { layout, limits, chunk } = this
     const maxRows = Math.min(limits.maxRows, limits.capacity)
     const capture = new Capture()
-    let bytes = run.bytesBefore[run.rows.length]
+    let bytes = chunk.bytesBefore[chunk.rows.length]
     for (let i = from; i < inputs.length; i++) {
-      if (run.isFull || run.invalid !== undefined || run.rows.length >= maxRows) return i
-      const index = run.first + run.rows.length
+      if (chunk.isFull || chunk.invalid !== undefined || chunk.rows.length >= maxRows) return i
+      const index = chunk.first + chunk.rows.length
       try {
         capture.bytes = 0
         const row = captureRow(layout, inputs[i], index, capture)
         if (capture.bytes > limits.capacityBytes) {
           throw invalidRow(layout.label, index, undefined, "the row is larger than capacityBytes allows")
         }
-        if (run.rows.length > 0 && bytes + capture.bytes > Math.min(limits.maxBytes, limits.capacityBytes)) return i
-        run.rows.push(row)
-        run.inputs.push(inputs[i])
-        run.bytesBefore.push(bytes += capture.bytes)
+        if (chunk.rows.length > 0 && bytes + capture.bytes > Math.min(limits.maxBytes, limits.capacityBytes)) return i
+        chunk.rows.push(row)
+        chunk.inputs.push(inputs[i])
+        chunk.bytesBefore.push(bytes += capture.bytes)
       } catch (error) {
-        run.invalid = [inputs[i], error as ValidationError]
+        chunk.invalid = [inputs[i], error as ValidationError]
       }
     }
     return inputs.length

@@ -17,7 +17,7 @@ import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type { Receipt } from "../../Api.ts"
 import type { WriteError } from "../../Errors.ts"
-import { Call, type Chunk, type Finish, type Order, type Target } from "../engine/call.ts"
+import { Call, type Finish, type Order, type SinkPart, type Target } from "../engine/call.ts"
 import type { Engine } from "../engine/engine.ts"
 import { kindOf } from "../engine/failures.ts"
 import type { Writer } from "../engine/writer.ts"
@@ -31,7 +31,7 @@ export type Send<A> = (
   bytes: number,
   order: Order,
   finish: Finish,
-  chunk?: Chunk
+  sinkPart?: SinkPart
 ) => Effect.Effect<A, WriteError>
 
 export interface Sender {
@@ -54,9 +54,9 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
     return transaction && Effect.flatMap(transaction(call), (written) => call.finish(call, written, 0))
   }
 
-  const run: Sender["run"] = (target, rows, bytes, order, finish, chunk) =>
+  const run: Sender["run"] = (target, rows, bytes, order, finish, sinkPart) =>
     Effect.callback((resume) => {
-      const call = new Call(target, rows, bytes, order, finish, chunk)
+      const call = new Call(target, rows, bytes, order, finish, sinkPart)
       call.deferred.resumes = [resume]
       const instead = bypass(call) ?? engine.offer(call)
       return instead === undefined ? new Withdrawal(engine, call) : resume(instead)

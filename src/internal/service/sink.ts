@@ -9,18 +9,19 @@ import * as Result from "effect/Result"
 import * as Sink from "effect/Sink"
 import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../../Api.ts"
-import { ValidationError, type WriteError } from "../../Errors.ts"
+import type { ValidationError, WriteError } from "../../Errors.ts"
 import { Bisection } from "../engine/bisection.ts"
-import { Call, type Chunk, type Order } from "../engine/call.ts"
+import { Call, type Order, type SinkPart } from "../engine/call.ts"
 import type { Limits } from "../engine/limits.ts"
 import type { Telemetry } from "../engine/telemetry.ts"
 import type { Writer } from "../engine/writer.ts"
-import { finishCount } from "../row/capture.ts"
+import { invalidRow } from "../row/capture.ts"
 import { type Layout, layoutOf } from "../row/layout.ts"
 import { captureValues, makeCommand } from "../row/statements.ts"
 import { validating } from "../row/validating.ts"
 import { Capture } from "../row/value.ts"
-import { type Run, RunBuffer } from "./chunkBuffer.ts"
+import { type Chunk, ChunkBuffer } from "./chunkBuffer.ts"
+import { finishCount } from "./results.ts"
 import type { Sender } from "./sender.ts"
 
 export interface SinkContext {
@@ -37,20 +38,20 @@ export const makeSink =
     Sink.fromTransform(Effect.fnUntraced(function*(upstream) {
       const layout = yield* validating(() => layoutOf(table))
       const counts = { written: 0, skipped: 0, rejected: 0 }
-      const writeRun = runWriter(context, layout, options, counts)
-      const buffer = new RunBuffer(layout, context.limits, ({ rows }) => {
-        const chunk = { checkpoint: undefined, goesOn: false, refused: false }
-        context.planAhead(new Call(layout, rows, 0, context.orderOf(layout), finishCount, chunk))
+      const writeChunk = chunkWriter(context, layout, options, counts)
+      const buffer = new ChunkBuffer(layout, context.limits, ({ rows }) => {
+        const sinkPart = { checkpoint: undefined, goesOn: false, refused: false }
+        context.planAhead(new Call(layout, rows, 0, context.orderOf(layout), finishCount, sinkPart))
       })
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {
-        for (let run = yield* buffer.take; run !== undefined; run = yield* buffer.take) yield* writeRun(run)
+        for (let chunk = yield* buffer.take; chunk !== undefined; chunk = yield* buffer.take) yield* writeChunk(chunk)
         yield* Fiber.join(reader)
       }).pipe(Effect.ensuring(Fiber.interrupt(reader)))
       return [counts] as const
     }))
 
-const runWriter = <E, R>(
+const chunkWriter = <E, R>(
   { orderOf, run: send, telemetry }: SinkContext,
   layout: Layout,
   { checkpoint, onProgress, onRejected }: SinkOptions<unknown, E, R>,
@@ -61,8 +62,8 @@ const runWriter = <E, R>(
     return onRejected === undefined ? Effect.fail(error) : onRejected(input, error)
   }
 
-  const chunkEndingAt = (last: unknown) =>
-    validating((): Chunk => ({
+  const partEndingAt = (last: unknown) =>
+    validating((): SinkPart => ({
       goesOn: onRejected !== undefined,
       refused: false,
       checkpoint: checkpoint && {
@@ -71,14 +72,14 @@ const runWriter = <E, R>(
       }
     }))
 
-  return Effect.fnUntraced(function*({ bytesBefore, first, inputs, invalid, rows }: Run) {
+  return Effect.fnUntraced(function*({ bytesBefore, first, inputs, invalid, rows }: Chunk) {
     const search = new Bisection(rows.length)
     while (!search.done) {
       const { end, start } = search
-      const chunk = yield* chunkEndingAt(inputs[end - 1])
+      const sinkPart = yield* partEndingAt(inputs[end - 1])
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
-      const result = yield* Effect.result(send(layout, part, bytes, orderOf(layout), finishCount, chunk))
+      const result = yield* Effect.result(send(layout, part, bytes, orderOf(layout), finishCount, sinkPart))
       if (Result.isSuccess(result)) {
         search.pass()
         counts.written += result.success as number
@@ -87,7 +88,7 @@ const runWriter = <E, R>(
         continue
       }
       const error = result.failure
-      if (!chunk.refused || error._tag === "BatcherError") return yield* Effect.fail(error)
+      if (!sinkPart.refused || error._tag === "BatcherError") return yield* Effect.fail(error)
       search.fail()
       if (end - start > 1) telemetry.split()
       else {
@@ -101,4 +102,4 @@ const runWriter = <E, R>(
 
 /** Renumbers the error of a one-row call by the row's place in the stream. */
 const atIndex = (error: ValidationError, row: number) =>
-  new ValidationError({ ...error, message: error.message.replace(", row 0", `, row ${row}`), row })
+  error.row === undefined ? error : invalidRow(error.table, row, error.field, error.problem)

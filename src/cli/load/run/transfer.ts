@@ -32,7 +32,7 @@ export interface Transfer {
 }
 
 /** Not at once: under `npm` or a shell wrapper, one Ctrl-C arrives twice. */
-const impatience = Effect.callback<void>((resume) => {
+const secondInterrupt = Effect.callback<void>((resume) => {
   const again = () => resume(Effect.void)
   warn("Writing the rows already read. Press Ctrl-C again to stop now.")
   process.once("SIGINT", again)
@@ -53,7 +53,7 @@ export const transfer = (
     const ended = yield* Effect.exit(restore(Fiber.await(fiber)))
     if (Exit.isSuccess(ended)) return yield* finish(problemOf(ended.value))
     yield* Deferred.succeed(stop, undefined)
-    yield* Fiber.await(yield* Effect.forkDetach(Effect.race(Fiber.await(fiber), impatience)))
+    yield* Fiber.await(yield* Effect.forkDetach(Effect.race(Fiber.await(fiber), secondInterrupt)))
     const drained = fiber.pollUnsafe()
     yield* finish(
       drained === undefined
@@ -89,7 +89,10 @@ const run = Effect.fnUntraced(function*(
 })
 
 const reasonOf = (error: ValidationError | SqlError): string => {
-  if (error._tag === "ValidationError") return error.message.replace(/^.*?, row \d+(, field |: )/s, "")
+  if (error._tag === "ValidationError") {
+    const { field, message, problem = message } = error
+    return field === undefined ? problem : `"${field}": ${problem}`
+  }
   const detail = serverError(error)?.detail
   return detail === undefined || detail.startsWith("Failing row")
     ? serverSays(error)

@@ -82,13 +82,13 @@ const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 
 const tableSteps = (group: Group, binding: Binding, guards: Guards, style: Style, watches: boolean): Array<Step> => {
   const { segments, sorted } = segmentGroup(group, binding, style)
-  const isChunk = group.calls.every(({ chunk }) => chunk !== undefined)
-  const returning = binding.reader !== undefined && !isChunk
+  const isSinkPart = group.calls.every(({ sinkPart }) => sinkPart !== undefined)
+  const returning = binding.reader !== undefined && !isSinkPart
   const isPlain = style === "plain" || binding.isRewritten
   const steps = segments.map((segment) =>
     insertStep(binding, segment, { guards: isPlain ? undefined : guards, watches, sorted, returning })
   )
-  if (binding.upsert !== undefined && !isChunk) {
+  if (binding.upsert !== undefined && !isSinkPart) {
     const isOneKey = segments.length === 1 && segments[0].rows.length === 1
     steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
   }

@@ -40,7 +40,7 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   const keys = updates ? all.rows.map((row) => keyOf(row, binding)) : undefined
 
   if (
-    oneShape && group.calls.every(({ chunk }) => chunk === undefined)
+    oneShape && group.calls.every(({ sinkPart }) => sinkPart === undefined)
     && sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined))
   ) {
     const segments = keys === undefined ? [all] : gather(all, occurrences(keys))

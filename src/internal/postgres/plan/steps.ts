@@ -1,6 +1,6 @@
 /** The statements of a plan, each with the way to read its result. */
-import type { Call, Command } from "../../engine/call.ts"
-import { firstKeyword } from "../../row/statements.ts"
+import type { Call } from "../../engine/call.ts"
+import { type Command, firstKeyword } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { Query, QueryResult } from "../connection/session.ts"
@@ -40,8 +40,8 @@ const commandQuery = (statement: string, values: Row, skipsRows: boolean): Query
 
 export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> => {
   const queries = []
-  for (const { chunk } of calls) {
-    const checkpoint = chunk?.checkpoint
+  for (const { sinkPart } of calls) {
+    const checkpoint = sinkPart?.checkpoint
     if (checkpoint !== undefined) queries.push(commandQuery(checkpoint.statement, checkpoint.values, true))
   }
   return queries

@@ -170,7 +170,7 @@ export class Attempts {
     error: SqlError
   ): Effect.fn.Return<Outcome | undefined> {
     const isLone = calls.length === 1
-    if (isLone && calls[0].chunk === undefined) return undefined
+    if (isLone && calls[0].sinkPart === undefined) return undefined
     if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
       const { ledger } = this.database
       const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
@@ -207,6 +207,8 @@ const subjectsOf = (calls: ReadonlyArray<Call>): ReadonlySet<Subject> => {
 const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): Outcome => {
   const errors = unencodableCalls(calls, profiles)
   // A refusal tells a stream that the rest of its chunk may pass.
-  for (const [{ chunk }, error] of errors) if (chunk !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
+  for (const [{ sinkPart }, error] of errors) {
+    if (sinkPart !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
+  }
   return { _tag: "Blamed", errors }
 }

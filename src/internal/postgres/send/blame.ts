@@ -51,7 +51,7 @@ export const mayBeStatements = (error: SqlError): boolean => {
 }
 
 /** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
-export const mayBeOurs = (error: SqlError, { chunk, rows, target }: Call): boolean => {
+export const mayBeOurs = (error: SqlError, { sinkPart, rows, target }: Call): boolean => {
   if (target._tag === "Statement") return isUndecodable(error)
   const server = serverError(error)
   if (server === undefined || server.routine === "exec_stmt_raise" || server.routine === "ExecWithCheckOptions") {
@@ -59,7 +59,7 @@ export const mayBeOurs = (error: SqlError, { chunk, rows, target }: Call): boole
   }
   if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
   // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
-  return rows.length > 1 && chunk === undefined && /^(22|54)/.test(server.code)
+  return rows.length > 1 && sinkPart === undefined && /^(22|54)/.test(server.code)
 }
 
 /** Asks the server to plan each distinct statement, with no caller's values, and blames those that fail alike. */
@@ -77,14 +77,14 @@ export const unplannableCalls = Effect.fnUntraced(function*(
     const owner = subjectOf(call)
     const byShape = verdicts.get(owner) ?? verdicts.set(owner, new Map()).get(owner)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
-    for (const row of call.chunk === undefined ? call.rows : call.rows.slice(0, 1)) {
+    for (const row of call.sinkPart === undefined ? call.rows : call.rows.slice(0, 1)) {
       const shape = target._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
       if (!byShape.has(shape)) {
         const query = target._tag === "Table"
           ? plainInsert(
             bindingOf(call, profiles)!,
             blank(row),
-            target.returning !== undefined && call.chunk === undefined
+            target.returning !== undefined && call.sinkPart === undefined
           )
           : { sql: target.statement, params: row.map(standIn) }
         byShape.set(shape, yield* failureToPlan(session, query, error))

@@ -33,13 +33,13 @@ const writeNow = Effect.fnUntraced(function*(
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
   const session = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
-  const { chunk, rows, target } = call
+  const { sinkPart, rows, target } = call
   const profiles = new Map<Subject, Profile>()
   if (target._tag === "Table") profiles.set(target, yield* catalog.currentShape(yield* session, target))
 
   const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) {
-    if (chunk !== undefined) chunk.refused = true
+    if (sinkPart !== undefined) sinkPart.refused = true
     return yield* invalid
   }
   const usesArrays = target._tag === "Table" && rows.length > 1 && target.conflict?.update === undefined
@@ -54,20 +54,20 @@ const writeNow = Effect.fnUntraced(function*(
     // Statements sent one by one must not stop half-way.
     return plan.queries.length === 1 || open.isOneTrip(plan.queries) ? written : Effect.uninterruptible(written)
   })
-  if (chunk === undefined) {
+  if (sinkPart === undefined) {
     return yield* Effect.catchIf(write, isUndecodable, (error) => Effect.flatMap(session, (s) => unreadable(s, error)))
   }
 
-  const writeChunk = Effect.gen(function*() {
+  const writePart = Effect.gen(function*() {
     const written = yield* Effect.tapError(write, (error) =>
       Effect.sync(() => {
-        chunk.refused = chunk.goesOn && isRowsFault(error) && !mayBeStatements(error)
+        sinkPart.refused = sinkPart.goesOn && isRowsFault(error) && !mayBeStatements(error)
       }))
     for (const query of checkpointsOf([call])) yield* (yield* session).query(query)
     return written
   })
   // To go on after a bad row takes a savepoint.
-  return yield* chunk.goesOn ? sql.withTransaction(writeChunk) : writeChunk
+  return yield* sinkPart.goesOn ? sql.withTransaction(writePart) : writePart
 })
 
 /** The driver skips whatever follows a row that it cannot decode. If that held no error, the rows are written. */

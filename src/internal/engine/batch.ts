@@ -1,0 +1,10 @@
+/** The calls that one flush takes from the queue. */
+import type { Call, Order } from "./call.ts"
+
+export interface Batch {
+  readonly calls: ReadonlyArray<Call>
+  readonly rows: number
+  readonly bytes: number
+  /** The strictest order among its calls. */
+  readonly order: Order
+}
