@@ -15,7 +15,9 @@ export const startProxy = async (port: number, delayMillis = 0) => {
   const sockets = new Set<Socket>()
   const held: Array<() => Promise<void>> = []
   let choose: (request: Buffer) => Sabotage | undefined = () => undefined
+  let watcher: (answer: Buffer) => void = () => {}
   let silent = false
+  let ended = 0
   let roundTrips = 0
 
   const forward = (to: Socket, data: Buffer) =>
@@ -29,7 +31,10 @@ export const startProxy = async (port: number, delayMillis = 0) => {
       socket.on("error", () => {}).on("close", () => sockets.delete(socket))
     }
     client.on("close", () => sabotage === "abandon" || sabotage === "hold" || server.destroy())
-    server.on("close", () => client.end())
+    server.on("close", () => {
+      ended++
+      client.end()
+    })
     client.on("data", (data: Buffer) => {
       if (silent) return
       sabotage ??= choose(data)
@@ -40,6 +45,7 @@ export const startProxy = async (port: number, delayMillis = 0) => {
     })
     server.on("data", (data: Buffer) => {
       if (silent) return
+      watcher(data)
       const finished = data.subarray(-6, -1).equals(readyForQuery)
       if (finished) roundTrips++
       if (sabotage === undefined) forward(client, data)
@@ -52,6 +58,12 @@ export const startProxy = async (port: number, delayMillis = 0) => {
   return {
     url: `postgres://postgres@127.0.0.1:${(listener.address() as AddressInfo).port}/postgres`,
     roundTrips: () => roundTrips,
+    /** How many connections to the server have ended. */
+    ended: () => ended,
+    /** Shows what the server sends from now on. */
+    watch: (next: typeof watcher) => void (watcher = next),
+    /** Sends new connections to another server that the tests started. */
+    repoint: (to: number) => void (port = to),
     /** Decides what happens to each request from now on. */
     sabotage: (chooser: typeof choose) => void (choose = chooser),
     /** Sabotages the next request that holds this text, and returns a way to ask whether one came. */

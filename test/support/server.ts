@@ -5,12 +5,17 @@ import { type AddressInfo, createServer } from "node:net"
 import { tmpdir } from "node:os"
 import * as path from "node:path"
 import { promisify } from "node:util"
+import pg from "pg"
 
 export interface Server {
   readonly url: string
   readonly port: number
   readonly start: () => Promise<void>
   readonly stop: (mode: "fast" | "immediate") => Promise<void>
+  /** Starts a copy that streams from this server, which stays up. Needs `wal_keep_size`. */
+  readonly startStandby: () => Promise<Server>
+  readonly promote: () => Promise<void>
+  readonly clearLog: () => Promise<void>
   /** Stops it, and deletes its files. */
   readonly remove: () => Promise<void>
 }
@@ -26,9 +31,11 @@ export const freePort = (): Promise<number> =>
     })
   })
 
+const own = async (file: string) => unprivileged && await fs.chown(file, unprivileged.uid, unprivileged.gid)
+
 export const scratchFolder = async (): Promise<string> => {
   const folder = await fs.mkdtemp(path.join(tmpdir(), "pg-batcher-"))
-  if (unprivileged) await fs.chown(folder, unprivileged.uid, unprivileged.gid)
+  await own(folder)
   return folder
 }
 
@@ -45,29 +52,80 @@ const binaries = async (folder: string): Promise<string> => {
   return path.join(folder, "pg", "bin")
 }
 
+/** Leaves out the WAL, which a standby streams. A running server may delete a file at any time. */
+const copyData = async (from: string, to: string) => {
+  await fs.mkdir(to, { mode: 0o700 })
+  await own(to)
+  const entries = await fs.readdir(from, { withFileTypes: true })
+  await Promise.all(entries.map(async (entry) => {
+    const [source, target] = [path.join(from, entry.name), path.join(to, entry.name)]
+    if (entry.isDirectory()) return await copyData(source, target)
+    if (entry.name === "postmaster.pid" || source.includes(`${path.sep}pg_wal${path.sep}`)) return
+    await fs.copyFile(source, target).then(() => own(target), (error) => {
+      if (error.code !== "ENOENT") throw error
+    })
+  }))
+}
+
+/** What `pg_basebackup` does, which the embedded binaries lack. */
+const backUp = async (url: string, from: string, to: string) => {
+  const client = new pg.Client(url).on("error", () => {})
+  await client.connect()
+  try {
+    await client.query("SELECT pg_backup_start('standby', fast => true)")
+    await copyData(from, to)
+    const { rows } = await client.query("SELECT labelfile FROM pg_backup_stop(wait_for_archive => false)")
+    for (const [name, text] of [["backup_label", rows[0].labelfile], ["standby.signal", ""]]) {
+      await fs.writeFile(path.join(to, name), text)
+      await own(path.join(to, name))
+    }
+  } finally {
+    await client.end()
+  }
+}
+
 export const startServer = async (settings: Record<string, string> = {}): Promise<Server> => {
   const folder = await scratchFolder()
-  const [bin, port] = await Promise.all([binaries(folder), freePort()])
-  const data = path.join(folder, "data")
-  const run = async (program: string, ...args: Array<string>) => {
+  const bin = await binaries(folder)
+  const run = async (program: string, data: string, ...args: Array<string>) => {
     await promisify(execFile)(path.join(bin, program), ["-D", data, ...args], { ...unprivileged, cwd: folder })
   }
-  await run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync")
-  const all = { listen_addresses: "127.0.0.1", port, unix_socket_directories: "", ...settings }
-  const lines = Object.entries(all).map(([name, value]) => `${name} = '${value}'\n`)
-  await fs.appendFile(path.join(data, "postgresql.conf"), lines.join(""))
+  // A server and its standbys share the folder, which goes with the last of them.
+  const ports = new Set<number>()
 
-  const start = () => run("pg_ctl", "-w", "-l", path.join(folder, "log"), "start")
-  const stop: Server["stop"] = (mode) => run("pg_ctl", "-w", "-m", mode, "stop")
-  await start()
-  return {
-    url: `postgres://postgres@127.0.0.1:${port}/postgres`,
-    port,
-    start,
-    stop,
-    remove: async () => {
-      await stop("immediate").catch(() => {})
-      await fs.rm(folder, { recursive: true, force: true })
+  const launch = async (fill: (data: string) => Promise<void>, settings: Record<string, string>): Promise<Server> => {
+    const port = await freePort()
+    const url = `postgres://postgres@127.0.0.1:${port}/postgres`
+    const [data, log] = [path.join(folder, `data-${port}`), path.join(folder, `log-${port}`)]
+    const server: Server = {
+      url,
+      port,
+      start: () => run("pg_ctl", data, "-w", "-l", log, "start"),
+      stop: (mode) => run("pg_ctl", data, "-w", "-m", mode, "stop"),
+      startStandby: () =>
+        launch((to) => backUp(url, data, to), { primary_conninfo: `host=127.0.0.1 port=${port} user=postgres` }),
+      promote: () => run("pg_ctl", data, "-w", "promote"),
+      clearLog: () => fs.truncate(log),
+      remove: async () => {
+        await server.stop("immediate").catch(() => {})
+        ports.delete(port)
+        for (const file of ports.size > 0 ? [data, log] : [folder]) await fs.rm(file, { recursive: true, force: true })
+      }
+    }
+    ports.add(port)
+    try {
+      await fill(data)
+      const all = { listen_addresses: "127.0.0.1", port, unix_socket_directories: "", ...settings }
+      const lines = Object.entries(all).map(([name, value]) => `${name} = '${value}'\n`)
+      await fs.appendFile(path.join(data, "postgresql.conf"), lines.join(""))
+      await server.start()
+      return server
+    } catch (error) {
+      await server.remove()
+      throw error
     }
   }
+
+  const initdb = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"]
+  return await launch((data) => run("initdb", data, ...initdb), settings)
 }
