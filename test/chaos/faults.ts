@@ -12,15 +12,18 @@ const onRequest = async ({ proxy }, random, sabotage) => {
 
 /** A fault that takes effect if a connection ends. */
 const breaking = (strike) => async (cluster, random) => {
+  await onRequest(cluster, random)
   const before = cluster.proxy.ended()
   await strike(cluster, random)
   return await holdsWithin(100, () => cluster.proxy.ended() > before)
 }
 
-const sabotaging = (how) => breaking((cluster, random) => onRequest(cluster, random, how))
+/** The proxy breaks the connection that it picks without fail, so the next fault need not wait to see it. */
+const sabotaging = (how) => (cluster, random) => onRequest(cluster, random, how).then(() => true)
 
 /** A fault that takes effect if a batcher is sent an error whose fields pass the test. */
 const provoking = (isWanted, strike) => async (cluster, random) => {
+  await onRequest(cluster, random)
   let seen = false
   cluster.proxy.watch((answer) => {
     for (const [error] of answer.toString("latin1").matchAll(/S(?:ERROR|FATAL)\0V.*?\0\0/gs)) {
@@ -34,39 +37,61 @@ const provoking = (isWanted, strike) => async (cluster, random) => {
   return seen
 }
 
-const signal = (cluster, name) => cluster.query(`SELECT ${name}(pid) FROM ${sessions}`)
+const terminate = provoking(({ code }) => code === "57P01", (cluster, random) => {
+  // Mostly the busiest one alone, since new connections are what a run spends its CPU on.
+  const victims = `SELECT pid FROM ${sessions} ORDER BY state = 'idle', state_change DESC LIMIT $1`
+  return cluster.query(`SELECT pg_terminate_backend(pid) FROM (${victims}) v`, [random.chance(0.2) ? null : 1])
+})
 
-/** A timeout about as short as a flush strikes anywhere in it. A lock on `table` makes it strike there too. */
-const timingOut = (setting, isWanted, table) =>
-  provoking(isWanted, async (cluster, random, isSeen) => {
-    await cluster.configure(setting, 1 + random.int(5))
-    const wait = () => holdsWithin(60, isSeen)
-    await (table === undefined ? wait() : cluster.whileLocked(table, wait))
-    await cluster.configure(setting, 0)
-  })
+const cancel = provoking(({ message }) => message.includes("user request"), async (cluster, random) => {
+  for (let left = 3 + random.int(5); left > 0; left--) {
+    await cluster.query(`SELECT pg_cancel_backend(pid) FROM ${sessions}`)
+    await sleep(1 + random.int(3))
+  }
+})
 
-const isStatementTimeout = ({ message }) => message.includes("statement timeout")
-const isTransactionTimeout = ({ code }) => code === "25P04"
-const bare = (isWanted) => (error) => isWanted(error) && error.context === undefined
-const inTrigger = (isWanted) => (error) => isWanted(error) && /PL\/pgSQL/.test(error.context)
+const isTimeout = {
+  statement_timeout: ({ message }) => message.includes("statement timeout"),
+  transaction_timeout: ({ code }) => code === "25P04"
+}
 
+const withTimeout = async (cluster, setting, millis, action) => {
+  await cluster.configure(setting, millis)
+  await action()
+  await cluster.configure(setting, 0)
+}
+
+/** About as short as a flush, so that it strikes anywhere in one. A lock makes sure that some statement is slower. */
+const timeout = (setting) =>
+  provoking(
+    (error) => isTimeout[setting](error) && error.context === undefined,
+    (cluster, random, isSeen) =>
+      withTimeout(cluster, setting, 1 + random.int(5), async () => {
+        if (!(await holdsWithin(15, isSeen))) await cluster.whileLocked("inserts", () => holdsWithin(100, isSeen))
+      })
+  )
+
+/** Long enough for a flush to reach a trigger, which then waits for a lock. */
+const timeoutInTrigger = (setting) =>
+  provoking(
+    (error) => isTimeout[setting](error) && /PL\/pgSQL/.test(error.context),
+    (cluster, _, isSeen) =>
+      withTimeout(cluster, setting, 20, () => cluster.whileLocked("rules", () => holdsWithin(100, isSeen)))
+  )
+
+/** Each with its number of cards in the deck. The quicker a fault, the more often it comes. */
 const cheapFaults = (version) => ({
-  dropAnswer: sabotaging("dropAnswer"),
-  dropRequest: sabotaging("dropRequest"),
-  abandon: sabotaging("abandon"),
-  cut: breaking(({ proxy }) => proxy.cut()),
-  terminate: provoking(({ code }) => code === "57P01", (cluster) => signal(cluster, "pg_terminate_backend")),
-  cancel: provoking(({ message }) => message.includes("user request"), async (cluster, random) => {
-    for (let left = 3 + random.int(6); left > 0; left--) {
-      await signal(cluster, "pg_cancel_backend")
-      await sleep(1 + random.int(3))
-    }
-  }),
-  statementTimeout: timingOut("statement_timeout", bare(isStatementTimeout), "inserts"),
-  statementTimeoutInTrigger: timingOut("statement_timeout", inTrigger(isStatementTimeout), "rules"),
+  dropAnswer: [8, sabotaging("dropAnswer")],
+  dropRequest: [6, sabotaging("dropRequest")],
+  abandon: [8, sabotaging("abandon")],
+  cut: [2, breaking(({ proxy }) => proxy.cut())],
+  terminate: [6, terminate],
+  cancel: [8, cancel],
+  statementTimeout: [2, timeout("statement_timeout")],
+  statementTimeoutInTrigger: [1, timeoutInTrigger("statement_timeout")],
   ...version >= 17 && {
-    transactionTimeout: timingOut("transaction_timeout", bare(isTransactionTimeout)),
-    transactionTimeoutInTrigger: timingOut("transaction_timeout", inTrigger(isTransactionTimeout), "rules")
+    transactionTimeout: [2, timeout("transaction_timeout")],
+    transactionTimeoutInTrigger: [1, timeoutInTrigger("transaction_timeout")]
   }
 })
 
@@ -82,20 +107,20 @@ const slowFaults = {
 /** Enough to hold every kind. */
 export const fewestFaults = 100
 
-const slowKindAt = (i) => i % 100 === 25 ? "crash" : i % 500 === 80 ? "failover" : undefined
+const slowKindAt = (i) => i % 200 === 25 ? "crash" : i % 500 === 80 ? "failover" : undefined
 
 // Only shortly before a failover: the wait for a standby swallows the cancels that would surface after a commit.
 const addsStandbyAt = (i) => slowKindAt(i + 20) === "failover"
 
 /** Succeeds with how many of each kind were injected, and how many of those took effect. */
 export const injectFaults = async (cluster, count, random, isOver) => {
-  const cheap = cheapFaults(cluster.version)
-  const faults = { ...cheap, ...slowFaults }
+  const cheap = Object.entries(cheapFaults(cluster.version))
+  const faults = { ...Object.fromEntries(cheap.map(([kind, [, fault]]) => [kind, fault])), ...slowFaults }
   const tally = Object.fromEntries(Object.keys(faults).map((kind) => [kind, { injected: 0, tookEffect: 0 }]))
-  // Dealt like cards, so that a short run has each kind several times.
+  // Dealt like cards, so that a short run has every kind.
   const deck = []
   const deal = () => {
-    if (deck.length === 0) deck.push(...Object.keys(cheap))
+    if (deck.length === 0) deck.push(...cheap.flatMap(([kind, [cards]]) => range(cards).map(() => kind)))
     return deck.splice(random.int(deck.length), 1)[0]
   }
   for (const i of range(count)) {
@@ -103,9 +128,10 @@ export const injectFaults = async (cluster, count, random, isOver) => {
     if (addsStandbyAt(i)) await cluster.addStandby()
     if (i % 50 === 0) await cluster.clearLog()
     const kind = slowKindAt(i) ?? deal()
-    await onRequest(cluster, random)
     tally[kind].injected++
     if (await faults[kind](cluster, random)) tally[kind].tookEffect++
+    // A kind that has yet to hit gets more tries, or a short run on a busy machine could miss it.
+    else if (tally[kind].tookEffect === 0 && tally[kind].injected < 8 && !(kind in slowFaults)) deck.push(kind)
     await sleep(random.int(10))
   }
   return tally
