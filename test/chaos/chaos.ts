@@ -13,7 +13,7 @@ import { sharedTables, work } from "./work.ts"
 export const modes = ["default", "exactlyOnce", "blindRetry"]
 
 /** Each round has new servers and its own audit, so a long run needs no more memory or disk than one round. */
-const faultsInRound = 1000
+const faultsInRound = 2500
 
 const faultsUnderLoad = async (mode, cluster, count, seed, signal) => {
   const calls = Object.fromEntries(Object.keys(work).map((name) => [name, []]))

@@ -3,9 +3,9 @@ import { range } from "../support/calls.ts"
 import { sessions } from "./cluster.ts"
 import { holdsWithin, sleep, waitFor } from "./wait.ts"
 
-/** Waits for one of the next few requests, so that every fault meets traffic. */
+/** Waits for a request, so that every fault meets traffic. Sabotage picks one of the next few. */
 const onRequest = async ({ proxy }, random, sabotage) => {
-  let skip = random.int(5)
+  let skip = sabotage === undefined ? 0 : random.int(4)
   proxy.sabotage((request) => request.length >= 30 && skip-- === 0 ? sabotage : undefined)
   await waitFor("a request from a batcher", () => skip < 0)
 }
@@ -132,7 +132,7 @@ export const injectFaults = async (cluster, count, random, isOver) => {
     if (await faults[kind](cluster, random)) tally[kind].tookEffect++
     // A kind that has yet to hit gets more tries, or a short run on a busy machine could miss it.
     else if (tally[kind].tookEffect === 0 && tally[kind].injected < 8 && !(kind in slowFaults)) deck.push(kind)
-    await sleep(random.int(10))
+    await sleep(random.int(6))
   }
   return tally
 }
