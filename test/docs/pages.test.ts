@@ -3,9 +3,10 @@ import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import * as fs from "node:fs"
 import * as path from "node:path"
-import { load, startCli, startNode, urlOf } from "../support/cli.ts"
+import { load, startCli } from "../support/cli.ts"
 import { dbTest, looseTable } from "../support/database.ts"
 import { codeOf, pages } from "../support/docs.ts"
+import { expectToCompile, expectToPrint } from "../support/programs.ts"
 
 // Inside the package, so that its name resolves to the build.
 const folder = `.scratch/docs-${process.pid}`
@@ -20,19 +21,14 @@ beforeAll(() => {
 })
 afterAll(() => fs.rmSync(folder, { recursive: true }))
 
-it.live("the code in the docs compiles", () =>
-  Effect.map(startNode(["node_modules/typescript/bin/tsc", "-p", folder]).result, (result) => {
-    expect(withCode.length).toBeGreaterThan(4)
-    expect(result).toMatchObject({ status: 0, stdout: "" })
-  }))
+it.live("the code in the docs compiles", () => {
+  expect(withCode.length).toBeGreaterThan(4)
+  return expectToCompile(folder)
+})
 
 for (const page of withCode) {
   dbTest(`${page} prints what it says`, function*(db) {
-    const { output, statements } = codeOf(page)
-    yield* db.run(...statements)
-    const result = yield* startNode(["--import", "tsx", fileOf(page)], { DATABASE_URL: urlOf(db), FORCE_COLOR: "0" })
-      .result
-    expect(result).toMatchObject({ status: 0, stdout: output })
+    yield* expectToPrint(db, fileOf(page), codeOf(page))
   })
 }
 

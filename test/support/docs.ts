@@ -6,6 +6,8 @@ export const pages = [
   ...fs.readdirSync("docs").filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`)
 ]
 
+export const statementsOf = (sql: string) => sql.split(/;\n/).filter((statement) => statement.trim() !== "")
+
 export const codeOf = (page: string) => {
   const text = fs.readFileSync(page, "utf8")
   const blocks = (language) =>
@@ -13,7 +15,7 @@ export const codeOf = (page: string) => {
   const program = blocks("ts").join("\n")
   return {
     program,
-    statements: blocks("sql").flatMap((block) => block.split(/;\n/)).filter((statement) => statement.trim() !== ""),
+    statements: blocks("sql").flatMap(statementsOf),
     output: [...program.matchAll(/\/\/ => (.*\n)/g)].map((match) => match[1]).join("")
   }
 }
