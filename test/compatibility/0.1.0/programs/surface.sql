@@ -1,0 +1,1 @@
+CREATE TABLE t (n int PRIMARY KEY, hits int);
