@@ -1,6 +1,4 @@
 #!/usr/bin/env node
-import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import * as NodeServices from "@effect/platform-node/NodeServices"
 import * as Cause from "effect/Cause"
 import * as CliError from "effect/cli/CliError"
 import * as Command from "effect/cli/Command"
@@ -14,6 +12,7 @@ import { setFlagsFromString } from "node:v8"
 import { demo } from "./demo.ts"
 import { explain } from "./failure.ts"
 import { load } from "./load/command.ts"
+import { platformLayer, runMain } from "./platform.ts"
 import { maskingConsole, warn } from "./terminal.ts"
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8")) as {
@@ -40,10 +39,10 @@ const program = Command.make("pg-batcher").pipe(
   Command.run({ version }),
   Effect.tapCause(report),
   Effect.provideService(Console.Console, maskingConsole),
-  Effect.provide([NodeServices.layer, Logger.layer([Logger.make(({ message }) => warn(String(message)))])])
+  Effect.provide([platformLayer, Logger.layer([Logger.make(({ message }) => warn(String(message)))])])
 )
 
-NodeRuntime.runMain(program, {
+runMain(program, {
   disableErrorReporting: true,
   // `load` sets its own status, even when it is interrupted.
   teardown: (exit, onExit) =>

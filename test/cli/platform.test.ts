@@ -1,0 +1,39 @@
+import { expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { startCli } from "../support/cli.ts"
+import { dbTest } from "../support/database.ts"
+
+it.live("help is coloured only where colour is wanted", () =>
+  Effect.gen(function*() {
+    const isColoured = (env) => Effect.map(startCli(["--help"], env).result, ({ stdout }) => stdout.includes("\x1b["))
+    expect(yield* isColoured({ FORCE_COLOR: undefined, NO_COLOR: undefined })).toBe(false)
+    expect(yield* isColoured({ FORCE_COLOR: "1", NO_COLOR: undefined })).toBe(true)
+  }))
+
+dbTest("SIGTERM lets the finalizers run", function*(db) {
+  const demo = startCli(["demo", "--url", db.url])
+  yield* demo.printed(/Two calls/)
+  demo.child.kill("SIGTERM")
+  expect(yield* demo.result).toMatchObject({ status: 130, stdout: expect.stringContaining("Removed batcher_demo_") })
+})
+
+dbTest("the wizard reads keys, runs the command, and ends with stdin still open", function*(db) {
+  const wizard = startCli(["demo", "--wizard"])
+  const answers = [[/Set Url/, "y"], [/yes\n[^]*Url/, `${db.url}\r`], [/Run this/, "\r"]]
+  for (const [prompt, keys] of answers) {
+    yield* wizard.printed(prompt)
+    wizard.child.stdin.write(keys)
+  }
+  const { status, stdout } = yield* wizard.result
+  expect([status, stdout.includes("2,999 callers"), stdout.includes("so this runs on")]).toEqual([0, true, false])
+})
+
+for (const [name, quit] of [["Ctrl-C", (stdin) => stdin.write("\x03")], ["the end of stdin", (stdin) => stdin.end()]]) {
+  it.live(`${name} cancels the wizard`, () =>
+    Effect.gen(function*() {
+      const wizard = startCli(["demo", "--wizard"])
+      yield* wizard.printed(/Set Url/)
+      quit(wizard.child.stdin)
+      expect((yield* wizard.result).stdout).toMatch(/cancelled/i)
+    }))
+}
