@@ -90,7 +90,10 @@ const embedded = Layer.unwrap(Effect.tryPromise({
     return PgliteClient.layer()
   },
   catch: () =>
-    new Refusal({ message: "There is no database: give --url or DATABASE_URL, or install @effect/sql-pglite." })
+    new Refusal({
+      message: "The demo has no database, and the optional PGlite could not be loaded. "
+        + "Give --url or DATABASE_URL, or run: npm install @effect/sql-pglite"
+    })
 }))
 
 export const demo = Command.make("demo", { url: urlFlag }, ({ url }) => {
