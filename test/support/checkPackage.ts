@@ -1,53 +1,112 @@
-// Installs the package into an empty app, from a tarball and from git, and uses it as the README says.
+// Installs the package into empty apps, with strict engines, and uses it as the README says.
 import assert from "node:assert/strict"
-import { execFileSync } from "node:child_process"
+import { execFileSync, spawnSync } from "node:child_process"
 import * as fs from "node:fs"
 import { tmpdir } from "node:os"
 import pg from "pg"
 import { codeOf } from "./docs.ts"
 import { startServer } from "./server.ts"
 
+const peers = ["effect", "@effect/sql-pg"]
+/** All that a user without the optional PGlite gets, so that no network client can slip in. */
+const required = [...peers, "effect-pg-batcher", "csv-parse", "iconv-lite", "safer-buffer"]
+const optional = ["@effect/sql-pglite", "@electric-sql/pglite"]
+const maxAddedBytes = 6_000_000
+const demoResult = /2,999 callers were told: 1 row/
+
 const folder = fs.mkdtempSync(`${tmpdir()}/pg-batcher-package-`)
 const server = await startServer({ fsync: "off" })
 const client = new pg.Client(server.url)
-const { devDependencies } = JSON.parse(fs.readFileSync("package.json", "utf8"))
+const { devDependencies, version } = JSON.parse(fs.readFileSync("package.json", "utf8"))
 const { output, program, statements } = codeOf("README.md")
+
+const makeApp = (name) => {
+  const cwd = `${folder}/${name}`
+  fs.mkdirSync(cwd)
+  fs.writeFileSync(`${cwd}/package.json`, `{ "type": "module" }`)
+  const run = ([command, ...args], { input = "", status = 0, url = "" } = {}) => {
+    const result = spawnSync(command, args, {
+      cwd,
+      input,
+      encoding: "utf8",
+      env: { ...process.env, DATABASE_URL: url }
+    })
+    assert.equal(result.status, status, `${command} ${args.join(" ")}\n${result.stdout}${result.stderr}`)
+    return result
+  }
+  return {
+    cwd,
+    run,
+    install: (...args) => run(["npm", "install", "--loglevel=error", "--engine-strict", ...args]),
+    command: (args, options) => run(["node_modules/.bin/pg-batcher", ...args], options)
+  }
+}
+
+const expectPackages = ({ cwd }, names) => {
+  const { packages } = JSON.parse(fs.readFileSync(`${cwd}/node_modules/.package-lock.json`, "utf8"))
+  assert.deepEqual(Object.keys(packages).sort(), names.map((name) => `node_modules/${name}`).sort())
+}
+
+/** Counts whole blocks of 4 KiB, as most disks do. */
+const sizeOf = ({ cwd }) =>
+  fs.readdirSync(`${cwd}/node_modules`, { recursive: true })
+    .reduce((sum, file) => sum + Math.ceil(fs.lstatSync(`${cwd}/node_modules/${file}`).size / 4096) * 4096, 0)
+
+const resetTable = () => client.query(["DROP TABLE IF EXISTS users", ...statements].join(";"))
+
+const checkExample = async (app) => {
+  fs.writeFileSync(`${app.cwd}/app.ts`, `${program}\nexport { layerTest } from "effect-pg-batcher/testing"\n`)
+  app.run("npx tsc app.ts --strict --module nodenext --target es2022 --types node --skipLibCheck".split(" "))
+  await resetTable()
+  assert.equal(app.run(["node", "app.js"], { url: server.url }).stdout, output)
+}
+
+const tools = ["typescript", "@types/node"].map((tool) => `${tool}@${devDependencies[tool]}`)
+
+const checkPlain = async (name, source) => {
+  const app = makeApp(name)
+  app.install(...peers, source)
+  expectPackages(app, [...required, ...optional])
+  for (const url of ["", server.url]) assert.match(app.command(["demo"], { url }).stdout, demoResult)
+  app.install(...tools)
+  await checkExample(app)
+  console.log(`From ${name}: the README's example and the demo run.`)
+}
+
+const checkWithoutOptional = async (source) => {
+  const app = makeApp("small")
+  app.install(...peers)
+  const before = sizeOf(app)
+  app.install("--omit=optional", source)
+  expectPackages(app, required)
+  const added = sizeOf(app) - before
+  const megabytes = `${(added / 1e6).toFixed(1)} MB`
+  assert.ok(added <= maxAddedBytes, `The package adds ${megabytes} to its peers`)
+
+  assert.ok(app.command(["--version"]).stdout.includes(version))
+  assert.match(app.command(["load", "--help"]).stdout, /--table/)
+  await resetTable()
+  const input = fs.readFileSync("examples/users.csv", "utf8")
+  app.command(["load", "-", "--table", "users"], { input, status: 2, url: server.url })
+  assert.equal((await client.query("TABLE users")).rowCount, 4)
+  assert.match(app.command(["demo"], { url: server.url }).stdout, demoResult)
+
+  // The demo's advice must work.
+  const [, advice] = /--url.* run: npm install (.*?)\.?\n/.exec(app.command(["demo"], { status: 1 }).stderr)
+  app.install(advice)
+  assert.match(app.command(["demo"]).stdout, demoResult)
+  console.log(`With --omit=optional, on Node ${process.version}: it adds ${megabytes}, and the command runs.`)
+}
 
 try {
   await client.connect()
+  assert.doesNotMatch(fs.readFileSync("package-lock.json", "utf8"), /"resolved":/, "The lock file names a registry")
   execFileSync("npm", ["pack", "--loglevel=error", "--pack-destination", folder])
-  const sources = { tarball: `${folder}/${fs.readdirSync(folder)[0]}`, git: `git+file://${process.cwd()}` }
-  for (const [name, source] of Object.entries(sources)) {
-    const cwd = `${folder}/${name}`
-    const run = (url, command, ...args) =>
-      execFileSync(command, args, { cwd, encoding: "utf8", env: { ...process.env, DATABASE_URL: url } })
-    fs.mkdirSync(cwd)
-    fs.writeFileSync(`${cwd}/package.json`, `{ "type": "module" }`)
-    fs.writeFileSync(`${cwd}/app.ts`, `${program}\nexport { layerTest } from "effect-pg-batcher/testing"\n`)
-    const tools = ["typescript", "@types/node"].map((tool) => `${tool}@${devDependencies[tool]}`)
-    run("", "npm", "install", "--loglevel=error", "effect", "@effect/sql-pg", source, ...tools)
-    run(
-      "",
-      "npx",
-      "tsc",
-      "app.ts",
-      "--strict",
-      "--module",
-      "nodenext",
-      "--target",
-      "es2022",
-      "--types",
-      "node",
-      "--skipLibCheck"
-    )
-
-    await client.query(["DROP TABLE IF EXISTS users", ...statements].join(";"))
-    assert.equal(run(server.url, "node", "app.js"), output)
-    for (const url of ["", server.url]) {
-      assert.match(run(url, "npx", "pg-batcher", "demo"), /2,999 callers were told: 1 row/)
-    }
-    console.log(`From ${name}: the README's example and the demo run.`)
-  }
+  const tarball = `${folder}/${fs.readdirSync(folder)[0]}`
+  execFileSync("npx", ["publint", "--strict", tarball], { stdio: "inherit" })
+  await checkWithoutOptional(tarball)
+  await checkPlain("tarball", tarball)
+  await checkPlain("git", `git+file://${process.cwd()}`)
 } finally {
   await client.end()
   await server.remove()
