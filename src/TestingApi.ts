@@ -34,6 +34,8 @@ export interface TestDatabaseService {
   readonly rows: (target: Table.Any | string) => Effect.Effect<ReadonlyArray<StoredRow>>
   /** From now on, refuses any transaction that holds a matching row; by default as a check violation. */
   readonly refuse: (matches: (row: StoredRow, target: string) => boolean, error?: SqlError) => Effect.Effect<void>
+  /** Makes calls that have a matching row wait, as for a lock that another session holds. Gives the effect that frees it. */
+  readonly lock: (matches: (row: StoredRow, target: string) => boolean) => Effect.Effect<Effect.Effect<void>>
   /** Makes the next attempts fail, after any faults that are already scripted. `times` may be `Infinity`. */
   readonly failNext: (fault: Fault, times?: number) => Effect.Effect<void>
   /** Forgets the scripted faults and refusals. */

@@ -28,7 +28,7 @@ export const describeTable = (
     Effect.fnUntraced(function*(session) {
       const { columns, indexes, oid, schema } = yield* readRelation(session, table)
       const { assigns } =
-        (yield* readFootprint(session, { table: { oid, updates: undefined }, sql: [] })).changes.insert
+        (yield* readFootprint(session, { table: { oid, version: "", updates: undefined }, sql: [] })).changes.insert
       return { schema, columns, indexes, mayFill: ({ name }: Column) => assigns === "any" || assigns.includes(name) }
     })
   )

@@ -1,5 +1,6 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Logger, Metric, Tracer } from "effect"
+import { Effect, Fiber, Logger, Metric, Schema, Tracer } from "effect"
+import { Table } from "effect-pg-batcher"
 import { PrometheusMetrics } from "effect/observability"
 import { TestClock } from "effect/testing"
 import { range, settle, start, together } from "../support/calls.ts"
@@ -23,8 +24,8 @@ it.effect("metrics reach the Prometheus exporter", () =>
       "pg_batcher_queue_wait_seconds_sum 1",
       "pg_batcher_flush_seconds_count 1",
       `pg_batcher_flushes_total{cause="linger"} 1`,
-      `pg_batcher_rows_total{outcome="written"} 3`,
-      `pg_batcher_rows_total{outcome="failed"} 1`,
+      `pg_batcher_rows_total{outcome="written",table="items"} 3`,
+      `pg_batcher_rows_total{outcome="failed",table="items"} 1`,
       "pg_batcher_splits_total 1",
       "pg_batcher_retries_total 1"
     ]))
@@ -58,3 +59,15 @@ it.effect.each(["start", "end"])("a tracer that throws at a span's %s costs no c
     expect(yield* (yield* open()).insert(1)).toBe(1)
   }).pipe(Effect.withTracer(Tracer.make({ span })))
 })
+
+it.effect("the table attribute has a bounded number of values", () =>
+  Effect.gen(function*() {
+    const { batcher } = yield* open()
+    for (const i of range(150)) {
+      yield* batcher.insert(Table.make(`t${i}`, { row: Schema.Struct({ n: Schema.Int }) }), { n: 1 })
+    }
+    const series = (yield* PrometheusMetrics.format()).split("\n").filter((line) =>
+      line.startsWith("pg_batcher_rows_total")
+    )
+    expect([series.length, series.at(-1)]).toEqual([101, `pg_batcher_rows_total{outcome="written",table="(other)"} 50`])
+  }).pipe(Effect.provideService(Metric.MetricRegistry, new Map())))

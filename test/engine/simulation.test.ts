@@ -1,12 +1,19 @@
 /** Random calls, interruptions, faults and closes on `TestClock`, audited against what was stored. */
 import { expect, it } from "@effect/vitest"
-import { Cause, Effect, Exit, Fiber, Logger, Schedule } from "effect"
+import { Cause, Effect, Exit, Fiber, Logger, Schedule, Schema } from "effect"
+import { Table } from "effect-pg-batcher"
 import { TestClock } from "effect/testing"
 import { range, settle, start, told } from "../support/calls.ts"
 import { open } from "../support/memory.ts"
 import { seeded, seeds } from "../support/random.ts"
 
 const isBad = (n) => n % 23 === 22
+
+/** Upserts, so that calls are ordered by key. */
+const Keyed = Table.make("keyed", {
+  row: Schema.Struct({ n: Schema.Int, k: Schema.Int }),
+  onConflict: { target: ["k"], update: ["n"] }
+})
 
 const simulate = Effect.fnUntraced(function*(seed) {
   const { chance, int, pick } = seeded(seed)
@@ -29,12 +36,22 @@ const simulate = Effect.fnUntraced(function*(seed) {
   const calls = []
   let next = 0
   let closing
+  const releases = []
+  const ns = Effect.map(
+    Effect.all([t.stored, t.database.rows(Keyed)]),
+    ([plain, keyed]) => [...plain, ...keyed.map(({ n }) => n)]
+  )
   for (const _ of range(120)) {
     const action = int(100)
     if (action < 55) {
       const call = { ns: range(1 + int(4)).map(() => next++), submitted: chance(0.3), ends: 0 }
-      const effect = call.submitted ? Effect.flatMap(t.submit(...call.ns), (r) => r.await) : t.insertMany(...call.ns)
-      call.fiber = yield* start(Effect.onExit(effect, () => Effect.map(t.stored, (stored) => {
+      if (!call.submitted && chance(0.4)) call.key = int(4)
+      const effect = call.submitted
+        ? Effect.flatMap(t.submit(...call.ns), (r) => r.await)
+        : call.key === undefined
+        ? t.insertMany(...call.ns)
+        : t.batcher.insertMany(Keyed, call.ns.map((n) => ({ n, k: call.key })))
+      call.fiber = yield* start(Effect.onExit(effect, () => Effect.map(ns, (stored) => {
         call.ends++
         call.storedAtEnd = stored.includes(call.ns[0])
       })))
@@ -45,6 +62,10 @@ const simulate = Effect.fnUntraced(function*(seed) {
     } else if (action < 75) yield* t.database.delay(pick([0, 5, 50, 300]))
     else if (action < 78) yield* start(t.batcher.flush)
     else if (action < 79 && chance(0.5)) closing ??= yield* start(t.close)
+    else if (action < 81) {
+      const remainder = int(11)
+      releases.push(yield* t.database.lock(({ n }) => n % 11 === remainder))
+    } else if (action < 84) yield* releases.shift() ?? Effect.void
     else yield* TestClock.adjust(int(60))
     const { inFlight, queued } = yield* t.batcher.stats
     expect(inFlight + queued).toBeLessThanOrEqual(options.capacity)
@@ -60,7 +81,7 @@ const simulate = Effect.fnUntraced(function*(seed) {
   yield* TestClock.adjust("1 hour")
   yield* settle
   expect(closing.pollUnsafe()).toEqual(Exit.void)
-  return { calls, options, cutShort, stored: yield* t.stored, stats: yield* t.batcher.stats }
+  return { calls, options, cutShort, stored: yield* ns, stats: yield* t.batcher.stats }
 })
 
 const audit = ({ calls, cutShort, options, stats, stored }) => {
@@ -77,18 +98,23 @@ const audit = ({ calls, cutShort, options, stats, stored }) => {
     else {
       expect(count).toBe(0)
       expect(told(exit)).toMatch(
-        /^(Closed|Overloaded|ConnectionError|DeadlockError|StatementTimeoutError|ConstraintError)$/
+        /^(Closed|Overloaded|ConnectionError|DeadlockError|StatementTimeoutError|LockTimeoutError|ConstraintError)$/
       )
       if (told(exit) === "ConstraintError") expect(ns.some(isBad)).toBe(true)
     }
   }
-  // Rows are numbered in arrival order, so none with a higher number may be stored before an ordered call's.
-  for (const { ns, submitted } of calls) {
-    const place = stored.indexOf(ns[0])
-    if (place > 0 && (submitted || options.concurrency === 1)) {
-      expect(Math.max(...stored.slice(0, place))).toBeLessThan(ns[0])
-    }
-  }
+  // Calls are in arrival order, and of those on one table, none may be stored before an ordered call that it must follow.
+  const placeOf = ({ ns }) => stored.indexOf(ns[0])
+  const passings = calls.flatMap((call, i) => {
+    const mustFollow = (later) =>
+      (later.key === undefined) === (call.key === undefined)
+      && (call.submitted || options.concurrency === 1 || (call.key !== undefined && later.key === call.key))
+    const passers = calls.slice(i + 1).filter((later) =>
+      mustFollow(later) && placeOf(later) >= 0 && placeOf(later) < placeOf(call)
+    )
+    return passers.map((later) => `${later.ns} passed ${call.ns}`)
+  })
+  expect(passings).toEqual([])
 }
 
 it.effect("every call settles once and truthfully, in order and within capacity", () =>
@@ -104,6 +130,6 @@ it.effect("every call settles once and truthfully, in order and within capacity"
     expect([...seen]).toEqual(expect.arrayContaining(
       process.env.PROPERTY_SEED
         ? []
-        : [1, "Closed", "Overloaded", "CommitUnknown", "ConstraintError", "ConnectionError"]
+        : [1, "Closed", "Overloaded", "CommitUnknown", "ConstraintError", "ConnectionError", "LockTimeoutError"]
     ))
   }).pipe(Effect.provide(Logger.layer([]))))

@@ -1,10 +1,20 @@
 /** Generated SQL means the same under any settings, names and rights. */
 import { expect } from "@effect/vitest"
-import { Effect, Fiber, Stream } from "effect"
+import { Effect, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { SqlClient } from "effect/sql"
-import { outcome, range, start, together } from "../support/calls.ts"
-import { asRole, dbTest, looseTable, ownServer, scratch, trigger, until, writersOf } from "../support/database.ts"
+import { outcome, range, together } from "../support/calls.ts"
+import {
+  asRole,
+  dbTest,
+  deferredTrigger,
+  duringMigration,
+  looseTable,
+  ownServer,
+  scratch,
+  trigger,
+  writersOf
+} from "../support/database.ts"
 
 const own = ownServer({ fsync: "off" })
 const poolOfOne = { maxConnections: 1 }
@@ -123,18 +133,8 @@ for (const grant of ["INSERT", "INSERT (v)"]) {
       return yield* Batcher.make()
     }))
     const table = looseTable("t", ["v"])
-    const during = Effect.fnUntraced(function*(migrations, calls) {
-      yield* Effect.andThen(calls, db.run("DELETE FROM t"))
-      const locked = yield* start(db.admin.sql.withTransaction(Effect.gen(function*() {
-        yield* db.admin.run("LOCK t", ...migrations)
-        yield* until(db.admin, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 't'::regclass")
-      })))
-      yield* until(
-        db,
-        "SELECT count(*) > 0 FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND relation = 't'::regclass"
-      )
-      yield* Effect.andThen(calls, Fiber.join(locked))
-    })
+    const during = (migration, calls) =>
+      Effect.all([calls, db.run("DELETE FROM t"), duringMigration(db, migration, calls)])
     yield* during(["ALTER TABLE t ALTER v SET DEFAULT 2"], batcher.insertMany(table, [{}, { v: 5 }]))
     expect(yield* db.select("SELECT v FROM t ORDER BY v")).toEqual([2, 5])
     yield* during(
@@ -198,3 +198,70 @@ for (const [name, code, ddl] of [
     }))
   })
 }
+
+const balanced = (table) =>
+  deferredTrigger(table, `IF (SELECT sum(n) FROM ${table}) <> 0 THEN RAISE 'no'; END IF`, "balanced")
+
+for (const level of ["read committed", "repeatable read"]) {
+  dbTest(`executes see a migration that they waited for, under ${level}`, function*(db) {
+    yield* db.run("CREATE TABLE t (n int)", `SET default_transaction_isolation = '${level}'`)
+    const batcher = yield* Batcher.make()
+    const write = together([5, -5].map((n) => batcher.execute("INSERT INTO t VALUES ($1)", [[n]])))
+    yield* write
+    expect(yield* duringMigration(db, balanced("t"), write)).toEqual(["P0001", "P0001"])
+  }, poolOfOne)
+}
+
+dbTest("a SECURITY DEFINER trigger finds tables that its caller cannot see", function*(db) {
+  const hidden = yield* scratch(db.url)
+  yield* hidden.run(
+    "CREATE TABLE entries (n int)",
+    ...balanced(`${hidden.schema}.entries`),
+    "ALTER FUNCTION balanced SECURITY DEFINER"
+  )
+  yield* db.run(
+    "CREATE TABLE t (n int)",
+    ...trigger("AFTER INSERT", "t", "INSERT INTO entries VALUES (NEW.n)", "f"),
+    "ALTER FUNCTION f SECURITY DEFINER"
+  )
+  yield* (yield* asRole(db, "INSERT ON t"))(Effect.gen(function*() {
+    yield* (yield* SqlClient.SqlClient).unsafe(`SET search_path = ${hidden.schema}, ${db.schema}`)
+    expect(yield* insertAll(yield* Batcher.make(), looseTable("t", ["n"]), [{ n: 5 }, { n: -5 }])).toEqual([
+      "P0001",
+      "P0001"
+    ])
+  }))
+})
+
+dbTest("NULL stays NULL once array_nulls is off", function*(db) {
+  yield* db.run("CREATE TABLE t (s text)")
+  const write = insertAll(yield* Batcher.make(), looseTable("t", ["s"]), [{ s: null }, { s: "x" }])
+  yield* Effect.all([write, db.run("SET array_nulls = off"), write])
+  expect(yield* db.select("SELECT count(s)::int FROM t")).toEqual([2])
+}, poolOfOne)
+
+own.test("upserts succeed without the right to advisory locks", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (k int PRIMARY KEY, e int UNIQUE)",
+    "REVOKE ALL ON FUNCTION pg_advisory_xact_lock(int, int) FROM PUBLIC"
+  )
+  const batcher = yield* (yield* asRole(db, "ALL ON t"))(Batcher.make())
+  const table = looseTable("t", ["k", "e"], { onConflict: { target: ["k"], update: ["e"] } })
+  expect(yield* batcher.insertMany(table, [{ k: 1, e: 1 }, { k: 2, e: 2 }])).toBe(2)
+})
+
+dbTest("a table that is known under two names gains a unique index", function*(db) {
+  yield* db.run("CREATE TABLE t (k int PRIMARY KEY, e text)")
+  const batcher = yield* Batcher.make()
+  const make = (schema) => looseTable("t", ["k", "e"], { onConflict: { ignore: true }, schema })
+  yield* batcher.insert(make(), { k: 10 })
+  yield* db.run("CREATE UNIQUE INDEX ON t (e)")
+  yield* batcher.insert(make(db.schema), { k: 11 })
+  expect(yield* insertAll(batcher, make(), [{ k: 2, e: "a" }, { k: 1, e: "a" }])).toEqual([1, 0])
+})
+
+dbTest("a default that uses currval follows the key's own nextval", function*(db) {
+  yield* db.run("CREATE TABLE t (id serial, root int DEFAULT currval('t_id_seq'))")
+  const table = looseTable("t", ["root"], { returning: ["root"] })
+  expect(yield* (yield* Batcher.make()).insertMany(table, [{ root: 9 }, {}])).toEqual([{ root: 9 }, { root: 2 }])
+})

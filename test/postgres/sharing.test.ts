@@ -1,6 +1,6 @@
 /** Which way each kind of table takes, and what would go wrong on a faster one. */
 import { expect } from "@effect/vitest"
-import { Effect } from "effect"
+import { Effect, Logger } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { range, together } from "../support/calls.ts"
 import {
@@ -49,6 +49,35 @@ for (const [name, way, ddl, onConflict] of [
     other,
     fn("f", "SELECT 1 FROM other"),
     create("d int DEFAULT f()")
+  ]],
+  ...Object.entries({
+    "copies its row": "DECLARE r record; BEGIN r := NEW; r.at = now(); RETURN r; END",
+    "may return OLD": "IF NEW IS NOT DISTINCT FROM OLD THEN RETURN OLD; END IF; NEW.at := now()",
+    "selects into a field": "SELECT now() INTO NEW.at; RETURN (NEW)"
+  }).map(([how, body]) => [`an updated_at trigger that ${how}, on a table that others refer to`, "statement", [
+    create("at timestamptz"),
+    "CREATE TABLE c (k int REFERENCES t)",
+    ...trigger("BEFORE UPDATE", "t", body)
+  ], upsert]),
+  ["a key to its own table that no row sets", "statement", [create("up int REFERENCES t")], upsert],
+  ["an aggregate that someone has overloaded", "statement", [
+    other,
+    "CREATE AGGREGATE max(bool) (SFUNC = boolor_statefunc, STYPE = bool)",
+    fn("f", "SELECT max(n) FROM other"),
+    create("d int DEFAULT f()")
+  ]],
+  ["a trigger that may replace the whole row, on a table that others refer to", "transaction", [
+    create(),
+    "CREATE TABLE c (k int REFERENCES t)",
+    ...trigger("BEFORE UPDATE", "t", "NEW := jsonb_populate_record(NEW, '{}')")
+  ], upsert],
+  ["a trigger that reads a sequence", "transaction", [
+    create("id serial"),
+    ...trigger("AFTER INSERT", "t", "PERFORM FROM t_id_seq")
+  ]],
+  ["an exception handler", "alone", [
+    create(),
+    ...trigger("BEFORE INSERT", "t", "BEGIN NULL; EXCEPTION WHEN OTHERS THEN END")
   ]],
   ["a trigger on another event", "statement", [other, create(), ...trigger("AFTER UPDATE OR DELETE", "t", log)]],
   ["an AFTER trigger that writes", "transaction", [other, create(), ...trigger("AFTER INSERT", "t", log)]],
@@ -265,6 +294,13 @@ for (const [name, way, setUp, there, back] of [
     "ALTER TABLE t DROP d"
   ],
   [
+    "a column takes a domain and loses it",
+    "transaction",
+    [fn("f", "SELECT count(*)::int FROM t"), "CREATE DOMAIN d AS int CHECK (f() < 9)"],
+    "ALTER TABLE t ALTER k TYPE d",
+    "ALTER TABLE t ALTER k TYPE int"
+  ],
+  [
     "row security is turned on and off",
     "transaction",
     ["CREATE POLICY p ON t USING (NOT EXISTS (SELECT FROM t))"],
@@ -295,4 +331,13 @@ dbTest("executes stop sharing when a function that they call starts to change a 
   expect(yield* write).toEqual(ways.transaction)
   yield* db.run("DELETE FROM t", fn("f", "SELECT set_config('app.n', '1', true)::int").replace(" ", " OR REPLACE "))
   expect(yield* write).toEqual(ways.alone)
+})
+
+dbTest("the reason that a table's calls cannot share is logged once", function*(db) {
+  yield* db.run(other, create(), ...trigger("AFTER INSERT", "t", log))
+  const logs = []
+  const logger = Logger.layer([Logger.map(Logger.formatStructured, (entry) => void logs.push(entry))])
+  const [batcher, table] = [yield* Effect.provide(Batcher.make(), logger), looseTable("t", ["k"])]
+  for (const first of [0, 3]) yield* together(range(3).map((k) => batcher.insert(table, { k: first + k })))
+  expect(logs).toMatchObject([{ level: "INFO", annotations: { table: "t", reason: "code that writes to tables" } }])
 })

@@ -3,7 +3,7 @@ import { expect } from "@effect/vitest"
 import { Deferred, Effect, Fiber, Result, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, range, start } from "../support/calls.ts"
-import { dbTest, looseTable } from "../support/database.ts"
+import { dbTest, duringMigration, looseTable } from "../support/database.ts"
 
 const table = looseTable("t", ["n"])
 const poolOfOne = { maxConnections: 1 }
@@ -107,3 +107,32 @@ dbTest("exactlyOnce can start inside a transaction that holds the only connectio
   expect(yield* batcher.insert(table, { n: 1 })).toBe(1)
   expect(yield* db.select("SELECT committed::int FROM batcher_ledger")).toEqual([1])
 }, poolOfOne)
+
+dbTest("a migration does not abort a transaction that waits for it, or whose snapshot is older", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, note text)")
+  const write = (yield* Batcher.make()).insertMany(looseTable("t", ["n", "note"]), [{ n: 1 }, { n: 2, note: "x" }])
+  expect(yield* duringMigration(db, ["ALTER TABLE t ADD a int"], db.sql.withTransaction(write))).toBe(2)
+  yield* db.sql.withTransaction(Effect.gen(function*() {
+    yield* db.run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "SELECT")
+    yield* db.admin.run("ALTER TABLE t ALTER n TYPE bigint")
+    expect(yield* write).toBe(2)
+  }))
+})
+
+dbTest("a column may change in the transaction that made it", function*(db) {
+  const batcher = yield* Batcher.make()
+  yield* db.sql.withTransaction(Effect.gen(function*() {
+    yield* db.run("CREATE TABLE t (n text)")
+    yield* batcher.insert(table, { n: "1" })
+    yield* db.run("ALTER TABLE t ALTER n TYPE jsonb USING n::jsonb")
+    expect(yield* batcher.insert(table, { n: { a: 1 } })).toBe(1)
+  }))
+})
+
+dbTest("a call in a transaction may have more values than one statement can", function*(db) {
+  yield* db.run("CREATE TABLE t (id serial, a int, b int DEFAULT 7)")
+  const [batcher, wide] = [yield* Batcher.make(), looseTable("t", ["a", "b"], { returning: ["id", "a"] })]
+  const rows = range(40_000).map((a) => a % 9 === 0 ? { a } : { a, b: 1 })
+  expect(yield* db.sql.withTransaction(batcher.insertMany(wide, rows))).toEqual(rows.map(({ a }) => ({ id: a + 1, a })))
+  expect(yield* db.sql.withTransaction(batcher.insertMany(looseTable("t", ["a"]), [{}, {}]))).toBe(2)
+})

@@ -1,7 +1,7 @@
 /** Gives each test a schema of its own on a real server. */
 import { PgClient } from "@effect/sql-pg"
 import { afterAll, beforeAll, inject, it } from "@effect/vitest"
-import { Effect, Logger, Redacted, Schema } from "effect"
+import { Effect, Logger, Redacted, Schema, Scope } from "effect"
 import { Table } from "effect-pg-batcher"
 import { Reactivity } from "effect/reactivity"
 import { randomUUID } from "node:crypto"
@@ -104,6 +104,26 @@ export const trigger = (when, table, body, name = uniqueName()) => [
 /** Polls until the query's first value is true. */
 export const until = (db, query) =>
   Effect.repeat(Effect.delay(db.select(query), 5), { until: ([done]) => done === true })
+
+/** Runs the effect while a migration holds the lock on `t`, and commits the migration once something waits for it. */
+export const duringMigration = Effect.fnUntraced(function*({ admin }, statements, effect) {
+  const locks = (condition) =>
+    until(admin, `SELECT count(*) > 0 FROM pg_locks WHERE relation = 't'::regclass AND ${condition}`)
+  const migration = admin.sql.withTransaction(Effect.andThen(admin.run("LOCK t", ...statements), locks("NOT granted")))
+  return (yield* Effect.all([migration, Effect.andThen(locks("mode = 'AccessExclusiveLock'"), effect)], {
+    concurrency: 2
+  }))[1]
+})
+
+/** Has another session run the statements, and keep their locks until the returned effect runs. */
+export const holding = Effect.fnUntraced(function*(db, ...statements) {
+  const holder = helpers(yield* connect(db.url, { startupParameters: { search_path: db.schema }, maxConnections: 1 }))
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const connection = yield* Scope.provide(holder.sql.reserve, scope)
+  const run = (text) => connection.executeRaw(text, [])
+  yield* Effect.forEach(["BEGIN", ...statements], run)
+  return { run, release: Effect.asVoid(run("COMMIT")) }
+})
 
 export const usersSql = `CREATE TABLE users (
   id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL, created_date date NOT NULL)`

@@ -26,7 +26,13 @@ export class Backlog {
   queuedOrdered = 0
   /** Queued or in flight. Within `capacity`, unless they are all one call's. */
   heldRows = 0
+  /** The number of the latest call whose subject differed from that of the call before it. */
+  lastChangeOfSubject = 0
+  private lastSubject: Call["subject"] | undefined
+  private accepted = 0
   private heldBytes = 0
+  /** Calls that have come back, and go before those in `queue`. The oldest is last. */
+  private readonly returned: Array<Call> = []
   /** The oldest queued call, taken off `queue` to be looked at. */
   private head: Call | undefined
   /** Calls that were withdrawn but still sit in `queue`, which cannot remove from its middle. */
@@ -65,7 +71,7 @@ export class Backlog {
   peek(): Call | undefined {
     while (this.head?.state !== "queued") {
       if (this.head !== undefined) this.withdrawn--
-      this.head = this.dequeue()
+      this.head = this.returned.pop() ?? this.dequeue()
       if (this.head === undefined) break
     }
     return this.head
@@ -78,8 +84,22 @@ export class Backlog {
     this.head = undefined
   }
 
+  /** Queues calls again, in their old places, now that what they waited for has settled. */
+  putBack(calls: ReadonlyArray<Call>): void {
+    if (calls.length === 0) return
+    if (this.head !== undefined) this.returned.push(this.head)
+    this.head = undefined
+    for (const call of calls) {
+      call.wasTaken = true
+      this.enterQueue(call)
+      this.returned.push(call)
+    }
+    this.returned.sort((a, b) => b.number - a.number)
+  }
+
   /** Forgets a call that no flush has taken yet. */
   withdraw(call: Call): void {
+    call.flush?.leave()
     this.release(call)
     this.epochs.leave(call)
     call.rows = []
@@ -110,16 +130,23 @@ export class Backlog {
   }
 
   private accept(call: Call): void {
-    call.state = "queued"
+    call.number = ++this.accepted
+    if (call.subject !== this.lastSubject) this.lastChangeOfSubject = call.number
+    this.lastSubject = call.subject
     // Without a linger the time feeds only a metric, which is not worth reading the clock for each call.
     if (this.limits.linger > 0 || this.queuedRows % 64 === 0) this.acceptedAt = this.now()
     call.queuedAt = this.acceptedAt
     this.heldRows += call.rows.length
     this.heldBytes += call.bytes
+    this.enterQueue(call)
+    Queue.offerUnsafe(this.queue, call)
+  }
+
+  private enterQueue(call: Call): void {
+    call.state = "queued"
     this.queuedRows += call.rows.length
     this.queuedBytes += call.bytes
     if (call.order !== Order.Free) this.queuedOrdered++
-    Queue.offerUnsafe(this.queue, call)
   }
 
   private admitWaiting(): ReadonlyArray<Call> {

@@ -4,7 +4,8 @@
  *
  * When the first half of a failed part passes, the culprit is in the second,
  * which is halved without being tried whole. Once there have been several
- * culprits, parts are sized to the distance between them.
+ * culprits, parts are sized to the distance between them. Items that are
+ * known to be suspect are tried one by one, and the rest between them.
  */
 export class Bisection {
   start = 0
@@ -16,8 +17,21 @@ export class Bisection {
   private lastCulprit = 0
   private stride: number
 
-  constructor(length: number) {
-    this.end = this.length = this.stride = length
+  /** The suspects that are yet to be tried, last first. */
+  private isolated: Array<number> = []
+
+  /** `size` is the size of the first part. */
+  constructor(length: number, size = length) {
+    this.length = length
+    this.end = this.stride = Math.min(length, size)
+  }
+
+  /** Each of these items is to be a part by itself. They may explain every failure so far. */
+  isolate(items: ReadonlyArray<number>): void {
+    if (items.length === 0) return
+    this.isolated = [...this.isolated, ...items].sort((a, b) => b - a)
+    this.suspectEnd = this.start
+    this.aim()
   }
 
   get done(): boolean {
@@ -34,6 +48,7 @@ export class Bisection {
   /** The part failed. If it is one item, that is a culprit, and is left behind. */
   fail(): void {
     if (this.end - this.start > 1) this.suspectEnd = this.end
+    else if (this.isolated.at(-1) === this.start) this.start = this.end
     else {
       const gap = this.start - this.lastCulprit
       const usual = ++this.culprits === 1 ? this.length : Math.min(this.start / this.culprits, gap * 2)
@@ -47,5 +62,7 @@ export class Bisection {
   private aim(): void {
     const suspects = this.suspectEnd - this.start
     this.end = Math.min(this.length, this.start + (suspects > 0 ? Math.ceil(suspects / 2) : this.stride))
+    while (this.isolated.length > 0 && this.isolated.at(-1)! < this.start) this.isolated.pop()
+    if (this.isolated.length > 0) this.end = Math.min(this.end, Math.max(this.isolated.at(-1)!, this.start + 1))
   }
 }

@@ -7,16 +7,20 @@ import type { Layout } from "../row/layout.ts"
 import type { Command } from "../row/statements.ts"
 import type { Row } from "../row/value.ts"
 import type { Epoch } from "./epochs.ts"
+import type { LockWait } from "./lockWait.ts"
 
 export type Target = Layout | Command
 
+/** A `Table`, or the text of a statement of `execute`. Calls of one subject are alike but for their values. */
+export type Subject = Layout | string
+
 /** How strictly a call keeps its place among the others. */
 export const Order = {
-  /** Overtakes anything but a `Barrier`. */
+  /** Passes anything but a `Barrier`. */
   Free: 0,
   /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
   Keyed: 1,
-  /** Nothing overtakes it: its caller has moved on, and may rely on it. */
+  /** No call that could depend on it passes it: its caller has moved on, and may rely on it. */
   Barrier: 2
 } as const
 export type Order = typeof Order[keyof typeof Order]
@@ -45,15 +49,36 @@ export interface SinkPart {
   readonly goesOn: boolean
   /** Set before the call fails, if some of its rows might pass without the others. */
   refused: boolean
+  /** Set with `refused`: the indexes of the rows that are likely to be at fault, in order. */
+  suspects?: ReadonlyArray<number>
+}
+
+/** What the metrics and the span of a call's flush need to hear. */
+export interface FlushRecord {
+  readonly split: () => void
+  readonly retried: () => void
+  readonly failed: (rows: number, error: WriteError | undefined) => void
+  readonly leave: () => void
+}
+
+/** An ordered call's hold on the rows that it will write. See `Claims`. */
+export class Claim {
+  /** The calls that wait behind it. It claims what they will write too. */
+  readonly waiters: Array<Call> = []
+  /** Its places in the index. */
+  readonly places: Array<readonly [Order, Subject, key: string]> = []
+  /** The number of its earliest call. It holds up none before that. */
+  since = Infinity
 }
 
 export class Call {
   readonly deferred = Deferred.makeUnsafe<unknown, WriteError>()
-  /** Only ever moves forward through this list, perhaps skipping steps. */
+  /** Moves forward through this list, except that a call that had to wait for another is queued again. */
   state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
   /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
   rows: ReadonlyArray<Row>
   readonly target: Target
+  readonly subject: Subject
   readonly bytes: number
   readonly order: Order
   readonly finish: Finish
@@ -62,6 +87,16 @@ export class Call {
   epoch: Epoch | undefined = undefined
   /** In milliseconds, on the monotonic clock. */
   queuedAt = 0
+  /** Counts up from 1 in the order of acceptance. */
+  number = 0
+  /** It has been in the queue before, so it has done its lingering. */
+  wasTaken = false
+  flush: FlushRecord | undefined = undefined
+  /** What a screen or an attempt has shown of it, once its subject's history has counted that. */
+  screened: "passed" | "suspect" | "blocked" | undefined = undefined
+  /** While it is ordered, and beside the lanes. */
+  claim: Claim | undefined = undefined
+  lockWait: LockWait | undefined = undefined
   span: Tracer.AnySpan | undefined = undefined
   readonly sinkPart: SinkPart | undefined
   /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
@@ -80,6 +115,7 @@ export class Call {
   ) {
     this.sinkPart = sinkPart
     this.target = target
+    this.subject = target._tag === "Table" ? target : target.statement
     this.rows = rows
     this.bytes = bytes
     this.order = order
@@ -88,22 +124,3 @@ export class Call {
 }
 
 export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)
-
-/** Gives each of `alone` a list to itself, and keeps the others together as far as their order allows. */
-export const setApart = (calls: ReadonlyArray<Call>, alone: ReadonlySet<Call>): Array<Array<Call>> => {
-  const lists: Array<Array<Call>> = []
-  let shared: Array<Call> | undefined
-  /** The strictest order among the lists after `shared`. */
-  let passed: Order = Order.Free
-  for (const call of calls) {
-    if (alone.has(call)) {
-      lists.push([call])
-      if (call.order > passed) passed = call.order
-    } else if (shared !== undefined && !mustFollow(call.order, passed)) shared.push(call)
-    else {
-      lists.push(shared = [call])
-      passed = Order.Free
-    }
-  }
-  return lists
-}

@@ -1,4 +1,5 @@
 /** The flush fiber, and the door through which calls reach it. */
+import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
@@ -9,15 +10,18 @@ import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
+import { Alarm } from "./alarm.ts"
 import { Backlog } from "./backlog.ts"
-import type { Batch } from "./batch.ts"
-import { type Call, type Complete, mustFollow, Order, rowsIn } from "./call.ts"
+import type { Call, Complete } from "./call.ts"
+import { Claims } from "./claims.ts"
 import { makeDeadlines } from "./deadlines.ts"
-import { flushCause, takeBatch } from "./dispatch.ts"
 import type { FlushCause } from "./epochs.ts"
 import { closed, overloaded } from "./failures.ts"
-import { Flush } from "./flush.ts"
+import { Histories } from "./history.ts"
 import type { Limits } from "./limits.ts"
+import { Scheduler } from "./scheduler.ts"
+import { Settlement } from "./settlement.ts"
+import { spansIn } from "./spans.ts"
 import { stopwatch } from "./stopwatch.ts"
 import { Telemetry } from "./telemetry.ts"
 import type { Writer } from "./writer.ts"
@@ -47,71 +51,47 @@ export const makeEngine = Effect.fnUntraced(function*(
       Effect.runForkWith(context)(Effect.logError("pg-batcher: a caller's own callback threw", thrown))
     }
   }
-  const telemetry = new Telemetry(context, clock, now)
+  const telemetry = new Telemetry(context, now, spansIn(context, clock, writer.name))
   const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, now, telemetry, complete)
-  const flushContext = { backlog, limits, telemetry, withinDeadline: yield* makeDeadlines(limits.flushTimeout) }
+  // With one lane, every call keeps its place.
+  const ordered: Writer = limits.concurrency === 1 ? { ...writer, relate: () => "any" } : writer
+  const [claims, histories] = [new Claims(ordered), new Histories()]
+  const settlement = new Settlement(backlog, claims, histories, telemetry)
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
-  /** The order of the batch in flight on each busy lane. */
-  const lanes: Array<Order | undefined> = []
-  let busyLanes = 0
+  const runFork = Effect.runForkWith(context)
+  const alarm = new Alarm(now, runFork, () => wake.openUnsafe())
+  const scheduler = new Scheduler({
+    writer: ordered,
+    limits,
+    backlog,
+    claims,
+    histories,
+    settlement,
+    telemetry,
+    now,
+    runFork,
+    wake: () => wake.openUnsafe(),
+    withinDeadline: yield* makeDeadlines(limits.flushTimeout)
+  })
   let closing = false
-
-  const orderAhead = () => lanes.reduce<Order>((most, order = Order.Free) => order > most ? order : most, Order.Free)
-
-  const dueNow = () => busyLanes < limits.concurrency ? flushCause(backlog, limits, now()) : undefined
 
   const flushFiber = Effect.gen(function*() {
     while (true) {
       wake.closeUnsafe()
       telemetry.queueDepth(backlog.heldRows)
-      if (dueNow() !== undefined) {
+      if (scheduler.hasWork) {
         // Lets the other callers of this tick queue too.
         yield* Effect.yieldNow
-        yield* startDueFlushes
+        wake.closeUnsafe()
+        telemetry.queueDepth(backlog.heldRows)
+        scheduler.dispatch()
       }
       writer.rest()
-      yield* nextEvent()
+      alarm.ringBy(scheduler.nextDeadline)
+      yield* wake.await
     }
   })
-
-  // Uninterruptible, because a batch that is taken must reach a flush that will settle it.
-  const startDueFlushes = Effect.uninterruptible(Effect.suspend(() => {
-    wake.closeUnsafe()
-    telemetry.queueDepth(backlog.heldRows)
-    const flushes: Array<Effect.Effect<void>> = []
-    for (let cause = dueNow(); cause !== undefined; cause = dueNow()) {
-      const batch = takeBatch(backlog, limits, limits.concurrency - busyLanes, orderAhead())
-      if (batch === undefined) break
-      let lane = 0
-      while (lanes[lane] !== undefined) lane++
-      lanes[lane] = batch.order
-      busyLanes++
-      flushes.push(runFlush(batch, cause, lane))
-    }
-    return Effect.forEach(flushes, (flush) => Effect.forkChild(flush, { startImmediately: true }), { discard: true })
-  }))
-
-  const nextEvent = (): Effect.Effect<unknown> => {
-    const oldest = backlog.peek()
-    const blocked = oldest === undefined || busyLanes >= limits.concurrency || mustFollow(oldest.order, orderAhead())
-    if (blocked || limits.linger === Infinity) return wake.await
-    const left = oldest.queuedAt + limits.linger - now()
-    return Effect.timeoutOption(wake.await, Math.max(left, 0))
-  }
-
-  const runFlush = (batch: Batch, cause: FlushCause, lane: number) => {
-    const flush = Effect.flatMap(
-      telemetry.startFlush(batch, cause),
-      (record) => new Flush(batch.calls, writer.begin(lane), flushContext, record).run()
-    )
-    return Effect.onExitPrimitive(flush, () => {
-      lanes[lane] = undefined
-      busyLanes--
-      wake.openUnsafe()
-      return undefined
-    })
-  }
 
   const endLinger = (cause: FlushCause): Effect.Effect<void> => {
     const settled = backlog.epochs.seal(cause)
@@ -121,11 +101,11 @@ export const makeEngine = Effect.fnUntraced(function*(
 
   const offer: Engine["offer"] = (call) => {
     if (closing) {
-      telemetry.rows("closed", call.rows.length)
+      telemetry.rows("closed", call)
       return Exit.fail(closed())
     }
     if (limits.whenFull === "fail" && call.sinkPart === undefined && !backlog.hasRoomFor(call)) {
-      telemetry.rows("overloaded", call.rows.length)
+      telemetry.rows("overloaded", call)
       endLinger("full")
       return Exit.fail(overloaded())
     }
@@ -138,32 +118,38 @@ export const makeEngine = Effect.fnUntraced(function*(
   const withdraw = (call: Call): void => {
     if (call.state === "inFlight") call.isUnwanted = true
     if (call.state !== "waiting" && call.state !== "queued") return
-    telemetry.rows("withdrawn", call.rows.length)
+    telemetry.rows("withdrawn", call)
     backlog.withdraw(call)
     wake.openUnsafe()
   }
 
-  const failAsClosed = (calls: ReadonlyArray<Call>, outcome: "closed" | "failed"): void => {
-    const exit = Exit.fail(closed())
-    telemetry.rows(outcome, rowsIn(calls))
-    backlog.settle(calls, calls.map(() => exit))
-    for (const { accepted } of calls) if (accepted !== undefined) complete(accepted, exit)
+  const takeQueued = (): ReadonlyArray<Call> => {
+    const calls: Array<Call> = []
+    for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
+      backlog.advance()
+      calls.push(call)
+    }
+    return calls
   }
 
   const close = Effect.fnUntraced(function*(fiber: Fiber.Fiber<unknown>) {
     closing = true
-    // These were never accepted, so they have no receipt to report to.
-    for (const call of backlog.waiting) call.onSettled = undefined
-    failAsClosed([...backlog.waiting], "closed")
-    yield* Effect.timeoutOption(endLinger("close"), limits.drainTimeout)
-    const left: Array<Call> = []
-    for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
-      backlog.advance()
-      left.push(call)
+    const cause = Cause.fail(closed())
+    const exit = Exit.failCause(cause)
+    const waiting = [...backlog.waiting]
+    for (const call of waiting) {
+      // These were never accepted, so they have no receipt to report to.
+      call.onSettled = undefined
+      telemetry.rows("closed", call)
     }
-    // The flushes in flight are its children: each settles its own calls as it is interrupted.
+    backlog.settle(waiting, waiting.map(() => exit))
+    for (const { accepted } of waiting) if (accepted !== undefined) complete(accepted, exit)
+    yield* Effect.timeoutOption(endLinger("close"), limits.drainTimeout)
     yield* Fiber.interrupt(fiber)
-    failAsClosed(left, "failed")
+    alarm.stop()
+    settlement.failed(yield* scheduler.stop, () => cause)
+    // Those that waited behind other calls are back in the queue by now.
+    settlement.failed(takeQueued(), () => cause)
   })
 
   yield* Effect.acquireRelease(Effect.forkDetach(flushFiber, { startImmediately: true }), close)

@@ -3,21 +3,26 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
-import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/writer.ts"
 import type { Settings } from "../service/options.ts"
+import type { Binding } from "./catalog/binding.ts"
 import { Catalog } from "./catalog/catalog.ts"
+import { dependenceOf, keysOf } from "./catalog/dependence.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
-import { bare, makeSession, type Session, withSession } from "./connection/session.ts"
+import { databaseName, discard, poolSizeOf } from "./connection/pool.ts"
+import { makeSession, withSession } from "./connection/session.ts"
 import { Lookahead } from "./plan/lookahead.ts"
-import { Attempts, type Database } from "./send/attempt.ts"
+import { Screens } from "./screen/screens.ts"
+import { Attempts } from "./send/attempt.ts"
+import { type Database, makeExplain, makeLockTimeout } from "./send/database.ts"
 import { writeJoined } from "./send/joined.ts"
 import { Ledger } from "./send/ledger.ts"
+import { isAlone } from "./send/lookups.ts"
 
 /** Tidying the ledger is a courtesy, not worth holding up a shutdown for. */
 const ledgerCloseMillis = 1000
@@ -33,7 +38,10 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   const database: Database = {
     catalog,
     lookahead: new Lookahead(catalog, ledger !== undefined),
+    screens: new Screens(),
     ledger,
+    lockTimeout: makeLockTimeout(),
+    explain: makeExplain(),
     withSession: (use) => withSession(sql, use),
     discard: (session) => discard(sql, session)
   }
@@ -69,7 +77,23 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
 
   const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {
-    begin: (lane) => new Attempts(database, lane, leases[lane] ??= new Lease(sql, runFork)).write,
+    poolSize: yield* poolSizeOf(sql, settings.concurrency),
+    name: databaseName(sql),
+    canStall: true,
+    begin: (slot) => new Attempts(database, slot, leases[slot] ??= new Lease(sql, runFork)).write,
+    relate: (earlier, later) => {
+      const [a, b] = [catalog.cached(earlier), catalog.cached(later)]
+      // The later call's attempt will read its subject, and then ask again.
+      return a === undefined ? "any" : b === undefined ? "none" : dependenceOf(a, b)
+    },
+    keysOf: (call) => {
+      const profile = call.target._tag === "Table" ? catalog.cached(call.subject) : undefined
+      return profile && keysOf(call, profile as Binding)
+    },
+    goesAlone: (subject) => {
+      const profile = catalog.cached(subject)
+      return profile !== undefined && isAlone(profile)
+    },
     planAhead: (call) => database.lookahead.planAhead(call),
     rest,
     transactionOf: (context) => {
@@ -77,16 +101,4 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       return transaction && ((call) => writeJoined(sql, transaction, joinedCatalog, call))
     }
   }
-})
-
-/**
- * After a failover, a connection to the old primary stays read-only for good.
- * The pool replaces one that comes back inside a transaction; a client that is
- * a single connection would only lose it.
- */
-const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Session) {
-  if (!Predicate.hasProperty(sql, "poolStats")) return
-  const { max, min } = yield* sql.poolStats as Effect.Effect<{ readonly min: number; readonly max: number }>
-  const { config } = sql as { readonly config?: { readonly maxConnections?: number } }
-  if (min < 1 || max > 1 || config?.maxConnections !== undefined) yield* Effect.ignore(session.query(bare("BEGIN")))
 })

@@ -11,7 +11,7 @@ export interface Command {
 }
 
 const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", "CALL", "TRUNCATE"]
-const maxParameters = 65_535
+export const maxParameters = 65_535
 
 /** Anything else, such as ROLLBACK or SET, would reach into the neighbours' writes. */
 export const makeCommand = (statement: string): Command => {

@@ -90,9 +90,11 @@ const chunkWriter = <E, R>(
       const error = result.failure
       if (!sinkPart.refused || error._tag === "BatcherError") return yield* Effect.fail(error)
       search.fail()
-      if (end - start > 1) telemetry.split()
-      else {
-        telemetry.rows("failed", 1)
+      if (end - start > 1) {
+        telemetry.split()
+        if (sinkPart.suspects !== undefined) search.isolate(sinkPart.suspects.map((row) => start + row))
+      } else {
+        telemetry.rows("failed", { target: layout, rows: part })
         yield* reject(inputs[start], error._tag === "ValidationError" ? atIndex(error, first + start) : error)
       }
     }

@@ -1,6 +1,6 @@
 /** Fits a `Table` to the database's definition, and works out how its rows may be sent. */
 import { ValidationError } from "../../../Errors.ts"
-import type { Call } from "../../engine/call.ts"
+import type { Call, Subject } from "../../engine/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import { suggest } from "../../row/nearest.ts"
 import { clip, type Naming } from "../connection/names.ts"
@@ -9,14 +9,18 @@ import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { type Feature, slowest, wayOf } from "../sharing/ways.ts"
 import { type Conditions, conditionsOf } from "./conditions.ts"
-import type { Column, Relation } from "./relation.ts"
+import type { Column, Relation, UniqueIndex } from "./relation.ts"
 import { makeReader, type Reader } from "./returning.ts"
-import { fitUpsert, type SortKey, sortKeysOf, updatedColumns, type Upsert } from "./upsert.ts"
-
-/** A `Table`, or the text of a statement of `execute`. */
-export type Subject = Layout | string
-
-export const subjectOf = ({ target }: Call): Subject => target._tag === "Table" ? target : target.statement
+import {
+  fitUpsert,
+  keepsToItsKeys,
+  selfReferenceCells,
+  sharedKeysOf,
+  type SortKey,
+  sortKeysOf,
+  updatedColumns,
+  type Upsert
+} from "./upsert.ts"
 
 /** What is known of a subject. */
 export interface Profile {
@@ -31,6 +35,10 @@ export interface Binding extends Profile {
   /** The column for each cell of a row. */
   readonly columns: ReadonlyArray<Column>
   readonly upsert: Upsert | undefined
+  readonly sharedKeys: ReadonlyArray<UniqueIndex>
+  /** Rows that differ in all of `sharedKeys` cannot affect each other. */
+  readonly rowsMeetOnlyByKey: boolean
+  readonly selfReferenceCells: ReadonlyArray<number> | "any"
   readonly sortKeys: ReadonlyArray<SortKey> | undefined
   readonly reader: Reader | undefined
   readonly conditions: Conditions
@@ -78,7 +86,11 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
   const reader = returning && makeReader(returning.keys, returned, naming)
   return {
     origin: {
-      table: { oid: relation.oid, updates: upsert && updatedColumns(upsert, relation) },
+      table: {
+        oid: relation.oid,
+        version: relation.versions.whole,
+        updates: upsert && updatedColumns(upsert, relation)
+      },
       sql: conflict?.update?.flatMap(([, sql]) => sql === undefined ? [] : [scan(sql, false)]) ?? []
     },
     complete: (footprint) => {
@@ -104,16 +116,23 @@ const withFootprint = (
     ...mayMissMigration ? ["a snapshot that may be older than the table's definition" as const] : []
   ])
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
+  const sharedKeys = sharedKeysOf(relation, columns, footprint)
+  const selfReferences = selfReferenceCells(upsert, relation, columns, footprint)
+  const rowsMeetOnlyByKey = wayOf(limitedBy) === "statement" && selfReferences.length === 0
+    && keepsToItsKeys(upsert, relation, footprint)
+  // A default that is spelt out runs before those that are not, which code with an effect could notice.
+  const keepsDefaults = mayMissMigration || footprint.reachesAnything
   const isAssigned = (cell: number) => upsert?.assignments?.some(({ source }) => source === cell)
   return {
     ...fitted,
     footprint,
     limitedBy,
-    sortKeys: upsert && !mayMissMigration && wayOf(limitedBy) === "statement"
-      ? sortKeysOf(upsert, relation, columns, footprint)
-      : undefined,
+    sharedKeys,
+    rowsMeetOnlyByKey,
+    selfReferenceCells: selfReferences,
+    sortKeys: upsert && rowsMeetOnlyByKey ? sortKeysOf(upsert, sharedKeys, columns, footprint) : undefined,
     allOrNoneCells: columns.flatMap(({ generated, identity, maySpellDefault }, cell) =>
-      relation.kind === "v" || generated || identity || !maySpellDefault || mayMissMigration
+      relation.kind === "v" || generated || identity || !maySpellDefault || keepsDefaults
         || (watchesColumns && isAssigned(cell))
         ? [cell]
         : []

@@ -2,16 +2,17 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
+import type { Subject } from "../../engine/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import { validating } from "../../row/validating.ts"
 import { type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { serverError } from "../connection/sqlstate.ts"
-import { type Footprint, readFootprint, unknownFootprint } from "../sharing/footprint.ts"
+import { type Footprint, readFootprint, sessionSql, unknownFootprint } from "../sharing/footprint.ts"
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { slowest } from "../sharing/ways.ts"
-import { type Binding, draftBinding, type Profile, type Subject } from "./binding.ts"
+import { type Binding, draftBinding, type Profile } from "./binding.ts"
 import { currentVersionSql } from "./introspection.ts"
 import { readRelation, type Relation, type TableName } from "./relation.ts"
 
@@ -127,9 +128,12 @@ export class Catalog {
   }
 }
 
-const stillHolds = (session: Session, { conditions }: Footprint): Effect.Effect<boolean, SqlError> =>
-  session.query({ sql: `SELECT ${conditions.join(" AND ")} AS holds`, params: [] }).pipe(
-    Effect.map(({ rows }) => rows[0].holds === true),
+const stillHolds = (session: Session, footprint: Footprint): Effect.Effect<boolean, SqlError> =>
+  session.query({
+    sql: `SELECT ${sessionSql} AS flags, ${["true", ...footprint.conditions].join(" AND ")} AS holds`,
+    params: []
+  }).pipe(
+    Effect.map(({ rows }) => rows[0].holds === true && rows[0].flags === footprint.session),
     // The role has lost its right to a catalog.
     Effect.catchIf((error) => serverError(error)?.code === "42501", () => Effect.succeed(false))
   )

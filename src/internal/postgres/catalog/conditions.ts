@@ -1,11 +1,11 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
-import type { Footprint } from "../sharing/footprint.ts"
+import { type Footprint, keepsSnapshotSql } from "../sharing/footprint.ts"
 import {
   columnsVersionSql,
   defaultsVersionSql,
   fieldsVersionSql,
-  keepsSnapshotSql,
+  readsArrayNullsSql,
   relationVersionSql
 } from "./introspection.ts"
 import type { Column, Relation } from "./relation.ts"
@@ -37,7 +37,7 @@ export const conditionsOf = (relation: Relation, used: Iterable<Column>, footpri
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
   // A grant makes a table fast again.
   const rights = session.maySendArrays
-    ? []
+    ? [readsArrayNullsSql]
     : [system`${relationVersionSql(table, oidsLiteral(typeOids))} = ${quoteText(versions.whole)}`]
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,

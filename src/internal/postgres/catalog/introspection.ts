@@ -1,5 +1,6 @@
 /** The SQL that reads a table's columns, types and indexes, and that tells when they have changed. */
 import { firstUserOid, system } from "../connection/names.ts"
+import { keepsSnapshotSql, maySetConfigSql } from "../sharing/footprint.ts"
 import { versionOf } from "../sharing/objects.ts"
 
 /** In what follows, `table` is SQL for a table's OID, and `types` for an array of OIDs. */
@@ -11,9 +12,13 @@ export const fieldsVersionSql = (types: string): string =>
     system`pg_attribute c WHERE attrelid = ANY (ARRAY(SELECT typrelid FROM pg_type WHERE oid = ANY (${types})))`
   )
 
-/** The default of the column `a`, as this session would write it, and so as this session will read it. */
+/**
+ * The default of the column `a`, as this session would write it, and so as this session will read it. Given the table,
+ * `pg_get_expr` would wait for its lock, and only a generated column needs that.
+ */
 const defaultSql = system`COALESCE(
-  (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = a.attrelid AND adnum = a.attnum),
+  CASE WHEN a.attgenerated <> '' THEN 'DEFAULT' END,
+  (SELECT pg_get_expr(adbin, 0) FROM pg_attrdef WHERE adrelid = a.attrelid AND adnum = a.attnum),
   (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_type WHERE oid = a.atttypid AND a.atttypid >= ${firstUserOid}::oid)
 )`
 
@@ -37,14 +42,13 @@ const maySpellSql = system`NOT EXISTS (
     ))
 )`
 
-/** The transaction takes its snapshot before it waits for a migration's lock, and keeps it. */
-export const keepsSnapshotSql = system`current_setting('transaction_isolation') <> 'read committed'`
+export const readsArrayNullsSql = system`current_setting('array_nulls')::bool`
 
 /** What the session and its role allow. */
 const abilitiesSql = (table: string, types: string) => system`json_build_object(
     'keepsSnapshot', ${keepsSnapshotSql},
     'mayLock', has_table_privilege(${table}, 'INSERT'),
-    'maySendArrays', has_function_privilege('${"pg_catalog.set_config"}'::regproc::oid, 'EXECUTE') AND NOT EXISTS (
+    'maySendArrays', ${maySetConfigSql} AND ${readsArrayNullsSql} AND NOT EXISTS (
       SELECT FROM pg_type WHERE oid = ANY (${types}) AND NOT has_schema_privilege(typnamespace, 'USAGE')
     )
   )`
@@ -127,6 +131,7 @@ SELECT json_build_object(
         WHERE conrelid = indrelid AND conindid = indexrelid AND contype <> 'f'),
       'isPrimary', indisprimary,
       'isPartial', indpred IS NOT NULL,
+      'nullsMatch', indnullsnotdistinct OR indisexclusion,
       'keys', ARRAY(
         SELECT json_build_object(
           'column', (SELECT attname FROM columns WHERE attnum = k.number),
@@ -148,6 +153,7 @@ SELECT json_build_object(
       'hasArray', typarray <> 0::oid,
       'delimiter', typdelim,
       'isText', typcategory = 'S',
+      'isEnum', typtype = 'e',
       'base', CASE WHEN typtype = 'd' THEN typbasetype::int8 END,
       'element', CASE WHEN typinput::oid = '${"pg_catalog.array_in"}'::regproc::oid THEN typelem::int8 END,
       'subtype', (SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = t.oid),

@@ -31,6 +31,8 @@ export interface UniqueIndex {
   readonly constraint: string | null
   readonly isPrimary: boolean
   readonly isPartial: boolean
+  /** Keys with a NULL in them may conflict too. */
+  readonly nullsMatch: boolean
   readonly keys: ReadonlyArray<{
     /** `null` for an expression. */
     readonly column: string | null
@@ -64,7 +66,7 @@ export interface Relation {
     /** Its transactions are REPEATABLE READ or SERIALIZABLE. */
     readonly keepsSnapshot: boolean
     readonly mayLock: boolean
-    /** The role may name the columns' types, and may call `set_config`. */
+    /** The role may name the columns' types and call `set_config`, and the session reads NULL in an array. */
     readonly maySendArrays: boolean
   }
   readonly versions: Readonly<Record<"whole" | "columns" | "defaults" | "fields", string>>

@@ -16,7 +16,7 @@ interface Common {
 export type PgType =
   & Common
   & (
-    | { readonly kind: "scalar"; readonly isText: boolean }
+    | { readonly kind: "scalar"; readonly isText: boolean; readonly isEnum: boolean }
     | { readonly kind: "array"; readonly element: PgType }
     | { readonly kind: "range"; readonly element: PgType }
     | { readonly kind: "multirange"; readonly element: PgType }
@@ -32,6 +32,7 @@ export interface TypeRow {
   readonly hasArray: boolean
   readonly delimiter: string
   readonly isText: boolean
+  readonly isEnum: boolean
   readonly base: number | null
   readonly element: number | null
   readonly subtype: number | null
@@ -47,7 +48,7 @@ export const resolveType = (oid: number, rows: ReadonlyMap<number, TypeRow>): Pg
   if (row.element !== null) return { ...common, kind: "array", element: resolveType(row.element, rows) }
   if (row.subtype !== null) return { ...common, kind: "range", element: resolveType(row.subtype, rows) }
   if (row.range !== null) return { ...common, kind: "multirange", element: resolveType(row.range, rows) }
-  if (row.fields === null) return { ...common, kind: "scalar", isText: row.isText }
+  if (row.fields === null) return { ...common, kind: "scalar", isText: row.isText, isEnum: row.isEnum }
   return { ...common, kind: "composite", fields: row.fields.map(({ name, type }) => [name, resolveType(type, rows)]) }
 }
 

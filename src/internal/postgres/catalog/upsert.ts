@@ -3,7 +3,7 @@ import type { Conflict } from "../../row/layout.ts"
 import { suggest } from "../../row/nearest.ts"
 import { clip, firstUserOid, type Naming, quote } from "../connection/names.ts"
 import type { Footprint } from "../sharing/footprint.ts"
-import type { RowChanges } from "../sharing/scan.ts"
+import type { RowChanges } from "../sharing/rowChanges.ts"
 import type { Column, Relation, UniqueIndex } from "./relation.ts"
 
 export interface Assignment {
@@ -99,29 +99,65 @@ export interface SortKey {
   readonly suffix: string
 }
 
-/** How to order rows by key, if rows with different keys cannot affect each other. */
-export const sortKeysOf = (
-  upsert: Upsert,
-  relation: Relation,
-  columns: ReadonlyArray<Column>,
-  { changes, hasKeysOnPartitions, refersToItself }: Footprint
-): ReadonlyArray<SortKey> | undefined => {
-  if (hasKeysOnPartitions || refersToItself || changes.insert.drops || changes.update.drops) return undefined
-  const isFreshKey = (name: string | null) =>
+/** The unique indexes in which two rows can meet. A key that the server always makes afresh is never the same twice. */
+export const sharedKeysOf = (relation: Relation, columns: ReadonlyArray<Column>, { changes }: Footprint) => {
+  const isFresh = (name: string | null) =>
     cellOf(columns, name) < 0 && !assigns(changes.insert, name)
     && relation.columns.some((column) => column.name === name && isAlwaysNew(column))
-  const arbiters = upsert.arbiters.filter(({ keys }) => !keys.some(({ column }) => isFreshKey(column)))
-  if (arbiters.length !== 1 || movesAnyKey(upsert, arbiters[0], relation, changes.update)) return undefined
+  return relation.indexes.filter(({ keys }) => !keys.some(({ column }) => isFresh(column)))
+}
+
+/** Whether a row takes just the keys that it has, and frees none. */
+export const keepsToItsKeys = (
+  upsert: Upsert | undefined,
+  relation: Relation,
+  { changes, hasKeysOnPartitions }: Footprint
+): boolean =>
+  relation.kind !== "v" && !hasKeysOnPartitions
+  && relation.indexes.every(({ keys }) =>
+    keys.every(({ column }) =>
+      column === null || relation.columns.some(({ computed, name }) => computed && name === column)
+        ? changes.insert.assigns.length === 0
+        : !assigns(changes.insert, column)
+    )
+  )
+  && (upsert === undefined || !movesAnyKey(upsert, upsert.arbiters[0], relation, changes.update))
+
+/** How to order rows by key, given that they meet only in `sharedKeys`. */
+export const sortKeysOf = (
+  upsert: Upsert,
+  sharedKeys: ReadonlyArray<UniqueIndex>,
+  columns: ReadonlyArray<Column>,
+  { changes }: Footprint
+): ReadonlyArray<SortKey> | undefined => {
+  const arbiters = upsert.arbiters.filter((index) => sharedKeys.includes(index))
+  // The server finds two spellings of a key only by writing both.
+  if (arbiters.length !== 1 || changes.insert.drops || changes.update.drops) return undefined
   const sortKeys: Array<SortKey> = []
   for (const { column: name, isCollated, isLoose, sortable } of arbiters[0].keys) {
     const cell = cellOf(columns, name)
-    if (cell < 0 || !sortable || isLoose || assigns(changes.insert, name)) return undefined
+    if (cell < 0 || !sortable || isLoose) return undefined
     const { declared, hasLength, typeOid, typeSql } = columns[cell]
     // A built-in type with a length is spelt with keywords, which no search path can change.
     if (hasLength && typeOid >= firstUserOid) return undefined
     sortKeys.push({ cell, suffix: `::${hasLength ? declared : typeSql}${isCollated ? ` COLLATE pg_catalog."C"` : ""}` })
   }
   return sortKeys
+}
+
+/** The cells through which a row may refer to another row of its table, or `"any"` if it may without giving one. */
+export const selfReferenceCells = (
+  upsert: Upsert | undefined,
+  relation: Relation,
+  columns: ReadonlyArray<Column>,
+  { changes, selfReferences }: Footprint
+): ReadonlyArray<number> | "any" => {
+  const isFilledIn = (name: string) =>
+    relation.kind === "v" || assigns(changes.insert, name) || assigns(changes.update, name)
+    || relation.columns.some((column) => column.name === name && (column.default !== null || column.identity))
+    || upsert?.assignments?.some(({ column, source }) => column.name === name && typeof source === "string")
+  const names = [...selfReferences]
+  return names.some(isFilledIn) ? "any" : names.map((name) => cellOf(columns, name)).filter((cell) => cell >= 0)
 }
 
 const assigns = (changes: RowChanges, column: string | null): boolean =>

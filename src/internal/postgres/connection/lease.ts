@@ -1,6 +1,6 @@
 /**
- * A lane's connection. Borrowing one from the pool costs a small flush about a
- * tenth of its time, so a lane keeps it while its flushes come back to back.
+ * A slot's connection. Borrowing one from the pool costs a small flush about a
+ * tenth of its time, so a slot keeps it while its jobs come back to back.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -13,6 +13,8 @@ import { makeSession, type Session } from "./session.ts"
 /** After this long the connection goes back whatever follows, so that others who wait for the pool get their turn. */
 const maxHoldMillis = 10
 
+const goesOnAtOnce = new Set<Outcome["_tag"]>(["Committed", "Refused", "Regroup", "Screened", "Locked"])
+
 interface Held {
   readonly session: Session
   readonly scope: Scope.Closeable
@@ -20,7 +22,7 @@ interface Held {
 }
 
 export class Lease {
-  /** A connection whose last attempt committed, and that no attempt is using. */
+  /** A connection whose last attempt left it fit for the next, and that no attempt is using. */
   private idle: Held | undefined
   private readonly sql: SqlClient
   private readonly runFork: (effect: Effect.Effect<void>) => unknown
@@ -44,8 +46,8 @@ export class Lease {
       })
     })
     return Effect.onExitPrimitive(run, (exit) => {
-      const committed = Exit.isSuccess(exit) && exit.value._tag === "Committed"
-      if (!committed || performance.now() - held!.since >= maxHoldMillis) return scope && Scope.close(scope, Exit.void)
+      const isWell = Exit.isSuccess(exit) && goesOnAtOnce.has(exit.value._tag) && !held!.session.mayBeBroken
+      if (!isWell || performance.now() - held!.since >= maxHoldMillis) return scope && Scope.close(scope, Exit.void)
       this.idle = held
       return undefined
     })

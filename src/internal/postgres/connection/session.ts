@@ -4,6 +4,7 @@ import * as Predicate from "effect/Predicate"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
+import { leavesConnectionWell } from "./sqlstate.ts"
 
 export interface Query {
   readonly sql: string
@@ -25,6 +26,11 @@ export interface Session {
   readonly all: Pipeline
   /** Whether `all` would send these in one round trip and, outside a transaction block, as one transaction. */
   readonly isOneTrip: (queries: ReadonlyArray<Query>) => boolean
+  /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
+  readonly inOneTransaction: Pipeline
+  readonly pipelines: boolean
+  /** It may be dead, or stuck in a transaction. */
+  mayBeBroken: boolean
 }
 
 export const bare = (sql: string): Query => ({ sql, params: [] })
@@ -47,20 +53,36 @@ export const withSession = <A, E>(
 
 export const makeSession = (connection: Connection): Session => {
   const driver = driverOf(connection)
-  const query: Session["query"] = ({ mode, params, sql }) =>
+  const noteFailure = (error: SqlError) => {
+    session.mayBeBroken ||= !leavesConnectionWell(error)
+    return Effect.fail(error)
+  }
+  const send: Session["query"] = ({ mode, params, sql }) =>
     driver === undefined
       ? Effect.map(connection.executeRaw(sql, params), toResult)
       : mode === "countOnly"
       ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
       : driver.query(sql, params, mode === undefined)
-  const isOneTrip: Session["isOneTrip"] = (queries) =>
-    driver !== undefined && (queries.length === 1 || queries.every(({ mode }) => mode !== "countOnly"))
-  return {
-    query,
+  const session: Session = {
+    query: (query) => Effect.catch(send(query), noteFailure),
     all: (queries) =>
-      queries.length > 1 && isOneTrip(queries) ? driver!.batch(queries) : Effect.forEach(queries, query),
-    isOneTrip
+      queries.length === 1
+        ? Effect.map(session.query(queries[0]), (result) => [result])
+        : session.isOneTrip(queries)
+        ? Effect.catch(driver!.batch(queries), noteFailure)
+        : Effect.forEach(queries, session.query),
+    isOneTrip: (queries) =>
+      driver !== undefined && (queries.length === 1 || queries.every(({ mode }) => mode !== "countOnly")),
+    inOneTransaction: (queries) =>
+      session.isOneTrip(queries) ? session.all(queries) : Effect.acquireUseRelease(
+        session.query(bare("BEGIN")),
+        () => session.all(queries),
+        () => Effect.ignore(session.query(bare("ROLLBACK")))
+      ),
+    pipelines: driver !== undefined,
+    mayBeBroken: false
   }
+  return session
 }
 
 /** `@effect/sql-pg` answers with `rowCount`, PGlite with `affectedRows`. */

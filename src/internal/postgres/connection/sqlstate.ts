@@ -20,6 +20,8 @@ export interface ErrorFields {
   readonly severityUnlocalized?: string
   readonly detail?: string
   readonly table?: string
+  /** Set when the error is in the text of the statement. */
+  readonly position?: string
   /** The context: set when the error arose inside a function, a parameter or a wait for a row. */
   readonly where?: string
   /** The server's C file and function. A pooler that speaks for the server leaves them out. */
@@ -37,6 +39,21 @@ export const severityOf = (server: ErrorFields): string => server.severityUnloca
 
 /** The driver received rows that it could not turn into values. The connection lives on. */
 export const isUndecodable = (error: SqlError): boolean => error.message === "PgConnection: Failed to decode row"
+
+export const isLockTimeout = (error: SqlError): boolean => {
+  const server = serverError(error)
+  return server?.code === "55P03" && server.routine === "ProcessInterrupts"
+}
+
+/** A trigger or a policy turned the row down. */
+export const isDeliberate = ({ routine }: ErrorFields): boolean =>
+  routine === "exec_stmt_raise" || routine === "ExecWithCheckOptions"
+
+/** Whether the connection is sure to take another query after this error. */
+export const leavesConnectionWell = (error: SqlError): boolean => {
+  const server = serverError(error)
+  return server?.routine !== undefined && severityOf(server) === "ERROR" && !/^(08|25|5[38]|XX)/.test(server.code)
+}
 
 /** A deadlock, a serialization failure, or memory that a smaller statement may not need. */
 const contended = /^(40...|53200)$/
@@ -84,7 +101,7 @@ export const isRowsFault = (error: SqlError): boolean => {
   const server = serverError(error)
   if (server === undefined) return false
   const isInValue = /^.*\$\d+( = .*)?$/.test(server.where ?? "") && !/^(57|55P03|25P04)/.test(server.code)
-  return badRow.test(server.code) || isInValue || ["exec_stmt_raise", "ExecWithCheckOptions"].includes(server.routine!)
+  return badRow.test(server.code) || isInValue || isDeliberate(server)
 }
 
 /** The same reason and SQLSTATE, without the fields in which the server or the driver may quote a row. */

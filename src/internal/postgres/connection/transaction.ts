@@ -24,6 +24,6 @@ const rollBack = (session: Session): Effect.Effect<void> =>
   session.query(bare("ROLLBACK")).pipe(
     Effect.retry({ times: 3, while: (error) => serverError(error)?.code === "57014" }),
     Effect.interruptible,
-    Effect.timeoutOption(rollbackMillis),
-    Effect.ignore
+    Effect.timeout(rollbackMillis),
+    Effect.match({ onSuccess: () => {}, onFailure: () => void (session.mayBeBroken = true) })
   )

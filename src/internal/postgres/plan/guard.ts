@@ -18,6 +18,12 @@ export class Guards {
   /** Tables to lock before the transaction takes its snapshot, which would otherwise hide a migration. */
   readonly locks = new Set<string>()
   private readonly checked = new Set<string>()
+  /** SQL for the first guard to evaluate as well, before any row is written. */
+  private first: string | undefined
+
+  constructor(first: string | undefined) {
+    this.first = first
+  }
 
   /** Checks the table's identity, its types and these. `undefined` if all have been checked. */
   ofTable({ conditions, relation }: Binding, reliances: ReadonlyArray<Reliance>): string | undefined {
@@ -28,6 +34,8 @@ export class Guards {
 
   of(conditions: ReadonlyArray<string>): string | undefined {
     const tests = conditions.filter((test) => this.checked.size < this.checked.add(test).size)
+    if (this.first !== undefined && tests.length > 0) tests.push(this.first)
+    this.first = undefined
     // SQL has no way to raise an error but a cast that fails.
     return tests.length === 0
       ? undefined

@@ -1,8 +1,8 @@
 /** Builds the INSERT for some rows of one table. */
-import type { Row } from "../../row/value.ts"
+import type { Row, Value } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { Column } from "../catalog/relation.ts"
-import { quote, system } from "../connection/names.ts"
+import { firstUserOid, quote, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
 import { encode, needsEscape, quoted } from "./encode.ts"
 import type { Guards, Reliance } from "./guard.ts"
@@ -24,30 +24,52 @@ class Params {
   }
 }
 
-/** The statement that a person would write for one row. It is never prepared, so it assumes nothing of the table. */
-export const plainInsert = (binding: Binding, row: Row, returning: boolean): Query => ({
-  ...insertOne(binding, row, returning, (values) => values === "" ? "DEFAULT VALUES" : `VALUES (${values})`),
-  mode: "unprepared"
-})
-
-/** Nearly the plain statement. Without a guard, it must follow one that has one. */
-export const guardedInsert = (binding: Binding, row: Row, returning: boolean, guard: string | undefined): Query => {
-  if (guard === undefined) return plainInsert(binding, row, returning)
-  return insertOne(binding, row, returning, (values) => `SELECT ${values} WHERE ${guard} ${binding.conditions.tag}`)
-}
-
-const insertOne = (binding: Binding, row: Row, returning: boolean, source: (values: string) => string): Query => {
+/** The statement that a person would write. It is never prepared, so it assumes nothing of the table. */
+export const plainInsert = (binding: Binding, rows: ReadonlyArray<Row>, returning: boolean): Query => {
   const params = new Params()
-  const cells = row.flatMap((value, cell) => value === undefined ? [] : [cell])
-  const values = cells.map((cell) => {
-    const [value, { type }] = [row[cell]!, binding.columns[cell]]
-    const param = params.add(value === null ? null : encode(value, type))
-    // PGlite has its own ideas of the text for a parameter that it finds to have one of these types.
-    return type.builtIn && (type.name === "bytea" || type.name === "bool") ? system`${param}::text::${type.sql}` : param
-  }).join(", ")
-  const sql = `INSERT INTO ${target(binding, cells)} ${source(values)}${onConflict(binding, cells, [])}`
-  return { sql: returning ? `${sql} RETURNING ${binding.reader!.sql}` : sql, params: params.values }
+  const { cells } = survey(binding, rows)
+  const value = (row: Row, cell: number) =>
+    row[cell] === undefined ? "DEFAULT" : parameter(params, row[cell], binding.columns[cell], false)
+  const source = cells.length > 0
+    ? `VALUES ${rows.map((row) => `(${cells.map((cell) => value(row, cell)).join(", ")})`).join(", ")}`
+    : rows.length === 1
+    ? "DEFAULT VALUES"
+    : system`SELECT FROM generate_series(1, ${rows.length})`
+  return { sql: insertSql(binding, cells, source, returning), params: params.values, mode: "unprepared" }
 }
+
+/** Nearly the plain statement for one row, to be prepared. */
+export const guardedInsert = (binding: Binding, row: Row, returning: boolean, guard: string): Query => {
+  const params = new Params()
+  const cells: Array<number> = []
+  const values: Array<string> = []
+  for (let cell = 0; cell < row.length; cell++) {
+    const value = row[cell]
+    if (value === undefined) continue
+    cells.push(cell)
+    values.push(parameter(params, value, binding.columns[cell], binding.relation.session.maySendArrays))
+  }
+  const source = `SELECT ${values.join(", ")} WHERE ${guard} ${binding.conditions.tag}`
+  return { sql: insertSql(binding, cells, source, returning), params: params.values }
+}
+
+/** A cast from text is the same as a parameter for these, whose own casts neither cut nor look anything up. */
+const castable = /^_?(int[248]|float[48]|numeric|uuid|date|time(stamp)?(tz)?|interval|jsonb?|inet)$/
+
+/**
+ * With `afterGuard`, the value is parsed once the guard has passed, so that its error needs no second look at the
+ * catalog. PGlite has its own ideas of the text for a parameter that it finds to be a boolean or bytes.
+ */
+const parameter = (params: Params, value: Value, { type, typeOid }: Column, afterGuard: boolean): string => {
+  const param = params.add(value === null ? null : encode(value, type))
+  const isCast = (type.builtIn && (type.name === "bytea" || type.name === "bool"))
+    || (afterGuard && (typeOid < firstUserOid ? castable.test(type.name) : type.kind === "scalar" && type.isEnum))
+  return isCast ? system`${param}::text::${type.sql}` : param
+}
+
+const insertSql = (binding: Binding, cells: ReadonlyArray<number>, source: string, returning: boolean): string =>
+  `INSERT INTO ${target(binding, cells)} ${source}${onConflict(binding, cells, [])}`
+  + (returning ? ` RETURNING ${binding.reader!.sql}` : "")
 
 /**
  * One array for each column, zipped back into rows by `unnest`.
@@ -66,7 +88,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   const sources = cells.map((cell) => {
     const { type } = binding.columns[cell]
     // `unnest` would flatten an array of arrays, so those travel as text.
-    const literal = params.add(columnLiteral(rows, cell, binding.columns[cell]))
+    const literal = params.add(textArray(rows, cell, binding.columns[cell], type.arraySql && type.delimiter))
     return type.arraySql === undefined
       ? system`unnest(${literal}::text[])::${type.sql} AS v${cell}`
       : system`unnest(${literal}::${type.arraySql}) AS v${cell}`
@@ -142,8 +164,8 @@ const survey = (binding: Binding, rows: ReadonlyArray<Row>) => {
   return { cells, mixed, sparse }
 }
 
-const columnLiteral = (rows: ReadonlyArray<Row>, cell: number, { type }: Column): string => {
-  const delimiter = type.arraySql === undefined ? "," : type.delimiter
+/** The text of an array that has each row's value in this cell. */
+export const textArray = (rows: ReadonlyArray<Row>, cell: number, { type }: Column, delimiter = ","): string => {
   const texts = new Array<string | null>(rows.length)
   let isPlain = true
   for (let i = 0; i < rows.length; i++) {

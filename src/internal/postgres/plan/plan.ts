@@ -1,7 +1,9 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
 import { type Call, rowsIn, type Written } from "../../engine/call.ts"
-import type { Binding, Profile, Profiles } from "../catalog/binding.ts"
+import type { Binding, Profiles } from "../catalog/binding.ts"
+import { system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
+import type { Feature } from "../sharing/ways.ts"
 import { type Group, groupCalls } from "./grouping.ts"
 import { Guards } from "./guard.ts"
 import { segmentGroup, type Style } from "./segments.ts"
@@ -15,6 +17,12 @@ export interface Plan {
   readonly predicted: Written | undefined
   /** Statements that must come before any other, the ledger's included. */
   readonly preamble: ReadonlyArray<Query>
+  /** Statements for the end of a transaction block, if there is one. */
+  readonly closing: ReadonlyArray<Query>
+  /** How many of `queries` write rows. */
+  readonly writes: number
+  /** A wait for a lock ends after `lockMillis`. */
+  readonly limitsLocks: boolean
   /** It needs BEGIN and COMMIT, and its results in hand between them. */
   readonly needsBlock: boolean
   /** Other servers commit too, each by itself. */
@@ -27,38 +35,60 @@ export interface PlanOptions {
   readonly style: Style
   /** Asks for `predicted`, which must then be proven even for a single row. */
   readonly predicts: boolean
+  /** Even one row relies on what is known of its table's behaviour. */
+  readonly watches: boolean
+  /** The longest to wait for any one lock, if the session is the batcher's to limit. */
+  readonly lockMillis: number | undefined
+  /** That limit must hold for the table's lock too, which takes a statement of its own. */
+  readonly mustNotStall: boolean
 }
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
-  const { ownsTransaction, predicts, style } = options
+  const { mustNotStall, ownsTransaction, predicts, style } = options
   const groups = groupCalls(calls, profiles)
-  const guards = new Guards()
+  const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
+  const has = (feature: Feature) => footprints.some(({ features }) => features.has(feature))
+  const lockMillis = style !== "plain" && footprints.every((f) => f.mayLimitLocks) ? options.lockMillis : undefined
+  const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
+  // Inside the statement, the limit leaves it the only one, and so prepared.
+  const guards = new Guards(limit === undefined || mustNotStall ? undefined : `(SELECT ${limit}) IS NOT NULL`)
   const isShared = calls.length > 1
   const steps = groups.flatMap((group) =>
     group.binding === undefined
       ? commandSteps(group, style === "plain")
-      : tableSteps(group, group.binding, guards, style, isShared || predicts)
+      : tableSteps(group, group.binding, guards, style, isShared || predicts || options.watches)
   )
-  const has = (feature: Profile["limitedBy"]) => [...profiles.values()].some((p) => p.footprint.features.has(feature))
+  const writes = steps.filter(({ read }) => read !== undefined).length
   const distributed = has("a foreign table")
-  const checksEarly = isShared && steps.length > 1 && has("a key that is checked at the commit")
   const preamble: Array<Query> = []
   if (ownsTransaction) {
+    if (isShared || (options.watches && style !== "plain")) steps.push(...commandGuard(profiles, guards))
     if (guards.locks.size > 0) {
+      if (lockMillis !== undefined) {
+        preamble.push({ ...bare(`SET LOCAL lock_timeout = ${lockMillis}`), mode: "unprepared" })
+      }
       preamble.push(
         bare(`LOCK ${Array.from(guards.locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`)
       )
     }
     // Left to the commit, a deferred check would let a later call make up for an earlier one. A call that needs the
     // deferral fails here, and passes alone.
-    if (checksEarly) preamble.push(checkNow)
-    // Keys that cannot be taken in order are taken by one process at a time.
-    steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
-    if (isShared) steps.push(...commandGuard(profiles, guards))
+    if (isShared && writes > 1 && has("a key that is checked at the commit")) preamble.push(checkNow)
+    if (limit !== undefined && (mustNotStall || steps.length > 1 || groups[0].binding === undefined)) {
+      steps.unshift(silent(bare(`SELECT ${limit}`)))
+    }
+    // Keys that cannot be taken in order are taken by one process at a time. A call that may be in for a long wait
+    // does not keep the others out meanwhile.
+    if (style !== "plain" && (isShared || !mustNotStall)) {
+      steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
+    }
     // Once another server has committed, it is too late to refuse a row.
     if (distributed) steps.push(silent(checkNow))
   }
+  // A notification takes a lock inside COMMIT, where a timeout would prove nothing.
+  const mayNotify = has("a command other than reading and writing rows") || has("a rule")
+    || has("a function that is not known to be harmless")
   const rowCount = rowsIn(calls)
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
@@ -72,11 +102,16 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     },
     predicted: predicts && isPredictable ? filled(1) : undefined,
     preamble,
+    closing: limit !== undefined && (mayNotify || distributed) ? [bare("SET LOCAL lock_timeout TO DEFAULT")] : [],
+    writes,
+    limitsLocks: limit !== undefined,
     needsBlock: distributed || preamble.length > 0
       || [...profiles.keys()].some((subject) => typeof subject === "string" && mayReturnRows(subject)),
     distributed
   }
 }
+
+export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
 
 const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 
@@ -110,9 +145,12 @@ const unsortedTables = (steps: ReadonlyArray<Step>): Array<number> => {
 
 /** It comes last, when the statements hold their tables' locks. */
 const commandGuard = (profiles: Profiles, guards: Guards): Array<Step> => {
-  const conditions = [...profiles].flatMap(([subject, { footprint }]) =>
-    typeof subject === "string" ? footprint.conditions : []
-  )
+  const conditions: Array<string> = []
+  for (const [subject, { footprint }] of profiles) {
+    if (typeof subject !== "string") continue
+    conditions.push(...footprint.conditions)
+    for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
+  }
   const guard = guards.of(conditions)
   return guard === undefined ? [] : [silent(bare(`SELECT ${guard}`))]
 }

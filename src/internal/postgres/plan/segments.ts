@@ -1,5 +1,6 @@
 /** Cuts a group's rows into as few statements as will give each row the outcome that it would have had alone. */
 import { Order } from "../../engine/call.ts"
+import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { wayOf } from "../sharing/ways.ts"
@@ -9,7 +10,7 @@ import type { Group } from "./grouping.ts"
 /**
  * - `arrays`: as few statements as possible.
  * - `rows`: a statement for each row that updates, since the server may find keys equal that differ here.
- * - `plain`: for each row, the statement that a person would write, which checks nothing and assumes nothing.
+ * - `plain`: for one call, the statement that a person would write, which checks nothing and assumes nothing.
  */
 export type Style = "arrays" | "rows" | "plain"
 
@@ -27,14 +28,18 @@ export interface Segments {
 }
 
 export const segmentGroup = (group: Group, binding: Binding, style: Style): Segments => {
-  const { allOrNoneCells, footprint, limitedBy, rowByRow, sortKeys, upsert } = binding
+  const { allOrNoneCells, rowByRow, sortKeys, upsert } = binding
   const updates = upsert?.assignments !== undefined
   const all = flatten(group)
-  if (all.rows.length === 1 || rowByRow || style === "plain" || (updates && style === "rows")) {
-    return { segments: all.rows.map((row, i) => ({ rows: [row], slots: [all.slots[i]] })), sorted: false }
+  if (all.rows.length === 1) return { segments: [all], sorted: false }
+  if (rowByRow || style === "plain" || (updates && style === "rows")) {
+    // A list of VALUES cannot update a row twice, or tell which rows were skipped.
+    const takesList = style === "plain" && !updates && (upsert === undefined || binding.reader === undefined)
+    const size = takesList ? Math.floor(maxParameters / Math.max(1, binding.columns.length)) : 1
+    return { segments: gather(all, all.slots.map((_, i) => Math.floor(i / size))), sorted: false }
   }
-  // A foreign key is checked when the statement ends, and would accept a child before its parent.
-  const byCall = wayOf(limitedBy) !== "statement" || (footprint.refersToItself && group.order !== Order.Free)
+  const callStarts = statementStarts(group, binding)
+  const byCall = callStarts.size > 0
   const shapes = allOrNoneCells.length === 0 ? undefined : all.rows.map((row) => shapeOf(row, allOrNoneCells))
   const oneShape = shapes === undefined || shapes.every((shape) => shape === shapes[0])
   const keys = updates ? all.rows.map((row) => keyOf(row, binding)) : undefined
@@ -51,8 +56,17 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   if (!byCall && group.order === Order.Free && all.rows.length === group.calls.length) {
     return { segments: gather(all, shapes!), sorted: false }
   }
-  const callStarts = new Set(byCall ? group.offsets : [])
   return { segments: gather(all, runs(all, callStarts, shapes, keys)), sorted: false }
+}
+
+/** The slots at which a call must not share a statement with the one before it. */
+const statementStarts = ({ calls, offsets, order }: Group, { limitedBy, selfReferenceCells }: Binding) => {
+  if (wayOf(limitedBy) !== "statement") return new Set(offsets)
+  if (order === Order.Free || selfReferenceCells.length === 0) return new Set<number>()
+  // A foreign key is checked when the statement ends, and would accept a child before its parent.
+  const refers = (row: Row) =>
+    selfReferenceCells === "any" || selfReferenceCells.some((cell) => (row[cell] ?? null) !== null)
+  return new Set(offsets.filter((_, i) => i > 0 && calls[i - 1].rows.some(refers)))
 }
 
 const flatten = ({ calls, offsets }: Group): Segment => {

@@ -79,11 +79,15 @@ export const insertStep = (
     if (returning && row !== undefined) outcomes.returned[slot] = binding.reader!.read(row)
   }
   if (guards === undefined || rows.length === 1) {
+    const guard = guards?.ofTable(binding, watches ? ["behaviour"] : [])
     return {
-      query: guards === undefined
-        ? plainInsert(binding, rows[0], returning)
-        : guardedInsert(binding, rows[0], returning, guards.ofTable(binding, watches ? ["behaviour"] : [])),
-      read: (result, outcomes) => result.rowCount > 0 && record(slots[0], result.rows[0], outcomes),
+      query: guard === undefined
+        ? plainInsert(binding, rows, returning)
+        : guardedInsert(binding, rows[0], returning, guard),
+      // Several rows here are one call's, which needs to know only how many were written, or that all were.
+      read: (result, outcomes) => {
+        for (let i = 0; i < Math.min(result.rowCount, slots.length); i++) record(slots[i], result.rows[i], outcomes)
+      },
       isPredictable
     }
   }

@@ -1,40 +1,24 @@
-/** The attempts of one flush, and what each teaches the next. */
+/** The attempts of one job, and what each teaches the next. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import type { SqlError } from "effect/sql/SqlError"
-import type { ValidationError } from "../../../Errors.ts"
-import type { Call } from "../../engine/call.ts"
+import type { Call, Subject } from "../../engine/call.ts"
 import { blameAll } from "../../engine/outcome.ts"
 import type { Attempt, Outcome } from "../../engine/writer.ts"
-import { type Profile, type Profiles, type Subject, subjectOf } from "../catalog/binding.ts"
-import type { Catalog } from "../catalog/catalog.ts"
+import type { Profile, Profiles } from "../catalog/binding.ts"
 import type { Lease } from "../connection/lease.ts"
 import type { Session } from "../connection/session.ts"
-import { anonymous, classify, isRowsFault, serverError } from "../connection/sqlstate.ts"
+import { anonymous, classify, isLockTimeout, serverError } from "../connection/sqlstate.ts"
 import { staleMarker } from "../plan/guard.ts"
-import type { Lookahead } from "../plan/lookahead.ts"
 import type { Plan } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
 import { checkpointsOf } from "../plan/steps.ts"
-import { wayOf } from "../sharing/ways.ts"
-import { failureToPlan, mayBeOurs, mayBeStatements, unencodableCalls, unplannableCalls } from "./blame.ts"
+import { mayBeOurs, mayBeStale, unencodableCalls } from "./blame.ts"
 import { commit } from "./commit.ts"
-import type { Ledger } from "./ledger.ts"
-
-export interface Database {
-  readonly catalog: Catalog
-  readonly lookahead: Lookahead
-  readonly ledger: Ledger | undefined
-  readonly withSession: <A, E>(use: (session: Session) => Effect.Effect<A, E>) => Effect.Effect<A, E | SqlError>
-  /** Has the pool replace this connection. */
-  readonly discard: (session: Session) => Effect.Effect<void>
-}
-
-/** What a statement built for an older definition of its table can fail with. */
-const mayBeStale = /^(22|42|0A|3F|55000|XX000)/
-
-const isAlone = ({ limitedBy }: Profile): boolean => wayOf(limitedBy) === "alone"
+import type { Database } from "./database.ts"
+import { Diagnosis } from "./diagnosis.ts"
+import { isAlone, Lookups, orFinal } from "./lookups.ts"
 
 /**
  * Its steps are generator methods, not `Effect.gen` closures: V8 gives each
@@ -42,30 +26,35 @@ const isAlone = ({ limitedBy }: Profile): boolean => wayOf(limitedBy) === "alone
  * every flush alive until the next full collection.
  */
 export class Attempts {
-  /** What this flush has learnt of each subject by asking: its profile, or the error that is all its calls' outcome. */
-  private readonly confirmed = new Map<Subject, Profile | ValidationError | SqlError>()
   private style: Style = "arrays"
-  /** SQLSTATEs that no statement of this flush causes by itself. */
-  private readonly cleared = new Set<string>()
+  private diagnosing: Diagnosis | undefined
+  private readonly lookups: Lookups
   private readonly database: Database
-  private readonly lane: number
+  private readonly slot: number
   private readonly lease: Lease
 
-  constructor(database: Database, lane: number, lease: Lease) {
+  constructor(database: Database, slot: number, lease: Lease) {
+    this.lookups = new Lookups(database.catalog)
     this.lease = lease
     this.database = database
-    this.lane = lane
+    this.slot = slot
   }
 
   readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
-    this.lease.use((session) => Effect.gen(() => this.writeOn(session, calls, attempt))).pipe(
-      Effect.catch((error) => Effect.succeed(classify(error, calls))),
-      Effect.map((outcome) => {
-        // A retry is a while off, and a migration may come first.
-        if (["Unavailable", "Contended", "Lost"].includes(outcome._tag)) this.confirmed.clear()
-        return outcome
-      })
-    )
+    Effect.match(this.lease.use((session) => Effect.gen(() => this.writeOn(session, calls, attempt))), {
+      onSuccess: this.ended,
+      onFailure: (error) => this.ended(classify(error, calls))
+    })
+
+  private readonly ended = (outcome: Outcome): Outcome => {
+    // A retry is a while off, and a migration may come first.
+    if (outcome._tag === "Unavailable" || outcome._tag === "Contended" || outcome._tag === "Lost") this.lookups.forget()
+    return outcome
+  }
+
+  private get diagnosis(): Diagnosis {
+    return this.diagnosing ??= new Diagnosis(this.database)
+  }
 
   /** Goes round again only when the failure was this writer's own doing, and it has learnt better. */
   private *writeOn(
@@ -73,19 +62,30 @@ export class Attempts {
     calls: ReadonlyArray<Call>,
     attempt: Attempt
   ): Effect.fn.Return<Outcome, SqlError> {
-    const { ledger, lookahead } = this.database
+    const { explain, ledger, lookahead } = this.database
     if (ledger?.isOpen === false) {
       const error = yield* orFinal(Effect.as(ledger.open(session), undefined))
       if (error !== undefined) return { _tag: "Blamed", errors: blameAll(calls, error) }
     }
     for (let style = this.style;;) {
       const profiles = new Map<Subject, Profile>()
-      const early = yield* this.lookUp(session, calls, profiles)
-      if (early !== undefined) return early
+      const misfits = yield* this.lookups.fill(session, calls, profiles)
+      if (misfits !== undefined) return { _tag: "Blamed", errors: misfits }
+      if (calls.length > 1) {
+        for (const [subject, profile] of profiles) {
+          const log = explain(subject, profile)
+          if (log !== undefined) yield* log
+        }
+        if ([...profiles.values()].some(isAlone)) {
+          return { _tag: "Regroup", alone: new Set(calls.filter(({ subject }) => isAlone(profiles.get(subject)!))) }
+        }
+      }
+      if (!attempt.isStillWanted()) return { _tag: "Regroup", alone: new Set() }
+      if (attempt.onlyScreens) return yield* this.diagnosis.inAdvance(session, calls, profiles, attempt.expectsLock)
 
-      const plan = lookahead.plan(calls, profiles, style)
+      const plan = lookahead.plan(calls, profiles, style, attempt, session.pipelines)
       if (plan === undefined) {
-        if (yield* this.anyChanged(session, profiles)) continue
+        if (yield* this.lookups.anyChanged(session, profiles)) continue
         return unencodable(calls, profiles)
       }
 
@@ -93,46 +93,14 @@ export class Attempts {
       const server = error && serverError(error)
       if (server?.code === "25006") yield* this.database.discard(session)
       if (outcome._tag !== "Refused" || error === undefined) return outcome
+      if (plan.limitsLocks && isLockTimeout(error)) return yield* this.diagnosis.ofLock(session, calls, profiles, error)
 
-      if (server?.message.includes(staleMarker)) this.confirmed.clear()
-      if (mayBeStale.test(server?.code ?? "") && (yield* this.anyChanged(session, profiles))) continue
+      if (server?.message.includes(staleMarker)) this.lookups.forget()
+      if (mayBeStale(error, calls) && (yield* this.lookups.anyChanged(session, profiles))) continue
       if (server?.code === "21000" && style === "arrays") style = this.style = "rows"
       else if (calls.length === 1 && style !== "plain" && mayBeOurs(error, calls[0])) style = "plain"
-      else return (yield* this.blame(session, calls, profiles, error)) ?? outcome
+      else return yield* this.diagnosis.ofRefusal(session, calls, profiles, error, outcome)
     }
-  }
-
-  /** Fills `profiles`. Succeeds with an outcome if the calls cannot be sent as they are. */
-  private *lookUp(
-    session: Session,
-    calls: ReadonlyArray<Call>,
-    profiles: Map<Subject, Profile>
-  ): Effect.fn.Return<Outcome | undefined, SqlError> {
-    const misfits = new Map<Call, ValidationError | SqlError>()
-    for (const subject of subjectsOf(calls)) {
-      let profile = this.confirmed.get(subject) ?? this.database.catalog.cached(subject)
-      // A call that goes alone has no guard to notice that the reason has gone.
-      const isWorthAsking = profile === undefined || (calls.length > 1 && !("_tag" in profile) && isAlone(profile))
-      if (isWorthAsking) profile = yield* this.confirm(session, subject)
-      if (!("_tag" in profile!)) profiles.set(subject, profile!)
-      else for (const call of calls) if (subjectOf(call) === subject) misfits.set(call, profile)
-    }
-    if (misfits.size > 0) return { _tag: "Blamed", errors: misfits }
-    if (calls.some(({ isUnwanted }) => isUnwanted)) return { _tag: "Regroup", alone: new Set() }
-    if (calls.length === 1 || ![...profiles.values()].some(isAlone)) return undefined
-    return { _tag: "Regroup", alone: new Set(calls.filter((call) => isAlone(profiles.get(subjectOf(call))!))) }
-  }
-
-  private *confirm(session: Session, subject: Subject) {
-    const learnt = this.confirmed.get(subject) ?? (yield* orFinal(this.database.catalog.current(session, subject)))
-    this.confirmed.set(subject, learnt)
-    return learnt
-  }
-
-  private *anyChanged(session: Session, profiles: Profiles) {
-    let changed = false
-    for (const [subject, profile] of profiles) if (profile !== (yield* this.confirm(session, subject))) changed = true
-    return changed
   }
 
   private *send(
@@ -143,7 +111,8 @@ export class Attempts {
     attempt: Attempt
   ): Effect.fn.Return<readonly [Outcome, SqlError?]> {
     const { ledger, withSession } = this.database
-    const entry = plan.distributed ? undefined : ledger?.enter(this.lane)
+    const entry = plan.distributed ? undefined : ledger?.enter(this.slot)
+    attempt.statements += plan.writes
     const result = yield* commit(session, {
       plan,
       claim: entry && { query: entry.claim, committed: withSession(entry.resolve) },
@@ -156,52 +125,19 @@ export class Attempts {
     }
     const { error, inCheckpoint } = result.failure
     const outcome = classify(error, calls)
-    if (attempt.inDoubt) return [{ _tag: "Lost", error: anonymous(error), ifNotCommitted: outcome }]
+    if (attempt.inDoubt) {
+      // The timeout was this writer's own, so it is no reason to refuse the call.
+      const isOurs = plan.limitsLocks && isLockTimeout(error)
+      return [{
+        _tag: "Lost",
+        error: anonymous(error),
+        ifNotCommitted: isOurs ? { _tag: "Contended", error: anonymous(error) } : outcome
+      }]
+    }
     entry?.settle()
-    const isCheckpoints = inCheckpoint && outcome._tag === "Refused" && calls.length === 1
+    const isCheckpoints = inCheckpoint && outcome._tag === "Refused" && calls.length === 1 && !isLockTimeout(error)
     return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
   }
-
-  /** Finds the calls that the error belongs to, if that takes no splitting. */
-  private *blame(
-    session: Session,
-    calls: ReadonlyArray<Call>,
-    profiles: Profiles,
-    error: SqlError
-  ): Effect.fn.Return<Outcome | undefined> {
-    const isLone = calls.length === 1
-    if (isLone && calls[0].sinkPart === undefined) return undefined
-    if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
-      const { ledger } = this.database
-      const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
-      const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
-      if (errors.size > 0) return { _tag: "Blamed", errors }
-      this.cleared.add(serverError(error)!.code)
-    }
-    // A stream would take a refusal of its one row to mean that the row is bad.
-    const endsStream = isLone && calls[0].rows.length === 1 && !isRowsFault(error)
-    return endsStream ? { _tag: "Blamed", errors: blameAll(calls, error) } : undefined
-  }
-}
-
-/** Succeeds with an error that a retry would not mend. */
-const orFinal = <A>(reading: Effect.Effect<A, SqlError | ValidationError>) =>
-  Effect.catch(
-    reading,
-    (error): Effect.Effect<SqlError | ValidationError, SqlError> =>
-      error._tag === "ValidationError" || /^(42|3F)/.test(serverError(error)?.code ?? "")
-        ? Effect.succeed(error)
-        : Effect.fail(error)
-  )
-
-const subjectsOf = (calls: ReadonlyArray<Call>): ReadonlySet<Subject> => {
-  const subjects = new Set<Subject>()
-  let last: Call["target"] | undefined
-  for (const call of calls) {
-    if (call.target !== last) subjects.add(subjectOf(call))
-    last = call.target
-  }
-  return subjects
 }
 
 const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): Outcome => {

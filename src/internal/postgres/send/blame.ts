@@ -3,15 +3,17 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
 import type { Call } from "../../engine/call.ts"
+import { lockMillis } from "../../engine/lockWait.ts"
 import { invalidRow } from "../../row/capture.ts"
 import { firstKeyword } from "../../row/statements.ts"
 import type { Row, Value } from "../../row/value.ts"
-import { bindingOf, type Profiles, subjectOf } from "../catalog/binding.ts"
-import type { Query, Session } from "../connection/session.ts"
-import { isUndecodable, serverError } from "../connection/sqlstate.ts"
+import { bindingOf, type Profiles } from "../catalog/binding.ts"
+import { bare, type Query, type Session } from "../connection/session.ts"
+import { isDeliberate, isLockTimeout, isUndecodable, serverError } from "../connection/sqlstate.ts"
 import { encode, encodeUntyped } from "../plan/encode.ts"
 import { staleMarker } from "../plan/guard.ts"
 import { plainInsert } from "../plan/insert.ts"
+import { limitLocksSql } from "../plan/plan.ts"
 import { shapeOf } from "../plan/segments.ts"
 
 /** The calls with a value that has no form in its column's type. */
@@ -50,13 +52,24 @@ export const mayBeStatements = (error: SqlError): boolean => {
     && /^(42(?!8C9)...|0A000|3F000|55000|55P03|57014|08P01)$/.test(server.code)
 }
 
+/** Whether the statements may have failed for being built on an older definition of their tables. */
+export const mayBeStale = (error: SqlError, calls: ReadonlyArray<Call>): boolean => {
+  const server = serverError(error)
+  if (server === undefined || isDeliberate(server)) return false
+  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
+  if (!server.code.startsWith("22")) return false
+  // The text of a default no longer parses.
+  if (server.position !== undefined) return true
+  // A parameter is read before the guard runs. That matters only once the error is about to be some call's outcome.
+  const [{ rows, sinkPart, target }] = calls
+  return calls.length === 1 && target._tag === "Table" && (rows.length === 1 ? server.where !== undefined : !sinkPart)
+}
+
 /** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
 export const mayBeOurs = (error: SqlError, { sinkPart, rows, target }: Call): boolean => {
-  if (target._tag === "Statement") return isUndecodable(error)
   const server = serverError(error)
-  if (server === undefined || server.routine === "exec_stmt_raise" || server.routine === "ExecWithCheckOptions") {
-    return false
-  }
+  if (target._tag === "Statement") return isUndecodable(error) || server?.message.includes(staleMarker) === true
+  if (server === undefined || isDeliberate(server)) return false
   if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
   // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
   return rows.length > 1 && sinkPart === undefined && /^(22|54)/.test(server.code)
@@ -74,7 +87,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
   for (const call of calls) {
     const { target } = call
     if (target._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(target.statement))) continue
-    const owner = subjectOf(call)
+    const owner = call.subject
     const byShape = verdicts.get(owner) ?? verdicts.set(owner, new Map()).get(owner)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
     for (const row of call.sinkPart === undefined ? call.rows : call.rows.slice(0, 1)) {
@@ -83,7 +96,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
         const query = target._tag === "Table"
           ? plainInsert(
             bindingOf(call, profiles)!,
-            blank(row),
+            [blank(row)],
             target.returning !== undefined && call.sinkPart === undefined
           )
           : { sql: target.statement, params: row.map(standIn) }
@@ -97,11 +110,17 @@ export const unplannableCalls = Effect.fnUntraced(function*(
 })
 
 /** The error from planning the query, if it has the same SQLSTATE as the original. */
-export const failureToPlan = (session: Session, { params, sql }: Query, original: SqlError) =>
-  Effect.match(session.query({ sql: `EXPLAIN ${sql}`, params, mode: "unprepared" }), {
+export const failureToPlan = (session: Session, { params, sql }: Query, original: SqlError) => {
+  const explain: Query = { sql: `EXPLAIN ${sql}`, params, mode: "unprepared" }
+  // Without a limit of its own, it would wait for the lock that the attempt gave up on.
+  const queries = session.pipelines && isLockTimeout(original)
+    ? [bare(`SELECT ${limitLocksSql(lockMillis.probe)}`), explain]
+    : [explain]
+  return Effect.match(session.all(queries), {
     onSuccess: () => undefined,
     onFailure: (error) => serverError(error)?.code === serverError(original)!.code ? error : undefined
   })
+}
 
 const blank = (row: Row): Row => row.map((value) => value === undefined ? undefined : null)
 

@@ -54,15 +54,17 @@ export const commit = (
     const all = before.length === 0 ? queries : [...before, ...queries]
     const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
     if (isOneTrip) aboutToCommit(plan.predicted)
-    const sent = isOneTrip ? Effect.map(session.all(all), read) : inBlock(session, all, (results) => {
-      const written = read(results)
-      inCheckpoint = true
-      return Effect.map(Effect.forEach(checkpoints, session.query), () => {
-        inCheckpoint = false
-        aboutToCommit(written)
-        return written
+    const sent = isOneTrip
+      ? Effect.map(session.all(all), read)
+      : inBlock(session, [...all, ...plan.closing], (results) => {
+        const written = read(results)
+        inCheckpoint = true
+        return Effect.map(Effect.forEach(checkpoints, session.query), () => {
+          inCheckpoint = false
+          aboutToCommit(written)
+          return written
+        })
       })
-    })
     return Effect.matchEffect(sent, {
       onSuccess: (written) => Effect.succeed(Result.succeed(written)),
       onFailure: (error) => {

@@ -4,8 +4,8 @@ import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { BatcherError, ResultUnavailable, type WriteError } from "../../../Errors.ts"
-import type { Call, Written } from "../../engine/call.ts"
-import type { Profile, Subject } from "../catalog/binding.ts"
+import type { Call, Subject, Written } from "../../engine/call.ts"
+import type { Profile } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
 import { isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
@@ -24,7 +24,7 @@ export const writeJoined: typeof writeNow = (sql, transaction, catalog, call) =>
 /**
  * An error aborts the caller's transaction, as a plain INSERT's would. So
  * nothing is tried on the chance that it works: the table's definition is
- * confirmed first, and only plain inserts of several rows use arrays.
+ * confirmed first, and the statement is the plain one.
  */
 const writeNow = Effect.fnUntraced(function*(
   sql: Client.SqlClient,
@@ -33,7 +33,7 @@ const writeNow = Effect.fnUntraced(function*(
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
   const session = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
-  const { sinkPart, rows, target } = call
+  const { sinkPart, target } = call
   const profiles = new Map<Subject, Profile>()
   if (target._tag === "Table") profiles.set(target, yield* catalog.currentShape(yield* session, target))
 
@@ -42,11 +42,13 @@ const writeNow = Effect.fnUntraced(function*(
     if (sinkPart !== undefined) sinkPart.refused = true
     return yield* invalid
   }
-  const usesArrays = target._tag === "Table" && rows.length > 1 && target.conflict?.update === undefined
   const plan = makePlan([call], profiles, {
     ownsTransaction: false,
-    style: usesArrays ? "arrays" : "plain",
-    predicts: false
+    style: "plain",
+    predicts: false,
+    watches: false,
+    lockMillis: undefined,
+    mustNotStall: false
   })
   // Asked for again: the transaction may have ended meanwhile, and its connection gone to someone else.
   const write = Effect.flatMap(session, (open) => {

@@ -1,9 +1,9 @@
 /**
  * The table that makes a lost answer resolvable.
  *
- * Each lane is a writer with one row. An attempt takes the writer's next
+ * Each slot is a writer with one row. An attempt takes the writer's next
  * number, and sets `committed` to it in its own transaction. To resolve an
- * attempt, the lane raises `fenced` to its number. The two updates queue on the
+ * attempt, the slot raises `fenced` to its number. The two updates queue on the
  * same row lock, so either the attempt has committed and the row says so, or it
  * finds the fence and fails, however late it arrives.
  */
@@ -35,7 +35,7 @@ export interface Entry {
   readonly settle: () => void
 }
 
-interface Lane {
+interface Slot {
   readonly writer: string
   sequence: number
   /** Attempts that may still reach the server. While there is one, the row must stay to stop it. */
@@ -43,7 +43,7 @@ interface Lane {
 }
 
 export class Ledger {
-  private readonly lanes = new Map<number, Lane>()
+  private readonly slots = new Map<number, Slot>()
   /** Once it is open, qualified by the schema in which it was found: every connection must mean the same table. */
   private table: string
   private readonly settings: LedgerSettings
@@ -85,21 +85,21 @@ export class Ledger {
 
   /** Removes the rows that no longer guard against anything. */
   close(session: Session): Effect.Effect<unknown, SqlError> {
-    const writers = [...this.lanes.values()].filter(({ atLarge }) => atLarge === 0).map(({ writer }) => writer)
+    const writers = [...this.slots.values()].filter(({ atLarge }) => atLarge === 0).map(({ writer }) => writer)
     return session.query({ sql: system`DELETE FROM ${this.table} WHERE writer = ANY ($1::uuid[])`, params: [writers] })
   }
 
   enter(index: number): Entry {
-    if (!this.lanes.has(index)) this.lanes.set(index, { writer: crypto.randomUUID(), sequence: 0, atLarge: 0 })
-    const lane = this.lanes.get(index)!
-    const sequence = String(++lane.sequence)
-    const params = [lane.writer, sequence]
-    lane.atLarge++
+    if (!this.slots.has(index)) this.slots.set(index, { writer: crypto.randomUUID(), sequence: 0, atLarge: 0 })
+    const slot = this.slots.get(index)!
+    const sequence = String(++slot.sequence)
+    const params = [slot.writer, sequence]
+    slot.atLarge++
     return {
       claim: (first) => ({ sql: this.claimSql(first), params }),
       resolve: (session) =>
         Effect.map(session.query({ sql: this.fenceSql, params }), ({ rows }) => rows[0].committed === sequence),
-      settle: () => void lane.atLarge--
+      settle: () => void slot.atLarge--
     }
   }
 

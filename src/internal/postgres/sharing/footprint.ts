@@ -1,9 +1,10 @@
 /** All that a write may touch and run, as far as the catalog shows. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import { system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import { mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
-import { anyChange, type RowChanges } from "./scan.ts"
+import { anyChange, type RowChanges } from "./rowChanges.ts"
 import { type Origin, Walk } from "./walk.ts"
 import { type Feature, wayOf } from "./ways.ts"
 
@@ -17,11 +18,17 @@ export interface Footprint {
   readonly changes: { readonly insert: RowChanges; readonly update: RowChanges }
   /** The table has an `UPDATE OF` trigger. */
   readonly watchesColumns: boolean
-  /** One of the table's foreign keys points to the table. */
-  readonly refersToItself: boolean
+  /** The columns of the table's foreign keys to itself. */
+  readonly selfReferences: ReadonlySet<string>
+  /** A short `lock_timeout` can be set for it, and nothing but the batcher will notice. */
+  readonly mayLimitLocks: boolean
+  /** For a statement: the tables to lock before the snapshot is taken, so that its guard sees a migration. */
+  readonly locks: ReadonlyArray<string>
   readonly hasKeysOnPartitions: boolean
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<string>
+  /** What `sessionSql` gave when it was read. */
+  readonly session: string
 }
 
 /** Assumes the worst. */
@@ -32,7 +39,10 @@ export const unknownFootprint: Footprint = {
   reachesAnything: true,
   changes: { insert: anyChange, update: anyChange },
   watchesColumns: true,
-  refersToItself: true,
+  selfReferences: new Set(),
+  mayLimitLocks: false,
+  locks: [],
+  session: "",
   hasKeysOnPartitions: true,
   conditions: []
 }
@@ -51,15 +61,24 @@ const unbounded: ReadonlyArray<Feature> = [
   "code that uses a sequence's last value or takes a lock"
 ]
 
+/** The transaction takes its snapshot before it waits for a migration's lock, and keeps it. */
+export const keepsSnapshotSql = system`current_setting('transaction_isolation') <> 'read committed'`
+
+export const maySetConfigSql = system`has_function_privilege('${"pg_catalog.set_config"}'::regproc::oid, 'EXECUTE')`
+
+/** Three letters, each `t` or `f`. */
+export const sessionSql = system`concat(${mayReadObjectsSql}, ${maySetConfigSql}, ${keepsSnapshotSql})`
+
 /** Each round reads everything again, so the last is one consistent picture. */
 export const readFootprint = Effect.fnUntraced(
   function*(session: Session, origin: Origin): Effect.fn.Return<Footprint, SqlError> {
-    const { rows: [{ allowed }] } = yield* session.query(bare(`SELECT ${mayReadObjectsSql} AS allowed`))
-    if (!allowed) return { ...unknownFootprint, conditions: [`NOT (${mayReadObjectsSql})`] }
+    const { rows } = yield* session.query(bare(`SELECT ${sessionSql} AS flags`))
+    const flags = rows[0].flags as string
+    if (flags[0] === "f") return { ...unknownFootprint, session: flags }
     for (let { wanted } = new Walk(noObjects, origin);;) {
       const objects = yield* readObjects(session, wanted)
       const walk = new Walk(objects, origin)
-      if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects)
+      if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects, flags)
       wanted = walk.wanted
     }
   }
@@ -67,9 +86,12 @@ export const readFootprint = Effect.fnUntraced(
 
 const keyOf = (wanted: Wanted): string => JSON.stringify(Object.values(wanted).map((set) => [...set].sort()))
 
-const summarize = (walk: Walk, { conditions }: Objects): Footprint => {
-  const { changes, features, hasKeysOnPartitions, reads, refersToItself, watchesColumns, writes } = walk
+const summarize = (walk: Walk, { conditions, relations }: Objects, session: string): Footprint => {
+  const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
+  const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
   const reachesAnything = [...features].some((feature) => wayOf(feature) === "alone" || unbounded.includes(feature))
+  const locks = keepsSnapshot ? Array.from(walk.targets, (oid) => relations.get(oid)?.lockAs ?? "") : []
+  if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
   return {
     features,
     reads,
@@ -77,9 +99,12 @@ const summarize = (walk: Walk, { conditions }: Objects): Footprint => {
     reachesAnything,
     changes,
     watchesColumns,
-    refersToItself,
+    selfReferences,
     hasKeysOnPartitions,
-    conditions
+    mayLimitLocks: maySetConfig && walk.passesErrorsOn,
+    locks,
+    session,
+    conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]
   }
 }
 

@@ -1,6 +1,6 @@
 /** What is known of functions whose code cannot be read: PostgreSQL's own, and those of extensions. */
 import type { FunctionFacts } from "./objects.ts"
-import { anyChange, noChange, type RowChanges } from "./scan.ts"
+import { anyChange, noChange, type RowChanges } from "./rowChanges.ts"
 import type { Feature } from "./ways.ts"
 
 /** Volatile, but they leave nothing behind except a gap in a sequence. Matched against the name in C. */
@@ -18,7 +18,6 @@ const selfContained = new RegExp(`^(${
 const orderSensitive = /^(currval_oid|lastval|setval3?_oid|pg_advisory_xact_lock(_shared)?_int[48])$/
 
 export const featureOfCompiled = ({ isBuiltIn, name, source, volatility }: FunctionFacts): Feature => {
-  if (source === "aggregate_dummy" && !isBuiltIn) return "a function that is not known to be harmless"
   if (volatility === "i" || selfContained.test(source)) return "code that uses no table"
   if (volatility === "s") {
     return isBuiltIn && !name.includes("_to_xml") ? "code that uses no table" : "code that may read any table"

@@ -39,7 +39,9 @@ export interface RelationFacts {
   /** Enabled or not. */
   readonly hasTriggers: boolean
   readonly hasRules: boolean
-  readonly references: ReadonlyArray<number>
+  readonly references: ReadonlyArray<{ readonly relation: number; readonly columns: ReadonlyArray<string> }>
+  /** Its name in SQL, if the role may lock it for writing. */
+  readonly lockAs: string | null
   readonly referencedBy: ReadonlyArray<{
     readonly relation: number
     readonly columns: ReadonlyArray<string>
@@ -59,9 +61,9 @@ export interface FunctionFacts {
   readonly volatility: string
   /** The body, or for a compiled function its name in C. */
   readonly source: string
-  /** A body in the SQL standard's form, and the defaults of its arguments. */
+  /** A body in the SQL standard's form, the defaults of its arguments, and the functions of an aggregate. */
   readonly trees: ReadonlyArray<Tree>
-  /** What it puts on its own search path, and its owner, for `$user`. */
+  /** Where it may find names that its caller would not: its own search path, or the caller's under its owner's rights. */
   readonly searchPath: string | null
 }
 
@@ -101,14 +103,14 @@ const inReach = (namespace: string, { names }: Lists) =>
 
 const namedRelations = (
   lists: Lists
-) => system`pg_class c WHERE relname = ANY (${lists.tableNames}) AND relkind = ANY ('{r,p,v,m,f}')
+) => system`pg_class c WHERE relname = ANY (${lists.tableNames}) AND relkind = ANY ('{r,p,v,m,f,S}')
     AND ${inReach("relnamespace", lists)}`
 
 const namedFunctions = (lists: Lists) =>
   system`pg_proc c WHERE proname = ANY (${lists.names}) AND ${inReach("pronamespace", lists)}`
 
-/** A row's `xmin` changes whenever the row does. */
-export const versionOf = (rows: string, number = system`c.xmin::text::int8`) =>
+/** A row's `xmin` changes when another transaction changes the row, and its `ctid` when the same one does. */
+export const versionOf = (rows: string, number = system`c.xmin::text::int8 + hashtid(c.ctid)`) =>
   system`(SELECT COALESCE(sum(${number}), 0) FROM ${rows})`
 
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
@@ -197,7 +199,14 @@ const relationFacts = system`json_build_object(
   ),
   'hasTriggers', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid),
   'hasRules', relhasrules,
-  'references', ARRAY(SELECT confrelid::int8 FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f'),
+  'references', ARRAY(
+    SELECT json_build_object(
+      'relation', confrelid::int8,
+      'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (conkey))
+    ) FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f'
+  ),
+  'lockAs', CASE WHEN relkind <> 'f' AND has_table_privilege(c.oid, 'INSERT, UPDATE, DELETE')
+    AND has_schema_privilege(relnamespace, 'USAGE') THEN format('%s.%I', relnamespace::regnamespace, relname) END,
   'referencedBy', ARRAY(
     SELECT json_build_object(
       'relation', conrelid::int8,
@@ -219,11 +228,13 @@ const functionFacts = system`json_build_object(
   'language', (SELECT lanname FROM pg_language l WHERE l.oid = prolang),
   'volatility', provolatile,
   'source', prosrc,
-  'trees', ARRAY[concat(prosqlbody), concat(proargdefaults)],
-  'searchPath', (
-    SELECT concat(entry, ',', quote_ident(pg_get_userbyid(proowner))) FROM unnest(proconfig) entry
-    WHERE starts_with(entry, 'search_path=')
-  )
+  'trees', ARRAY[concat(prosqlbody), concat(proargdefaults), concat((
+    SELECT concat_ws(' :funcid ', '', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid,
+      aggminvtransfn::oid, aggmfinalfn::oid) FROM pg_aggregate WHERE aggfnoid::oid = c.oid
+  ))],
+  'searchPath', CASE WHEN prosecdef OR proconfig IS NOT NULL THEN concat_ws(',', quote_ident(pg_get_userbyid(proowner)),
+    COALESCE((SELECT e FROM unnest(proconfig) e WHERE starts_with(e, 'search_path=')), current_setting('search_path'))
+  ) END
 )`
 
 const typeFacts = system`json_build_object(
@@ -246,7 +257,7 @@ UNION ALL SELECT 'versions', '', to_json(ARRAY[${versions.map(({ sql }) => sql(p
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
-  + "pg_partitioned_table").split(" ")
+  + "pg_partitioned_table pg_aggregate").split(" ")
   .map((catalog) => system`has_table_privilege('${`pg_catalog.${catalog}`}'::regclass::oid, 'SELECT')`).join(" AND ")
 
 export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Objects, SqlError> => {

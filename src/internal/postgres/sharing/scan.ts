@@ -19,12 +19,7 @@ export interface Scan {
   readonly events: ReadonlyArray<Event>
   /** It may do something other than compute, read and write rows. */
   readonly hasOtherCommands: boolean
-}
-
-/** What a BEFORE trigger may do to the row that it is given. */
-export interface RowChanges {
-  readonly drops: boolean
-  readonly assigns: ReadonlyArray<string> | "any"
+  readonly catchesErrors: boolean
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(" "))
@@ -40,15 +35,19 @@ const tableClauses = words("from table insert update delete merge")
 const temporary = words("temp temporary local global pg_temp")
 
 /** Keywords and marks as their text, and anything else as nothing. */
-const keyword = (token: Token | undefined): string => token === undefined || token.kind === "name" ? "" : token.text
+export const keyword = (token: Token | undefined): string =>
+  token === undefined || token.kind === "name" ? "" : token.text
 
-const isName = (token: Token | undefined): token is Token => token?.kind === "word" || token?.kind === "name"
+export const isName = (token: Token | undefined): token is Token => token?.kind === "word" || token?.kind === "name"
+
+export const startsStatement = (tokens: ReadonlyArray<Token>, i: number): boolean =>
+  i === 0 || beforeStatement.has(keyword(tokens[i - 1]))
 
 /** `isBody`: the text is statements, not an expression. */
 export const scan = (text: string, isBody = true): Scan => {
   const tokens = [...tokensOf(text)]
   const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
-  let hasOtherCommands = false
+  let [hasOtherCommands, catchesErrors] = [false, false]
   tokens.forEach((token, i) => {
     if (token.kind === "doubtful") hasOtherCommands = true
     if (!isName(token)) return
@@ -57,8 +56,8 @@ export const scan = (text: string, isBody = true): Scan => {
     if (after === "(") calls.add(clip(token.text))
     if (before === "." || (word === "from" && before === "distinct")) return
     keywords.add(word)
-    const startsStatement = isBody && (i === 0 || beforeStatement.has(before))
-    if (startsStatement && otherCommands.has(word) && after !== ":=") hasOtherCommands = true
+    if (word === "exception" && after === "when") catchesErrors = true
+    if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") hasOtherCommands = true
     if (word === "execute" || (word === "into" && temporary.has(after))) hasOtherCommands = true
     if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
       targets.add(lastPartOfName(tokens, i + 1))
@@ -70,7 +69,8 @@ export const scan = (text: string, isBody = true): Scan => {
     usesTables: [...keywords].some((word) => tableClauses.has(word)),
     targets: [...targets].sort(),
     events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),
-    hasOtherCommands
+    hasOtherCommands,
+    catchesErrors
   }
 }
 
@@ -81,29 +81,3 @@ const lastPartOfName = (tokens: ReadonlyArray<Token>, from: number): string => {
   while (keyword(tokens[i + 1]) === ".") i += 2
   return isName(tokens[i]) ? clip(tokens[i].text) : ""
 }
-
-/** Each of these can assign to a variable without an assignment's form. */
-const hiddenAssignments = words("into for foreach alias get call")
-
-/** Reads the body of a PL/pgSQL trigger function. */
-export const rowChangesOf = (body: string): RowChanges => {
-  const tokens = [...tokensOf(body)]
-  const assigns = new Set<string>()
-  for (const [i, token] of tokens.entries()) {
-    const [before, word, after] = [keyword(tokens[i - 1]), keyword(token), keyword(tokens[i + 1])]
-    const returnsOther = word === "return" && (after !== "new" || keyword(tokens[i + 2]) !== ";")
-    if (returnsOther || hiddenAssignments.has(word)) return anyChange
-    if (token.text !== "new" || !(beforeStatement.has(before) || before === "." || before === "declare")) continue
-    if (after !== "." || !isName(tokens[i + 2])) return anyChange
-    assigns.add(clip(tokens[i + 2].text))
-  }
-  return { drops: false, assigns: [...assigns] }
-}
-
-export const anyChange: RowChanges = { drops: true, assigns: "any" }
-export const noChange: RowChanges = { drops: false, assigns: [] }
-
-export const bothChanges = (a: RowChanges, b: RowChanges): RowChanges => ({
-  drops: a.drops || b.drops,
-  assigns: a.assigns === "any" || b.assigns === "any" ? "any" : [...a.assigns, ...b.assigns]
-})

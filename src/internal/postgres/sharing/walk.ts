@@ -2,13 +2,16 @@
 import { firstUserOid } from "../connection/names.ts"
 import { featureOfCompiled, rowChangesOfCompiled } from "./functions.ts"
 import type { FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
-import { anyChange, bothChanges, type Event, noChange, type RowChanges, rowChangesOf, type Scan, scan } from "./scan.ts"
+import { anyChange, bothChanges, noChange, type RowChanges, rowChangesOf } from "./rowChanges.ts"
+import { type Event, type Scan, scan } from "./scan.ts"
 import type { Feature } from "./ways.ts"
 
 /** Where a write starts: at a table, in the developer's own SQL, or both. */
 export interface Origin {
   readonly table?: {
     readonly oid: number
+    /** Ties a footprint to the definition that it was read with. */
+    readonly version: string
     /** The columns that an upsert may change; `undefined` if it never updates. */
     readonly updates: RowChanges["assigns"] | undefined
   }
@@ -34,7 +37,12 @@ export class Walk {
   /** What BEFORE triggers do to the origin's own rows. */
   readonly changes = { insert: noChange, update: noChange }
   watchesColumns = false
-  refersToItself = false
+  /** The columns of the table's foreign keys to itself. */
+  readonly selfReferences = new Set<string>()
+  /** The tables that the origin's own SQL writes to. */
+  readonly targets = new Set<number>()
+  /** Nothing that it runs could catch the error of a lock's timeout. */
+  passesErrorsOn = true
   hasKeysOnPartitions = false
   readonly wanted: Wanted = {
     relations: new Set(),
@@ -52,7 +60,10 @@ export class Walk {
     this.objects = objects
     if (table === undefined) this.note("a statement given to execute")
     else this.ownTable(table.oid, table.updates)
-    for (const text of sql) this.text(text)
+    for (const text of sql) {
+      this.text(text)
+      for (const oid of text.targets.flatMap((name) => objects.relationsNamed.get(name) ?? [])) this.targets.add(oid)
+    }
   }
 
   private note(feature: Feature): void {
@@ -85,8 +96,9 @@ export class Walk {
     for (const facts of members) {
       // A view's subquery is among its sources, and a check option runs it.
       if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
-      if (facts.references.some((oid) => this.family.has(oid) || facts.ancestors.includes(oid))) {
-        this.refersToItself = true
+      for (const { columns, relation } of facts.references) {
+        if (!this.family.has(relation) && !facts.ancestors.includes(relation)) continue
+        for (const column of columns) this.selfReferences.add(column)
       }
       for (const trigger of facts.triggers) this.ownTrigger(trigger, events)
     }
@@ -142,7 +154,7 @@ export class Walk {
     for (const written of [oid, ...facts.ancestors]) this.writes.add(written)
     this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
     if (events.some((event) => facts.rules.includes(ruleType[event]))) this.note("a rule")
-    for (const parent of facts.references) {
+    for (const { relation: parent } of facts.references) {
       this.note("a foreign key")
       this.reads.add(parent)
     }
@@ -169,6 +181,7 @@ export class Walk {
     const isOwn = this.family.has(oid)
     this.note(isOwn ? "code that reads the table being written" : "code that reads other tables")
     if (facts.isTemporary) this.note("a temporary table")
+    if (facts.kind === "S") this.note("code that uses a sequence's last value or takes a lock")
     for (const child of facts.children) this.read(child)
     for (const tree of facts.view === null ? facts.policies : [facts.view]) this.tree(tree)
   }
@@ -205,19 +218,26 @@ export class Walk {
 
   /** A function's own word on its volatility is taken only where its code cannot be read. */
   private body(facts: FunctionFacts): void {
-    const { isBuiltIn, language, searchPath, source, trees, volatility } = facts
-    if (language === "internal" || language === "c" || (isBuiltIn && volatility !== "v")) {
+    const { isBuiltIn, language, searchPath, source, trees } = facts
+    if (!isBuiltIn) { for (const tree of trees) this.tree(tree) }
+    if (language === "internal" || language === "c" || isBuiltIn) {
       return this.note(featureOfCompiled(facts))
     }
-    if (language !== "sql" && language !== "plpgsql") return this.note("a function that is not known to be harmless")
+    if (language !== "sql" && language !== "plpgsql") {
+      this.passesErrorsOn = false
+      return this.note("a function that is not known to be harmless")
+    }
     for (const schema of scan(searchPath ?? "").names) this.wanted.names.add(schema)
-    for (const tree of trees) this.tree(tree)
     this.text(scan(source))
   }
 
-  private text({ calls, events, hasOtherCommands, names, targets, usesTables }: Scan): void {
+  private text({ calls, catchesErrors, events, hasOtherCommands, names, targets, usesTables }: Scan): void {
     const { functionsNamed, relationsNamed } = this.objects
     this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
+    if (catchesErrors) {
+      this.passesErrorsOn = false
+      this.note("code that catches errors")
+    }
     for (const name of names) {
       this.wanted.names.add(name)
       // `row.name` can call a function of the user's own.

@@ -33,6 +33,7 @@ type Unproven =
   | "a deferred trigger that uses tables"
   | "a function that is not known to be harmless"
   | "a command other than reading and writing rows"
+  | "code that catches errors"
   | "a rule"
   | "a foreign table"
   | "a temporary table"

@@ -1,0 +1,83 @@
+/** Says which calls could end otherwise if they changed places. */
+import type { Call } from "../../engine/call.ts"
+import type { Dependence } from "../../engine/writer.ts"
+import type { Value } from "../../row/value.ts"
+import { interact } from "../sharing/footprint.ts"
+import type { Binding, Profile } from "./binding.ts"
+import type { Column } from "./relation.ts"
+
+const isBinding = (profile: Profile): profile is Binding => "relation" in profile
+
+export const dependenceOf = (a: Profile, b: Profile): Dependence => {
+  if (!interact(a.footprint, b.footprint)) return "none"
+  const isSameTable = isBinding(a) && isBinding(b) && a.relation.versions.whole === b.relation.versions.whole
+  return isSameTable && a.rowsMeetOnlyByKey && b.rowsMeetOnlyByKey ? "byKey" : "any"
+}
+
+/** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */
+export const keysOf = (
+  { rows }: Call,
+  { columns, relation, sharedKeys }: Binding
+): ReadonlyArray<string> | undefined => {
+  const texts: Array<string> = []
+  for (const index of sharedKeys) {
+    const parts = index.keys.flatMap(({ column: name, isLoose, sortable }) => {
+      const column = relation.columns.find((candidate) => candidate.name === name)
+      const canonical = column && !column.computed && sortable && !isLoose ? canonicalFor(column) : undefined
+      return canonical === undefined
+        ? []
+        : { canonical, cell: columns.indexOf(column!), hasDefault: column!.default !== null || column!.identity }
+    })
+    for (const row of rows) {
+      let text = String(relation.indexes.indexOf(index))
+      let hasNull = false
+      for (const { canonical, cell, hasDefault } of parts) {
+        const value = row[cell]
+        const part = value === undefined && hasDefault
+          ? undefined
+          : value === undefined || value === null
+          ? null
+          : canonical(value)
+        if (part === undefined) return undefined
+        hasNull ||= part === null
+        text += `\0${part}`
+      }
+      if (!hasNull || index.nullsMatch) texts.push(text)
+    }
+  }
+  return texts
+}
+
+/** `undefined` for a spelling that only the server can read. */
+type Canonical = (value: Exclude<Value, null>) => string | undefined
+
+const matching = (pattern: RegExp, tidy: (text: string) => string = (text) => text): Canonical => (value) => {
+  const text = typeof value === "object" ? undefined : String(value)
+  return text !== undefined && pattern.test(text) ? tidy(text) : undefined
+}
+
+const wholeNumber = matching(/^(0|-?[1-9]\d{0,14}|-?[1-9]\d*(?<!0))$/)
+const anyText = matching(/^/, (text) => text.trimEnd())
+const day = matching(/^\d{4}-\d\d-\d\d$/)
+
+const canonicals: Readonly<Record<string, Canonical>> = {
+  int2: wholeNumber,
+  int4: wholeNumber,
+  int8: wholeNumber,
+  text: anyText,
+  varchar: anyText,
+  bpchar: anyText,
+  citext: matching(/^[ -~]*$/, (text) => text.toLowerCase()),
+  uuid: matching(/^[-\da-f]{32,}$/i, (text) => text.replaceAll("-", "").toLowerCase()),
+  date: (value) => day(value instanceof Date ? value.toISOString().slice(0, 10) : value)
+}
+
+/** A column with no such form is left out of the key, which only makes more keys look equal. */
+const canonicalFor = ({ declared, type }: Column): Canonical | undefined => {
+  if (type.kind !== "scalar") return undefined
+  if (type.isEnum) return anyText
+  if (type.builtIn && type.name === "numeric") return /^numeric(\(\d+,\d+\))?$/.test(declared) ? wholeNumber : undefined
+  return (type.builtIn || type.name === "citext") && Object.hasOwn(canonicals, type.name)
+    ? canonicals[type.name]
+    : undefined
+}

@@ -1,0 +1,40 @@
+/** What the client shows of its pool. Only `@effect/sql-pg` has one. */
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
+import type { SqlClient } from "effect/sql/SqlClient"
+import { bare, type Session } from "./session.ts"
+
+interface Config {
+  readonly maxConnections?: number
+  readonly database?: string
+  readonly url?: Redacted.Redacted
+}
+
+const configOf = (sql: SqlClient): Config => Predicate.hasProperty(sql, "config") ? sql.config as Config : {}
+
+const statsOf = (sql: SqlClient): Effect.Effect<{ readonly min: number; readonly max: number } | undefined> =>
+  Predicate.hasProperty(sql, "poolStats") ? sql.poolStats as ReturnType<typeof statsOf> : Effect.undefined
+
+/** A client of another kind is trusted to have a connection for each lane. */
+export const poolSizeOf = (sql: SqlClient, lanes: number): Effect.Effect<number> =>
+  Effect.map(statsOf(sql), (stats) => stats?.max ?? (Predicate.hasProperty(sql, "pglite") ? 1 : lanes))
+
+export const databaseName = (sql: SqlClient): string | undefined => {
+  const { database, url } = configOf(sql)
+  const text = url && Redacted.value(url)
+  return database
+    ?? (text !== undefined && URL.canParse(text) ? new URL(text).pathname.slice(1) || undefined : undefined)
+}
+
+/**
+ * After a failover, a connection to the old primary stays read-only for good.
+ * The pool replaces one that comes back inside a transaction; a client that is
+ * a single connection would only lose it.
+ */
+export const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Session) {
+  const stats = yield* statsOf(sql)
+  if (stats === undefined) return
+  const isPool = stats.min < 1 || stats.max > 1 || configOf(sql).maxConnections !== undefined
+  if (isPool) yield* Effect.ignore(session.query(bare("BEGIN")))
+})

@@ -1,0 +1,55 @@
+/** What all jobs of one batcher share. */
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type { Subject } from "../../engine/call.ts"
+import type { Profile } from "../catalog/binding.ts"
+import type { Catalog } from "../catalog/catalog.ts"
+import { system } from "../connection/names.ts"
+import { bare, type Session } from "../connection/session.ts"
+import type { Lookahead } from "../plan/lookahead.ts"
+import type { Screens } from "../screen/screens.ts"
+import { type Feature, wayOf } from "../sharing/ways.ts"
+import type { Ledger } from "./ledger.ts"
+
+export interface Database {
+  readonly catalog: Catalog
+  readonly lookahead: Lookahead
+  readonly screens: Screens
+  readonly ledger: Ledger | undefined
+  readonly withSession: <A, E>(use: (session: Session) => Effect.Effect<A, E>) => Effect.Effect<A, E | SqlError>
+  /** Has the pool replace this connection. */
+  readonly discard: (session: Session) => Effect.Effect<void>
+  /** The user's own `lock_timeout` in milliseconds, or infinity. */
+  readonly lockTimeout: (session: Session) => Effect.Effect<number>
+  /** Logs why a table's calls cannot share a statement, if that is so and is news. */
+  readonly explain: (subject: Subject, profile: Profile) => Effect.Effect<void> | undefined
+}
+
+const lockTimeoutSql = system`SELECT date_part('epoch', current_setting('lock_timeout')::interval) AS seconds`
+
+/** Asks at most once a second. */
+export const makeLockTimeout = (): Database["lockTimeout"] => {
+  let [millis, readAt] = [Infinity, -Infinity]
+  return (session) =>
+    performance.now() - readAt < 1000 ? Effect.succeed(millis) : Effect.match(session.query(bare(lockTimeoutSql)), {
+      onFailure: () => millis,
+      onSuccess: ({ rows }) => {
+        readAt = performance.now()
+        return millis = (rows[0].seconds as number) * 1000 || Infinity
+      }
+    })
+}
+
+export const makeExplain = (): Database["explain"] => {
+  const logged = new Map<string, Set<Feature>>()
+  return (subject, { limitedBy }) => {
+    if (typeof subject === "string" || wayOf(limitedBy) === "statement") return undefined
+    const reasons = logged.get(subject.label) ?? logged.set(subject.label, new Set()).get(subject.label)!
+    if (reasons.size === reasons.add(limitedBy).size) return undefined
+    const own = wayOf(limitedBy) === "alone" ? "a transaction" : "a statement"
+    return Effect.annotateLogs(Effect.logInfo(`pg-batcher: each call on this table gets ${own} of its own`), {
+      table: subject.label,
+      reason: limitedBy
+    })
+  }
+}

@@ -1,0 +1,126 @@
+/** After a refusal or a lock's timeout, finds the calls at fault in a few questions rather than by halving. */
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type { Call } from "../../engine/call.ts"
+import { blameAll } from "../../engine/outcome.ts"
+import type { NotWritten } from "../../engine/writer.ts"
+import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
+import type { Session } from "../connection/session.ts"
+import { anonymous, isRowsFault, serverError } from "../connection/sqlstate.ts"
+import { failureToPlan, mayBeStatements, unplannableCalls } from "./blame.ts"
+import type { Database } from "./database.ts"
+
+type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
+
+/** Halving finds a bad call among fewer than this as quickly as a screen does. */
+const leastToScreen = 4
+/** A second screen finds the rows that another lane has committed since the first, or another kind of trouble. */
+const maxScreens = 3
+
+const none: ReadonlySet<Call> = new Set()
+
+/** It lasts as long as a job does. */
+export class Diagnosis {
+  /** SQLSTATEs that no statement of this job causes by itself. */
+  private readonly cleared = new Set<string>()
+  private readonly screens = { refused: 0, blocked: 0 }
+  private readonly database: Database
+
+  constructor(database: Database) {
+    this.database = database
+  }
+
+  *ofRefusal(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    profiles: Profiles,
+    error: SqlError,
+    refused: Refused
+  ): Effect.fn.Return<NotWritten> {
+    const { ledger, screens } = this.database
+    let isPredictable = false
+    for (const [subject, profile] of profiles) {
+      if (typeof subject !== "string" && screens.learn(profile as Binding, error)) isPredictable = true
+    }
+    const [{ rows, sinkPart }] = calls
+    if (calls.length === 1 && sinkPart === undefined) return { ...refused, isPredictable }
+
+    if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
+      const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
+      const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
+      if (errors.size > 0) return { _tag: "Blamed", errors }
+      this.cleared.add(serverError(error)!.code)
+    }
+    if (calls.length === 1) {
+      // A stream would take a refusal of its one row to mean that the row is bad.
+      if (rows.length === 1 && !isRowsFault(error)) return { _tag: "Blamed", errors: blameAll(calls, error) }
+      if (isPredictable && rows.length >= leastToScreen) {
+        sinkPart!.suspects = [...yield* screens.refused(session, bindingOf(calls[0], profiles)!, rows)]
+      }
+      return refused
+    }
+    const suspects = isPredictable ? yield* this.screenAgain("refused", session, calls, profiles) : none
+    return suspects.size === 0 ? refused : { _tag: "Screened", suspects, blocked: none, lockTimeout: Infinity }
+  }
+
+  *ofLock(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    profiles: Profiles,
+    error: SqlError
+  ): Effect.fn.Return<NotWritten> {
+    const lockTimeout = yield* this.database.lockTimeout(session)
+    if (calls.length === 1) return { _tag: "Locked", error, blocked: new Set(calls), lockTimeout }
+    // Planning a statement takes its table's lock, and no row's.
+    const { code } = serverError(error)!
+    const blocked = this.cleared.has(code)
+      ? none
+      : new Set((yield* unplannableCalls(session, calls, profiles, error)).keys())
+    if (blocked.size === 0) {
+      this.cleared.add(code)
+      const likely = yield* this.screenAgain("blocked", session, calls, profiles)
+      if (likely.size > 0) return { _tag: "Screened", suspects: none, blocked: likely, lockTimeout }
+    }
+    return { _tag: "Locked", error: anonymous(error), blocked, lockTimeout }
+  }
+
+  /** Before any attempt, for a subject that has had trouble lately. */
+  *inAdvance(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    profiles: Profiles,
+    expectsLock: boolean
+  ): Effect.fn.Return<NotWritten> {
+    const blocked = expectsLock ? yield* this.screen("blocked", session, calls, profiles) : none
+    const suspects = yield* this.screen("refused", session, calls.filter((call) => !blocked.has(call)), profiles)
+    const lockTimeout = blocked.size > 0 ? yield* this.database.lockTimeout(session) : Infinity
+    return { _tag: "Screened", suspects, blocked, lockTimeout }
+  }
+
+  private *screenAgain(kind: "refused" | "blocked", session: Session, calls: ReadonlyArray<Call>, profiles: Profiles) {
+    if (calls.length < leastToScreen || this.screens[kind] >= maxScreens) return none
+    const found = yield* this.screen(kind, session, calls, profiles)
+    this.screens[kind] += found.size === 0 ? maxScreens : 1
+    return found
+  }
+
+  private *screen(kind: "refused" | "blocked", session: Session, calls: ReadonlyArray<Call>, profiles: Profiles) {
+    const found = new Set<Call>()
+    for (const [subject, profile] of profiles) {
+      if (typeof subject === "string") continue
+      const [owners, rows]: [Array<Call>, Array<Call["rows"][number]>] = [[], []]
+      for (const call of calls) {
+        if (call.subject !== subject) continue
+        for (const row of call.rows) {
+          owners.push(call)
+          rows.push(row)
+        }
+      }
+      if (rows.length === 0) continue
+      const indexes = this.database.screens[kind](session, profile as Binding, rows)
+      // A value that cannot be encoded is found when the attempt is planned.
+      for (const i of yield* Effect.catchDefect(indexes, () => Effect.succeed([]))) found.add(owners[i])
+    }
+    return found as ReadonlySet<Call>
+  }
+}
