@@ -6,6 +6,7 @@ import type { Workload } from "./workloads.ts"
 export interface Sample {
   /** Calls that were told that their row is written. */
   readonly written: number
+  readonly refused?: number
   readonly seconds: number
   /** In milliseconds. */
   readonly p50?: number
@@ -40,7 +41,7 @@ export const closedLoop = async (write: Write, { row }: Workload, callers: numbe
     })
     await Effect.runPromise(Effect.forEach(each, () => caller, { concurrency: "unbounded", discard: true }))
   }
-  return { written: next - failed, seconds: (performance.now() - startedAt) / 1000 }
+  return { written: next - failed, refused: failed, seconds: (performance.now() - startedAt) / 1000 }
 }
 
 /** Rows arrive at a fixed rate, however slow the answers. Latency counts from when each was due. */

@@ -1,18 +1,19 @@
-// Usage: npm run bench -- [--only PATTERN] [--rounds N] [--quick] [--write]
+// Usage: npm run bench -- [--only PATTERN] [--rounds N] [--sweep] [--quick] [--write]
 import { Effect } from "effect"
 import * as fs from "node:fs"
 import { cpus } from "node:os"
 import { parseArgs } from "node:util"
 import { startServer } from "../test/support/server.ts"
 import type { Results } from "./contest.ts"
-import { chart, tableHead, tableRows } from "./report.ts"
+import { chart, sweepTable, tableHead, tableRows } from "./report.ts"
 import { connect } from "./rivals.ts"
-import { scenarios } from "./scenarios.ts"
+import { scenarios, sweep } from "./scenarios.ts"
 
 const { values: flags } = parseArgs({
   options: {
     only: { type: "string", default: "" },
     rounds: { type: "string", default: "7" },
+    sweep: { type: "boolean" },
     quick: { type: "boolean" },
     write: { type: "boolean" }
   }
@@ -22,7 +23,7 @@ if (flags.write && (flags.quick || flags.only)) {
 }
 const size = flags.quick
   ? { rounds: 1, millis: 100, bulkRows: 10_000 }
-  : { rounds: Number(flags.rounds), millis: 1000, bulkRows: 1_000_000 }
+  : { rounds: Number(flags.rounds), millis: flags.sweep ? 400 : 1000, bulkRows: 1_000_000 }
 
 const server = await startServer({ fsync: "on" })
 process.once("SIGINT", () => server.remove().then(() => process.exit(130)))
@@ -38,17 +39,19 @@ await Effect.gen(function*() {
   ]
   console.log(lines.join("\n"))
   const all: Record<string, Results> = {}
-  for (const [work, scenario] of Object.entries(scenarios)) {
+  for (const [work, scenario] of Object.entries(flags.sweep ? sweep : scenarios)) {
     if (!new RegExp(flags.only).test(work)) continue
     all[work] = yield* Effect.scoped(scenario({ server, ...size }))
     lines.push(tableRows(work, all[work]))
     console.log(lines.at(-1))
   }
+  if (flags.sweep) console.log(`\n${sweepTable(all)}`)
   if (!flags.write) return
+  const [name, text] = flags.sweep ? ["sweep", `${lines[0]}\n${sweepTable(all)}`] : ["figures", lines.join("\n")]
   const page = fs.readFileSync("docs/performance.md", "utf8")
   fs.writeFileSync(
     "docs/performance.md",
-    page.replace(/(?<=<!-- figures -->)[^]*(?=<!-- end -->)/, `\n\n${lines.join("\n")}\n\n`)
+    page.replace(new RegExp(`(?<=<!-- ${name} -->)[^]*?(?=<!-- end -->)`), `\n\n${text}\n\n`)
   )
-  fs.writeFileSync("docs/performance.svg", chart(all))
+  if (!flags.sweep) fs.writeFileSync("docs/performance.svg", chart(all))
 }).pipe(Effect.runPromise).finally(server.remove)

@@ -3,8 +3,29 @@ import { median, rate, type Results } from "./contest.ts"
 
 const thousands = (perSecond: number): string => (perSecond / 1000).toFixed(perSecond < 20_000 ? 1 : 0)
 
+/** Round by round, since the machine's speed drifts. */
+const ratioOf = (first: Results[string], other: Results[string]): number =>
+  median(other.map((sample, round) => rate(first[round]) / rate(sample)))
+
+/** The batcher's rate over the direct one's, with a column for each share of bad rows. */
+export const sweepTable = (all: Readonly<Record<string, Results>>): string => {
+  const [rows, shares] = [new Map<string, Array<string>>(), new Set<string>()]
+  for (const [work, results] of Object.entries(all)) {
+    const [, name, share] = /^(.*), (\d+%)$/.exec(work)!
+    const [batcher, direct] = Object.values(results)
+    shares.add(share)
+    rows.set(name, [...rows.get(name) ?? [], ratioOf(batcher, direct).toFixed(2)])
+  }
+  const lines = [
+    ["Bad rows", ...shares],
+    ["---", ...Array.from(shares, () => "--:")],
+    ...Array.from(rows, (row) => row.flat())
+  ]
+  return lines.map((cells) => `| ${cells.join(" | ")} |`).join("\n")
+}
+
 export const tableHead = [
-  "| Work | Writer | Thousand rows/s | Range | First ÷ this | Latency, ms |",
+  "| Work | Writer | Thousand calls/s | Range | First ÷ this | Latency, ms |",
   "| --- | --- | --: | --: | --: | --- |"
 ].join("\n")
 
@@ -12,15 +33,13 @@ export const tableRows = (work: string, results: Results): string => {
   const [first] = Object.values(results)
   return Object.entries(results).map(([name, samples], i) => {
     const rates = samples.map(rate)
-    // Round by round, since the machine's speed drifts.
-    const ratio = median(rates.map((value, round) => rate(first[round]) / value))
     const latency = (key: "p50" | "p99") => `${key} ${median(samples.map((sample) => sample[key]!)).toFixed(1)}`
     const cells = [
       i === 0 ? work : "",
       name,
       thousands(median(rates)),
       `${thousands(Math.min(...rates))}–${thousands(Math.max(...rates))}`,
-      i === 0 ? "" : `${ratio.toFixed(2)}×`,
+      i === 0 ? "" : `${ratioOf(first, samples).toFixed(2)}×`,
       samples[0].p99 === undefined ? "" : `${latency("p50")}, ${latency("p99")}`
     ]
     return `| ${cells.join(" | ")} |`

@@ -42,50 +42,57 @@ export const tableOf = ({ columns, key, schema, table }: Workload, returning = f
 export const makeBatcher = ({ sql }: Clients, options?: Batcher.Options) =>
   Effect.provideService(Batcher.make(options), SqlClient.SqlClient, sql)
 
-export const makeRivals = Effect.fnUntraced(function*(clients: Clients, workload: Workload, returning: boolean) {
-  const { pool, postgresJs, sql } = clients
-  const { columns, key, schema, table } = workload
-  const into = `INSERT INTO ${table} (${columns.map(([name]) => name)})`
-  const sets = columns.filter(([name]) => name !== key).map(([name]) => `${name} = excluded.${name}`)
-  const tail = `${key ? ` ON CONFLICT (${key}) DO UPDATE SET ${sets}` : ""}${returning ? " RETURNING id" : ""}`
-  const orDefault = (value: string, fallback?: string) => fallback ? `coalesce(${value}, ${fallback})` : value
-  const one = `${into} VALUES (${columns.map(([, , fallback], i) => orDefault(`$${i + 1}`, fallback))})${tail}`
-  const many = `${into} SELECT ${columns.map(([name, , fallback]) => orDefault(name, fallback))}
+export const makeRivals = Effect.fnUntraced(
+  function*(clients: Clients, workload: Workload, returning: boolean, shared?: Batcher.Service) {
+    const { pool, postgresJs, sql } = clients
+    const { columns, key, schema, table } = workload
+    const into = `INSERT INTO ${table} (${columns.map(([name]) => name)})`
+    const sets = columns.filter(([name]) => name !== key).map(([name]) => `${name} = excluded.${name}`)
+    const tail = `${key ? ` ON CONFLICT (${key}) DO UPDATE SET ${sets}` : ""}${returning ? " RETURNING id" : ""}`
+    const orDefault = (value: string, fallback?: string) => fallback ? `coalesce(${value}, ${fallback})` : value
+    const one = `${into} VALUES (${columns.map(([, , fallback], i) => orDefault(`$${i + 1}`, fallback))})${tail}`
+    const many = `${into} SELECT ${columns.map(([name, , fallback]) => orDefault(name, fallback))}
     FROM (SELECT ${columns.map(([name, type], i) => `unnest($${i + 1}::${type}[]) AS ${name}`)}) source${tail}`
 
-  const cell = (row: Row, [name, type]: Workload["columns"][number]) =>
-    type === "jsonb" ? JSON.stringify(row[name]) : row[name] ?? null
-  const values = (row: Row) => columns.map((column) => cell(row, column))
-  // `sql.insert` has no DEFAULT, and takes JSON as text.
-  const filled = (row: Row) =>
-    Object.fromEntries(columns.map((column) => [column[0], cell(row, column) ?? Number(column[2])]))
-  const needsFilling = columns.some(([, type, fallback]) => type === "jsonb" || fallback)
+    const cell = (row: Row, [name, type]: Workload["columns"][number]) =>
+      type === "jsonb" ? JSON.stringify(row[name]) : row[name] ?? null
+    const values = (row: Row) => columns.map((column) => cell(row, column))
+    // `sql.insert` has no DEFAULT, and takes JSON as text.
+    const filled = (row: Row) =>
+      Object.fromEntries(columns.map((column) => [column[0], cell(row, column) ?? Number(column[2])]))
+    const needsFilling = columns.some(([, type, fallback]) => type === "jsonb" || fallback)
 
-  const execute = (rows: ReadonlyArray<Row>) =>
-    sql`INSERT INTO ${sql(table)} ${sql.insert((needsFilling ? rows.map(filled) : rows) as [Row])}${sql.literal(tail)}`
-  const resolver = returning
-    ? SqlResolver.ordered({ Request: schema, Result: Id, execute })
-    : SqlResolver.void({ Request: schema, execute })
+    const execute = (rows: ReadonlyArray<Row>) =>
+      sql`INSERT INTO ${sql(table)} ${sql.insert((needsFilling ? rows.map(filled) : rows) as [Row])}${
+        sql.literal(tail)
+      }`
+    const resolver = returning
+      ? SqlResolver.ordered({ Request: schema, Result: Id, execute })
+      : SqlResolver.void({ Request: schema, execute })
 
-  const loader = new DataLoader<Row, unknown>(async (rows) => {
-    const arrays = columns.map((column) => rows.map((row) => cell(row, column)))
-    const result = await pool.query({ name: `${table} many ${tail.length}`, text: many, values: arrays })
-    return returning ? result.rows : rows.map(() => 1)
-  }, { cache: false })
+    const loader = new DataLoader<Row, unknown>(async (rows) => {
+      const arrays = columns.map((column) => rows.map((row) => cell(row, column)))
+      const result = await pool.query({ name: `${table} many ${tail.length}`, text: many, values: arrays })
+      return returning ? result.rows : rows.map(() => 1)
+    }, { cache: false })
 
-  const target = tableOf(workload, returning)
-  const [batcher, once] = [yield* makeBatcher(clients), yield* makeBatcher(clients, { exactlyOnce: true })]
-  return {
-    "batcher": { effect: (row) => batcher.insert(target, row) },
-    "batcher, exactlyOnce": { effect: (row) => once.insert(target, row) },
-    "SqlResolver": { effect: (row) => SqlResolver.request(row, resolver as never) },
-    "DataLoader": { promise: (row) => loader.load(row) },
-    "INSERT, @effect/sql-pg": { effect: (row) => sql.unsafe(one, values(row)) },
-    "INSERT, pg": {
-      promise: (row) => pool.query({ name: `${table} one ${tail.length}`, text: one, values: values(row) })
-    },
-    "INSERT, postgres.js": { promise: (row) => postgresJs.unsafe(one, values(row) as never, { prepare: true }) }
-  } satisfies Record<string, Write>
-})
+    const target = tableOf(workload, returning)
+    const [batcher, once] = [
+      shared ?? (yield* makeBatcher(clients)),
+      yield* makeBatcher(clients, { exactlyOnce: true })
+    ]
+    return {
+      "batcher": { effect: (row) => batcher.insert(target, row) },
+      "batcher, exactlyOnce": { effect: (row) => once.insert(target, row) },
+      "SqlResolver": { effect: (row) => SqlResolver.request(row, resolver as never) },
+      "DataLoader": { promise: (row) => loader.load(row) },
+      "INSERT, @effect/sql-pg": { effect: (row) => sql.unsafe(one, values(row)) },
+      "INSERT, pg": {
+        promise: (row) => pool.query({ name: `${table} one ${one.length}`, text: one, values: values(row) })
+      },
+      "INSERT, postgres.js": { promise: (row) => postgresJs.unsafe(one, values(row) as never, { prepare: true }) }
+    } satisfies Record<string, Write>
+  }
+)
 
 export type Rival = keyof Effect.Success<ReturnType<typeof makeRivals>>

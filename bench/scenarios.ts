@@ -1,26 +1,17 @@
 /** What is measured. */
-import { Effect, type Scope, Stream } from "effect"
+import { Effect, Stream } from "effect"
 import { execFile, spawn } from "node:child_process"
 import { once } from "node:events"
 import * as fs from "node:fs/promises"
 import { Readable } from "node:stream"
 import { pipeline } from "node:stream/promises"
 import { promisify } from "node:util"
-import { scratchFolder, type Server } from "../test/support/server.ts"
-import { contest, median, rate, type Results } from "./contest.ts"
+import { scratchFolder } from "../test/support/server.ts"
+import { contest, median, rate, type Run, type Scenario } from "./contest.ts"
 import { closedLoop, openLoop, timed } from "./drivers.ts"
+import { lockScenarios } from "./locks.ts"
 import { connect, makeBatcher, makeRivals, type Rival, tableOf } from "./rivals.ts"
-import { flawed, upserts, users, wide, type Workload } from "./workloads.ts"
-
-export interface Run {
-  readonly server: Server
-  readonly rounds: number
-  /** How long each contender runs in a round. */
-  readonly millis: number
-  readonly bulkRows: number
-}
-
-type Scenario = (run: Run) => Effect.Effect<Results, unknown, Scope.Scope>
+import { refusals, renamed, upserts, users, wide, type Workload } from "./workloads.ts"
 
 const batchers: ReadonlyArray<Rival> = ["batcher", "SqlResolver", "DataLoader"]
 const direct: Rival = "INSERT, @effect/sql-pg"
@@ -33,6 +24,35 @@ const callers = (count: number, workload: Workload, names: ReadonlyArray<Rival>,
     const contenders = names.map((name) => [name, () => closedLoop(rivals[name], workload, count, millis)])
     return yield* contest(clients, workload, Object.fromEntries(contenders), rounds)
   })
+
+/** Beside the batcher on the same table with no bad rows, if `withClean`. */
+const badRows = (count: number, kind: keyof typeof refusals, share: number, withClean = false): Scenario =>
+  Effect.fnUntraced(function*({ millis, rounds, server }) {
+    const [clients, workload, clean] = [yield* connect(server.url), refusals[kind](share), refusals[kind](0)]
+    const [rivals, other] = [yield* makeRivals(clients, workload, false), yield* makeRivals(clients, clean, false)]
+    return yield* contest(clients, workload, {
+      batcher: () => closedLoop(rivals.batcher, workload, count, millis),
+      [direct]: () => closedLoop(rivals[direct], workload, count, millis),
+      ...withClean && { "batcher, no bad rows": () => closedLoop(other.batcher, clean, count, millis) }
+    }, rounds)
+  })
+
+const manyTables: Scenario = Effect.fnUntraced(function*({ millis, rounds, server }) {
+  const clients = yield* connect(server.url)
+  const batcher = yield* makeBatcher(clients)
+  const workloads = Array.from({ length: 12 }, (_, i) => renamed(users, `users${i}`))
+  const rivals = yield* Effect.forEach(workloads, (workload) => makeRivals(clients, workload, false, batcher))
+  const inTurn = (name: "batcher" | "INSERT, @effect/sql-pg") => {
+    let next = 0
+    return () => closedLoop({ effect: (row) => rivals[next++ % rivals.length][name].effect(row) }, users, 16, millis)
+  }
+  return yield* contest(
+    clients,
+    workloads,
+    { batcher: inTurn("batcher"), [direct]: inTurn("INSERT, @effect/sql-pg") },
+    rounds
+  )
+})
 
 const slowLink: Scenario = Effect.fnUntraced(function*(run) {
   const link = yield* Effect.acquireRelease(
@@ -131,7 +151,13 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "upserts": callers(1024, upserts, batchers),
   "wide table": callers(1024, wide, [...batchers, direct]),
   // The other batchers would fail a bad row's neighbours too.
-  "1% bad rows": callers(1024, flawed, ["batcher", direct]),
+  "1% duplicates": badRows(1024, "duplicates", 0.01, true),
+  "10% duplicates": badRows(1024, "duplicates", 0.1),
+  "50% duplicates": badRows(1024, "duplicates", 0.5),
+  "5% missing parents": badRows(1024, "missing parents", 0.05),
+  "20% overflows": badRows(64, "overflows", 0.2),
+  "12 tables": manyTables,
+  ...lockScenarios,
   "exactlyOnce": callers(1024, users, ["batcher, exactlyOnce", "batcher"]),
   "2 ms link": slowLink,
   "fixed rate": fixedRate,
@@ -139,3 +165,14 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "sink": sink,
   "load": load
 }
+
+/** Each kind of refusal, from no bad rows to nothing else, under few callers and under many. */
+export const sweep: Readonly<Record<string, Scenario>> = Object.fromEntries(
+  (Object.keys(refusals) as Array<keyof typeof refusals>).flatMap((kind) =>
+    [8, 64, 1024].flatMap((count) =>
+      [0, 1, 10, 25, 50, 100].map((
+        percent
+      ) => [`${kind}, ${count} callers, ${percent}%`, badRows(count, kind, percent / 100)])
+    )
+  )
+)

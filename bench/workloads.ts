@@ -5,7 +5,10 @@ export type Row = Record<string, unknown>
 
 export interface Workload {
   readonly table: string
-  readonly ddl: string
+  readonly ddl: ReadonlyArray<string>
+  /** Puts rows in the emptied table before each turn. */
+  readonly seed?: string
+
   readonly schema: Schema.Codec<Row>
   /** Each column that rows give, with its type, and its default if a row may omit it. */
   readonly columns: ReadonlyArray<readonly [name: string, type: string, fallback?: string]>
@@ -16,25 +19,80 @@ export interface Workload {
 
 const userRow = (i: number) => ({ name: `user ${i}`, balance: i % 100_000 / 100, created_date: "2025-03-09" })
 
-const usersWith = (
-  constraint: string
-) => `CREATE TABLE users (id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL,
-     created_date date NOT NULL${constraint})`
+const usersWith = (extra: string) => [
+  `CREATE TABLE users (id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL,
+     created_date date NOT NULL${extra})`
+]
+
+const userFields = { name: Schema.String, balance: Schema.Number, created_date: Schema.String }
 
 export const users: Workload = {
   table: "users",
   ddl: usersWith(""),
-  schema: Schema.Struct({ name: Schema.String, balance: Schema.Number, created_date: Schema.String }),
+  schema: Schema.Struct(userFields),
   columns: [["name", "varchar"], ["balance", "numeric"], ["created_date", "date"]],
   row: userRow
 }
 
-/** One row in a hundred, scattered, breaks a check constraint. */
-export const flawed: Workload = {
+/** Whether row `i` is among this share of them, scattered. */
+const isAmong = (share: number, i: number): boolean => (Math.imul(i ^ i >>> 7, 0x9e3779b1) >>> 8) % 1000 < share * 1000
+
+const flawed = (base: Workload, flaw: Row) => (share: number): Workload => ({
+  ...base,
+  row: (i) => isAmong(share, i) ? { ...base.row(i), ...flaw } : base.row(i)
+})
+
+const parents = [
+  "DROP TABLE IF EXISTS teams",
+  "CREATE TABLE teams (id int PRIMARY KEY)",
+  "INSERT INTO teams SELECT generate_series(1, 100)"
+]
+
+export const members: Workload = {
   ...users,
-  ddl: usersWith(", CHECK (balance >= 0)"),
-  row: (i) => (Math.imul(i ^ i >>> 7, 0x9e3779b1) >>> 8) % 100 === 0 ? { ...userRow(i), balance: -1 } : userRow(i)
+  ddl: [...parents, ...usersWith(", team int REFERENCES teams")],
+  schema: Schema.Struct({ ...userFields, team: Schema.Int }),
+  columns: [...users.columns, ["team", "int4"]],
+  row: (i) => ({ ...userRow(i), team: 1 + i % 100 })
 }
+
+/** For each kind of refusal, the table with that share of its rows bad. */
+export const refusals = {
+  "duplicates": flawed(
+    {
+      ...users,
+      ddl: usersWith(", UNIQUE (name)"),
+      seed: "INSERT INTO users (name, balance, created_date) VALUES ('taken', 0, now())"
+    },
+    { name: "taken" }
+  ),
+  "missing parents": flawed(members, { team: 0 }),
+  "broken checks": flawed({ ...users, ddl: usersWith(", CHECK (balance >= 0)") }, { balance: -1 }),
+  "nulls": flawed(
+    { ...users, schema: Schema.Struct({ ...userFields, name: Schema.NullOr(Schema.String) }) },
+    { name: null }
+  ),
+  "overflows": flawed(users, { balance: 1e9 }),
+  "trigger refusals": flawed(
+    {
+      ...users,
+      ddl: [
+        ...users.ddl,
+        `CREATE OR REPLACE FUNCTION vet() RETURNS trigger LANGUAGE plpgsql
+         AS $$ BEGIN IF NEW.balance < 0 THEN RAISE 'no'; END IF; RETURN NEW; END $$`,
+        "CREATE TRIGGER vet BEFORE INSERT ON users FOR EACH ROW EXECUTE FUNCTION vet()"
+      ]
+    },
+    { balance: -1 }
+  )
+}
+
+/** The same table under another name. */
+export const renamed = (workload: Workload, table: string): Workload => ({
+  ...workload,
+  table,
+  ddl: workload.ddl.map((statement) => statement.replace("TABLE users", `TABLE ${table}`))
+})
 
 /** After 20,000 rows, every row updates one that is there. */
 export const upserts: Workload = {
@@ -63,9 +121,11 @@ const wideSchemas = {
 
 export const wide: Workload = {
   table: "wide",
-  ddl: `CREATE TABLE wide (id bigserial PRIMARY KEY, ${
-    wideColumns.map(([name, type, fallback]) => `${name} ${type} NOT NULL ${fallback ? `DEFAULT ${fallback}` : ""}`)
-  })`,
+  ddl: [
+    `CREATE TABLE wide (id bigserial PRIMARY KEY, ${
+      wideColumns.map(([name, type, fallback]) => `${name} ${type} NOT NULL ${fallback ? `DEFAULT ${fallback}` : ""}`)
+    })`
+  ],
   schema: Schema.Struct(Object.fromEntries(wideColumns.map(([name, type, fallback]) => {
     const schema = wideSchemas[type as keyof typeof wideSchemas]
     return [name, fallback ? Schema.optional(schema) : schema]
