@@ -1,6 +1,5 @@
 /** Decides when a flush is due, and which calls go in it. */
 import type { Backlog } from "./backlog.ts"
-import type { Batch } from "./batch.ts"
 import { type Call, mustFollow, Order } from "./call.ts"
 import type { Claims } from "./claims.ts"
 import type { FlushCause } from "./epochs.ts"
@@ -11,6 +10,14 @@ import type { Stopwatch } from "./stopwatch.ts"
 const leastShare = 64
 /** The statements of a mixed flush cannot be prepared, which takes about this many rows in each to make up for. */
 const leastRowsForTable = 8
+
+/** The calls that one flush takes from the queue to a lane. */
+export interface Batch {
+  readonly calls: ReadonlyArray<Call>
+  readonly rows: number
+  /** The strictest order among its calls. */
+  readonly order: Order
+}
 
 /** Why the queue should be flushed now, or `undefined` if it is empty or may linger on. */
 export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): FlushCause | undefined => {

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { Call } from "./call.ts"
 import { timedOut, unexpected } from "./failures.ts"
-import type { Attempt, Outcome } from "./writer.ts"
+import { type Attempt, blameAll, type Outcome } from "./writer.ts"
 
 /** `exit` is `undefined` if the attempt was abandoned after `millis`. */
 export const outcomeOf = (
@@ -23,6 +23,3 @@ export const outcomeOf = (
   if (Cause.hasInterruptsOnly(exit.cause)) return { _tag: "Blamed", errors: blameAll(calls, unexpected()) }
   return { _tag: "Refused", cause: exit.cause }
 }
-
-export const blameAll = <E>(calls: ReadonlyArray<Call>, error: E): ReadonlyMap<Call, E> =>
-  new Map(calls.map((call) => [call, error]))

@@ -6,15 +6,8 @@ import * as MutableList from "effect/MutableList"
 import type { Call, Subject } from "./call.ts"
 import { allTogether, type Approach, type Histories } from "./history.ts"
 import type { Limits } from "./limits.ts"
+import type { Route } from "./worklist.ts"
 import type { Writer } from "./writer.ts"
-
-/**
- * - `alone`: it needs a transaction of its own, or is likely to be refused.
- * - `blocked`: it needs a lock that someone else holds.
- * - `untried`: it may share with others of its subject. Those are grouped only when a connection is free, so that
- *   they gather while the connections are busy.
- */
-export type Route = "alone" | "blocked" | "untried"
 
 export interface Line extends Readonly<Record<Route, MutableList.MutableList<Call>>> {
   readonly subject: Subject

@@ -2,8 +2,17 @@
 import { Bisection } from "./bisection.ts"
 import { type Call, Claim, Order } from "./call.ts"
 import { Claims } from "./claims.ts"
-import type { Route } from "./sideQueue.ts"
 import type { Writer } from "./writer.ts"
+
+/**
+ * Why a call runs beside the lanes.
+ *
+ * - `alone`: it needs a transaction of its own, or is likely to be refused.
+ * - `blocked`: it needs a lock that someone else holds.
+ * - `untried`: it may share with others of its subject. Those are grouped only when a connection is free, so that
+ *   they gather while the connections are busy.
+ */
+export type Route = "alone" | "blocked" | "untried"
 
 /** `queue`: it has to wait for another call, and then starts afresh. */
 export type Departure = readonly [call: Call, route: Route | "queue"]

@@ -97,3 +97,6 @@ export type NotWritten =
   | { readonly _tag: "Unavailable"; readonly error: SqlError }
   /** Likely to pass on a retry; if it never does, a row may be the cause. */
   | { readonly _tag: "Contended"; readonly error: SqlError }
+
+export const blameAll = <E>(calls: ReadonlyArray<Call>, error: E): ReadonlyMap<Call, E> =>
+  new Map(calls.map((call) => [call, error]))
