@@ -10,9 +10,9 @@ import type { ValidationError } from "./Errors.ts"
 import { makeMemoryDatabase } from "./internal/memory.ts"
 import { resolveOptions } from "./internal/service/options.ts"
 import { makeService } from "./internal/service/service.ts"
-import type { TestDatabaseService } from "./TestingApi.ts"
+import type { TestDatabaseService } from "./TestDatabase.ts"
 
-export type * from "./TestingApi.ts"
+export type * from "./TestDatabase.ts"
 
 /** Reads what the batcher wrote, and scripts what the database does next. */
 export class TestDatabase

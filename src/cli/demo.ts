@@ -8,7 +8,7 @@ import * as Schema from "effect/Schema"
 import { SqlClient } from "effect/sql/SqlClient"
 import { Batcher, Table } from "../index.ts"
 import { clientLayer, urlFlag } from "./connection.ts"
-import { Refusal, serverSays } from "./failure.ts"
+import { Refusal, serverSays } from "./refusal.ts"
 import { grouped, say } from "./terminal.ts"
 
 const callers = 3000

@@ -10,9 +10,9 @@ import * as Runtime from "effect/Runtime"
 import { readFileSync } from "node:fs"
 import { setFlagsFromString } from "node:v8"
 import { demo } from "./demo.ts"
-import { explain } from "./failure.ts"
 import { load } from "./load/command.ts"
 import { platformLayer, runMain } from "./platform.ts"
+import { explain } from "./refusal.ts"
 import { maskingConsole, warn } from "./terminal.ts"
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8")) as {

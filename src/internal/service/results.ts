@@ -2,7 +2,7 @@
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import { BatcherError, ResultUnavailable } from "../../Errors.ts"
-import type { Call, Finish, Written } from "../engine/call.ts"
+import type { Call, Finish, Written } from "../engine/model/call.ts"
 import { invalidRow } from "../row/capture.ts"
 import type { Layout } from "../row/layout.ts"
 

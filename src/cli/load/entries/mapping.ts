@@ -1,6 +1,6 @@
 /** Matches a file's headers or keys to a table's columns. */
 import { type Column, type Description, suggest } from "../../../internal/toolkit.ts"
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 import { excerpt } from "../../terminal.ts"
 import type { Settings } from "../settings.ts"
 

@@ -1,6 +1,6 @@
 /** Works out how to read a file, and refuses what it can, before anything is written. */
 import type { Column, Description } from "../../../internal/toolkit.ts"
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 import { warn } from "../../terminal.ts"
 import { type ReaderFor, readers } from "../cells/cells.ts"
 import { Conventions } from "../cells/conventions.ts"

@@ -1,7 +1,7 @@
 /** Bytes to text. Bytes that cannot be decoded become a lone surrogate, which no valid text holds. */
 import iconv from "iconv-lite"
 import { isUtf8 } from "node:buffer"
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 
 const undecodable = "\udc80"
 

@@ -1,5 +1,5 @@
 /** Finds a CSV file's header, and its dialect, by which reading of the first lines names the most columns. */
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 import type { Settings } from "../settings.ts"
 import { type Dialect, splitRecords } from "./csv.ts"
 import { lineBreaks } from "./records.ts"

@@ -1,5 +1,5 @@
 /** Cuts text into records, each with its line number and its exact text, whatever the line ends. */
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 import { grouped } from "../../terminal.ts"
 import type { Decoder } from "./decode.ts"
 import type { Bytes } from "./source.ts"

@@ -4,7 +4,7 @@ import { stat } from "node:fs/promises"
 import { pipeline, Readable } from "node:stream"
 import { setTimeout } from "node:timers/promises"
 import { createGunzip } from "node:zlib"
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 
 /** How much of the input settles its format. */
 export const headBytes = 1024 * 1024

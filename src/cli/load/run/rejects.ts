@@ -1,7 +1,7 @@
 /** Reports rejected rows: the first few on stderr, and all of them in a file. */
 import * as fs from "node:fs"
 import { createInterface } from "node:readline"
-import { refuse } from "../../failure.ts"
+import { refuse } from "../../refusal.ts"
 import { excerpt, warn } from "../../terminal.ts"
 import type { Entry } from "../entries/entry.ts"
 

@@ -5,7 +5,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import { createHash } from "node:crypto"
 import { createReadStream } from "node:fs"
 import { openOwnTable, type OwnTable, qualified, serverError } from "../../../internal/toolkit.ts"
-import { attempt, Refusal } from "../../failure.ts"
+import { attempt, Refusal } from "../../refusal.ts"
 import type { Target } from "./target.ts"
 
 const tableName = "batcher_loads"

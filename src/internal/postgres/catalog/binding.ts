@@ -1,6 +1,6 @@
 /** Fits a `Table` to the database's definition, and works out how its rows may be sent. */
 import { ValidationError } from "../../../Errors.ts"
-import type { Call, Subject } from "../../engine/call.ts"
+import type { Call, Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import { suggest } from "../../row/nearest.ts"
 import { clip, type Naming } from "../connection/names.ts"

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
-import type { Subject } from "../../engine/call.ts"
+import type { Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import { validating } from "../../row/validating.ts"
 import { type Naming, qualified } from "../connection/names.ts"

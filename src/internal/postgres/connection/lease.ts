@@ -7,7 +7,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Outcome } from "../../engine/writer.ts"
+import type { Outcome } from "../../engine/model/writer.ts"
 import { makeSession, type Session } from "./session.ts"
 
 /** After this long the connection goes back whatever follows, so that others who wait for the pool get their turn. */

@@ -8,8 +8,8 @@
 import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
 import { SqlError, type UnknownError } from "effect/sql/SqlError"
-import type { Call } from "../../engine/call.ts"
-import { blameAll, type NotWritten } from "../../engine/writer.ts"
+import type { Call } from "../../engine/model/call.ts"
+import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
 
 /** The fields of an ErrorResponse, which both drivers put on the error's cause. */
 export interface ErrorFields {

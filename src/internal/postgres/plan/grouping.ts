@@ -1,5 +1,5 @@
 /** Gathers the calls of a flush into groups of like rows, moving a call only where no outcome can tell. */
-import { type Call, mustFollow, Order } from "../../engine/call.ts"
+import { type Call, mustFollow, Order } from "../../engine/model/call.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import { interact as footprintsInteract } from "../sharing/footprint.ts"
 

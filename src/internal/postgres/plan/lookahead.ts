@@ -1,7 +1,7 @@
 /** Makes the plan for an attempt, or finds it made already while the server was busy with a stream's last chunk. */
-import type { Call } from "../../engine/call.ts"
-import { lockMillis } from "../../engine/lockWait.ts"
-import type { Attempt } from "../../engine/writer.ts"
+import type { Call } from "../../engine/model/call.ts"
+import { lockMillis } from "../../engine/model/lockWait.ts"
+import type { Attempt } from "../../engine/model/writer.ts"
 import { Unencodable } from "../../row/value.ts"
 import type { Profile, Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"

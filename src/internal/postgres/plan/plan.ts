@@ -1,5 +1,5 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
-import { type Call, rowsIn, type Written } from "../../engine/call.ts"
+import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
 import type { Binding, Profiles } from "../catalog/binding.ts"
 import { system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"

@@ -1,5 +1,5 @@
 /** Cuts a group's rows into as few statements as will give each row the outcome that it would have had alone. */
-import { Order } from "../../engine/call.ts"
+import { Order } from "../../engine/model/call.ts"
 import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"

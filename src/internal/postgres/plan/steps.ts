@@ -1,5 +1,5 @@
 /** The statements of a plan, each with the way to read its result. */
-import type { Call } from "../../engine/call.ts"
+import type { Call } from "../../engine/model/call.ts"
 import { type Command, firstKeyword } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"

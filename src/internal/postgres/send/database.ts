@@ -1,7 +1,7 @@
 /** What all jobs of one batcher share. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Subject } from "../../engine/call.ts"
+import type { Subject } from "../../engine/model/call.ts"
 import type { Profile } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { system } from "../connection/names.ts"

@@ -1,8 +1,8 @@
 /** After a refusal or a lock's timeout, finds the calls at fault in a few questions rather than by halving. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Call } from "../../engine/call.ts"
-import { blameAll, type NotWritten } from "../../engine/writer.ts"
+import type { Call } from "../../engine/model/call.ts"
+import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { anonymous, isRowsFault, serverError } from "../connection/sqlstate.ts"

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
-import type { Call, Subject } from "../../engine/call.ts"
+import type { Call, Subject } from "../../engine/model/call.ts"
 import type { Profile, Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import type { Session } from "../connection/session.ts"

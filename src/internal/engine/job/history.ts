@@ -1,0 +1,81 @@
+/** Remembers how often each subject's recent calls were refused or blocked, and says how to send its next ones. */
+import type { Subject } from "../model/call.ts"
+
+export interface Approach {
+  /** Ask the database first which calls are likely to be refused. */
+  readonly screens: boolean
+  /** The most calls that should share an attempt. */
+  readonly size: number
+}
+
+export const allTogether: Approach = { screens: false, size: Infinity }
+
+/** With fewer failures than this to be expected in an attempt, it pays just to try. */
+const negligible = 0.3
+/** Above this rate, hardly any group passes, and every call is better off alone. */
+const hopeless = 0.12
+/** A screen costs about as much as sending this many calls alone. */
+const leastGain = 10
+/** Older failures fade once there are more than this. */
+const memory = 16
+
+export class History {
+  /** When one of its calls last met a lock. */
+  lockedAt = -Infinity
+  /** It starts with some good calls, so that one failure does not end batching. */
+  private calls = 30
+  private failures = 0
+  /** Failures that a screen missed, or could not have found. */
+  private surprises = 0
+  private passesInARow = 0
+
+  passed(calls: number): void {
+    this.calls += calls
+    this.passesInARow += calls
+  }
+
+  /** `failures` of these `calls` failed, or are expected to. */
+  failed(calls: number, failures: number, surprises: number): void {
+    const weight = Math.min(1, memory / this.failures)
+    this.calls = this.calls * weight + calls
+    this.failures = this.failures * weight + failures
+    this.surprises = this.surprises * weight + surprises
+    this.passesInARow = 0
+  }
+
+  /** A call that was expected to fail has passed. */
+  falseAlarm(): void {
+    this.failures = Math.max(this.surprises, this.failures - 1)
+  }
+
+  /** A long run of passes outweighs what came before, so batches grow back quickly. */
+  private rateOf(count: number): number {
+    return Math.min(count / this.calls, 3 / this.passesInARow)
+  }
+
+  isTroubled(calls: number): boolean {
+    return calls * this.rateOf(this.failures) >= negligible
+  }
+
+  approach(calls: number): Approach {
+    if (!this.isTroubled(calls)) return allTogether
+    const rate = this.rateOf(this.failures)
+    const screens = this.surprises < this.failures / 2 && calls * (1 - rate) >= leastGain
+      && this.passesInARow < 3 * calls
+    const left = screens ? this.rateOf(this.surprises) : rate
+    return { screens, size: left > hopeless ? 1 : Math.floor(0.4 / left) }
+  }
+}
+
+const maxSubjects = 1000
+
+/** A subject that has never had a failure has no history, and pays nothing for this. */
+export class Histories extends Map<Subject, History> {
+  of(subject: Subject): History {
+    if (!this.has(subject)) {
+      if (this.size >= maxSubjects) this.delete(this.keys().next().value!)
+      this.set(subject, new History())
+    }
+    return this.get(subject)!
+  }
+}

@@ -1,0 +1,288 @@
+/** Takes some calls to their outcomes on one connection, through attempts, splits and retries, or hands them on. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { SqlError } from "effect/sql/SqlError"
+import type { WriteError } from "../../../Errors.ts"
+import { type Call, type Claim, Order, type Written } from "../model/call.ts"
+import { closed, commitUnknown, kindOf } from "../model/failures.ts"
+import type { Limits } from "../model/limits.ts"
+import { lockMillis, LockWait } from "../model/lockWait.ts"
+import type { Stopwatch } from "../model/stopwatch.ts"
+import type { Attempt, MakeAttempt, Outcome, Writer } from "../model/writer.ts"
+import type { Telemetry } from "../observe/telemetry.ts"
+import type { Claims } from "../queue/claims.ts"
+import type { WithinDeadline } from "./deadlines.ts"
+import type { Approach, Histories } from "./history.ts"
+import { outcomeOf } from "./outcome.ts"
+import { Retries } from "./retries.ts"
+import type { Settlement } from "./settlement.ts"
+import { Worklist } from "./worklist.ts"
+
+/** How many attempts may fail in each way before the rows are suspected, and the calls are split. */
+const failuresBeforeSplit = { Contended: 8, Slow: 2 }
+/** After finding this many bad calls by halving, a job lets unordered ones go on in parallel. */
+const maxCulprits = 3
+/** For this long after a subject has met a lock, it is taken to be there still. */
+const lockMemoryMillis = 1000
+
+type Of<Tag> = Extract<Outcome, { readonly _tag: Tag }>
+
+export interface JobContext {
+  readonly writer: Writer
+  readonly limits: Limits
+  readonly claims: Claims
+  readonly histories: Histories
+  readonly settlement: Settlement
+  readonly telemetry: Telemetry
+  readonly now: Stopwatch
+  readonly withinDeadline: WithinDeadline
+  /** Whether it would hurt others if an attempt on this connection had to wait for a table's lock. */
+  readonly mustNotStall: (slot: number) => boolean
+  /** The database is out of service for good: takes the calls that wait beside the lanes. */
+  readonly takeSideCalls: () => ReadonlyArray<Call>
+}
+
+export class Job {
+  readonly worklist: Worklist
+  /** Set while it has stalled and later calls may pass it. */
+  claim: Claim | undefined
+  /** The latest attempt, which is at `worklist.part`. */
+  private attempt: Attempt | undefined
+  private attemptedAt = 0
+  private screens: boolean
+  private retries: Retries | undefined
+  private readonly failures = { Contended: 0, Slow: 0, culprits: 0 }
+  private readonly write: MakeAttempt
+  private readonly context: JobContext
+  private readonly slot: number
+  /** For blocked calls: how long this turn may wait. */
+  private readonly turnMillis: number | undefined
+
+  constructor(calls: ReadonlyArray<Call>, approach: Approach, slot: number, context: JobContext, turnMillis?: number) {
+    this.worklist = new Worklist(calls, approach.size, context.writer)
+    this.screens = approach.screens
+    this.write = context.writer.begin(slot)
+    this.context = context
+    this.slot = slot
+    this.turnMillis = turnMillis
+  }
+
+  /** Every call ends up settled or among the departures, even if it is interrupted. */
+  run(): Effect.Effect<void> {
+    return Effect.onError(
+      Effect.whileLoop({ while: () => !this.worklist.search.done, body: () => this.step(), step: () => {} }),
+      (cause) => Effect.sync(() => this.abandon(cause))
+    )
+  }
+
+  private step(): Effect.Effect<void> {
+    const { claims, histories, limits, mustNotStall, now, settlement, telemetry, withinDeadline } = this.context
+    this.attempt = undefined
+    if (this.failures.culprits >= maxCulprits) {
+      this.failures.culprits = -Infinity
+      this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order === Order.Free)), "untried")
+      return Effect.void
+    }
+    const part = this.screens ? this.worklist.remaining : this.worklist.part
+    if (part.some(isUnwanted)) return Effect.sync(() => settlement.withdrawn(this.worklist.remove(isUnwanted)))
+    this.attemptedAt = now()
+    const expectsLock = histories.size > 0
+      && part.some(({ subject }) =>
+        this.attemptedAt - (histories.get(subject)?.lockedAt ?? -Infinity) < lockMemoryMillis
+      )
+    const attempt: Attempt = this.attempt = {
+      onlyScreens: this.screens,
+      expectsLock,
+      lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
+      mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
+      passesOthers: !claims.isEmpty,
+      isStillWanted: () => !part.some(isUnwanted) && (claims.isEmpty || !part.some(this.mustWait)),
+      statements: 0,
+      started: false,
+      inDoubt: false,
+      resolve: undefined
+    }
+    this.screens = false
+    return Effect.flatMap(withinDeadline(Effect.suspend(() => this.write(part, attempt))), (exit) => {
+      telemetry.statements(part, attempt.statements)
+      return this.respond(part, outcomeOf(exit, part, attempt, limits.flushTimeout))
+    })
+  }
+
+  /** A call with a claim of its own was found to depend on no other. */
+  private readonly mustWait = (call: Call): boolean =>
+    call.claim === undefined && this.context.claims.blockerOf(call, this.claim) !== undefined
+
+  private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> {
+    const { settlement, takeSideCalls, telemetry } = this.context
+    const { worklist } = this
+    switch (outcome._tag) {
+      case "Committed":
+        this.commit(part, outcome.written)
+        return Effect.void
+      case "Refused":
+        this.refused(part, outcome)
+        return Effect.void
+      case "Regroup":
+        for (const call of outcome.alone) telemetry.alone(call, "unshareable")
+        worklist.sendAway(new Set(part.filter(this.mustWait)), "queue")
+        worklist.isolate(outcome.alone)
+        return Effect.void
+      case "Screened":
+        this.screened(part, outcome)
+        return Effect.void
+      case "Locked":
+        return this.locked(part, outcome)
+      case "Blamed":
+        settlement.failed(
+          worklist.remove((call) => outcome.errors.has(call)),
+          (call) => Cause.fail(outcome.errors.get(call)!)
+        )
+        return Effect.void
+      case "Unavailable":
+        return Effect.map(this.waitToRetry(part, outcome.error), (again) => {
+          if (!again) settlement.failed([...this.takeAll(), ...takeSideCalls()], () => Cause.fail(outcome.error))
+        })
+      case "Contended":
+        return this.retryOrSplit(part, outcome)
+      case "Slow":
+        // It may have waited for its table's lock.
+        for (const { subject } of part) this.context.histories.of(subject).lockedAt = this.context.now()
+        return this.attempt!.inDoubt ? this.recover(part, outcome.error, outcome) : this.retryOrSplit(part, outcome)
+      case "Lost":
+        return this.recover(part, outcome.error, outcome.ifNotCommitted)
+    }
+  }
+
+  private commit(part: ReadonlyArray<Call>, written: Written): void {
+    this.attempt!.inDoubt = false
+    this.retries = undefined
+    this.worklist.search.pass()
+    this.context.settlement.committed(part, written)
+  }
+
+  private refused(part: ReadonlyArray<Call>, { cause, isPredictable = false }: Of<"Refused">): void {
+    const [call] = part
+    if (part.length === 1 && call.sinkPart !== undefined) {
+      // A stream splits its own chunk, so none of its rows has failed yet.
+      call.sinkPart.refused = true
+      this.worklist.search.fail()
+      return this.context.settlement.settle(part, [Exit.failCause(cause)])
+    }
+    if (part.length === 1) this.learnFrom(call, isPredictable)
+    this.splitOrFail(part, cause)
+  }
+
+  private learnFrom(culprit: Call, isPredictable: boolean): void {
+    if (culprit.screened === "suspect" || culprit.screened === "blocked") return
+    const wasMissed = culprit.screened === "passed"
+    this.context.histories.of(culprit.subject).failed(wasMissed ? 0 : 1, 1, wasMissed || !isPredictable ? 1 : 0)
+    this.failures.culprits++
+  }
+
+  private screened(part: ReadonlyArray<Call>, { blocked, lockTimeout, suspects }: Of<"Screened">): void {
+    const { histories, now, telemetry } = this.context
+    const counts = new Map<Call["subject"], [calls: number, failures: number]>()
+    for (const call of part) {
+      const count = counts.get(call.subject) ?? counts.set(call.subject, [0, 0]).get(call.subject)!
+      if (call.screened === undefined) count[0]++
+      call.screened = blocked.has(call) ? "blocked" : suspects.has(call) ? "suspect" : "passed"
+      if (call.screened !== "passed") count[1]++
+    }
+    for (const [subject, [calls, failures]] of counts) {
+      if (failures > 0) histories.of(subject).failed(calls, failures, 0)
+      else histories.get(subject)?.passed(calls)
+    }
+    for (const call of blocked) this.startWaiting(call, now(), lockTimeout)
+    for (const call of suspects) telemetry.alone(call, "suspect")
+    this.worklist.sendAway(blocked, "blocked")
+    this.worklist.isolate(suspects)
+  }
+
+  private locked(part: ReadonlyArray<Call>, { blocked, error, lockTimeout }: Of<"Locked">): Effect.Effect<void> {
+    const { histories, limits, now, settlement } = this.context
+    for (const { subject } of blocked.size > 0 ? blocked : part) histories.of(subject).lockedAt = now()
+    return Effect.gen({ self: this }, function*() {
+      const timedOut = new Set<Call>()
+      for (const call of blocked) {
+        this.learnFrom(call, true)
+        call.screened = "blocked"
+        const wait = this.startWaiting(call, this.attemptedAt, lockTimeout)
+        if (!(yield* wait.goesOn(now(), lockTimeout, error, limits))) timedOut.add(call)
+      }
+      const failed = this.worklist.remove((call) => timedOut.has(call))
+      if (this.turnMillis !== undefined) this.worklist.sendAway(new Set(this.worklist.remaining), "blocked")
+      else if (blocked.size > 0) this.worklist.sendAway(blocked, "blocked")
+      else this.worklist.search.fail()
+      settlement.failed(failed, () => Cause.fail(error))
+    })
+  }
+
+  private startWaiting(call: Call, since: number, lockTimeout: number): LockWait {
+    if (call.lockWait === undefined) this.context.telemetry.alone(call, "locked")
+    this.context.histories.of(call.subject).lockedAt = this.context.now()
+    return call.lockWait ??= new LockWait(since, lockTimeout)
+  }
+
+  private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Of<"Contended" | "Slow">): Effect.Effect<void> {
+    const isSuspect = ++this.failures[_tag] >= failuresBeforeSplit[_tag] && part.length > 1
+    return Effect.map(isSuspect ? Effect.succeed(false) : this.waitToRetry(part, error), (again) => {
+      if (again) return
+      if (part.length === 1) this.retries!.renew()
+      this.splitOrFail(part, Cause.fail(error))
+    })
+  }
+
+  private splitOrFail(part: ReadonlyArray<Call>, cause: Cause.Cause<WriteError>): void {
+    this.worklist.search.fail()
+    if (part.length === 1) this.context.settlement.failed(part, () => cause)
+    else this.context.telemetry.split(part[0])
+  }
+
+  /** Asks what became of a lost attempt, for as long as the retry schedule allows. Never retries blindly. */
+  private recover(part: ReadonlyArray<Call>, error: SqlError, ifNotCommitted: Outcome): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function*() {
+      const { resolve } = this.attempt!
+      if (resolve !== undefined) {
+        do {
+          const answer = yield* this.context.withinDeadline(resolve)
+          if (answer === undefined || Exit.isFailure(answer)) continue
+          this.attempt!.inDoubt = false
+          if (answer.value !== undefined) return this.commit(part, answer.value)
+          return yield* this.respond(part, ifNotCommitted)
+        } while (yield* this.waitToRetry(part, error))
+      }
+      this.giveUpOnPart(error)
+      yield* Effect.annotateLogs(Effect.logWarning("pg-batcher: no answer came to a commit"), "error", kindOf(error))
+    })
+  }
+
+  private waitToRetry(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<boolean> {
+    this.retries ??= new Retries(this.context.limits.retry)
+    return Effect.map(this.retries.wait(error), (again) => {
+      if (again) this.context.telemetry.retry(part[0])
+      return again
+    })
+  }
+
+  private giveUpOnPart(cause: unknown): void {
+    const { part, search } = this.worklist
+    const unknown = Cause.fail(commitUnknown(cause))
+    this.attempt!.inDoubt = false
+    search.pass()
+    this.context.settlement.failed(part, () => unknown, "unknown")
+  }
+
+  private abandon(cause: Cause.Cause<never>): void {
+    const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
+    if (this.attempt?.inDoubt) this.giveUpOnPart(Cause.squash(reason))
+    this.context.settlement.failed(this.takeAll(), () => reason)
+  }
+
+  private takeAll(): ReadonlyArray<Call> {
+    return [...this.worklist.remove(() => true), ...this.worklist.departures.splice(0).map(([call]) => call)]
+  }
+}
+
+const isUnwanted = (call: Call): boolean => call.isUnwanted

@@ -1,0 +1,126 @@
+/** One caller's write, from its acceptance to its outcome. */
+import * as Deferred from "effect/Deferred"
+import type * as Exit from "effect/Exit"
+import type * as Tracer from "effect/Tracer"
+import type { WriteError } from "../../../Errors.ts"
+import type { Layout } from "../../row/layout.ts"
+import type { Command } from "../../row/statements.ts"
+import type { Row } from "../../row/value.ts"
+import type { Epoch } from "./epochs.ts"
+import type { LockWait } from "./lockWait.ts"
+
+export type Target = Layout | Command
+
+/** A `Table`, or the text of a statement of `execute`. Calls of one subject are alike but for their values. */
+export type Subject = Layout | string
+
+/** How strictly a call keeps its place among the others. */
+export const Order = {
+  /** Passes anything but a `Barrier`. */
+  Free: 0,
+  /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
+  Keyed: 1,
+  /** No call that could depend on it passes it: its caller has moved on, and may rely on it. */
+  Barrier: 2
+} as const
+export type Order = typeof Order[keyof typeof Order]
+
+export const mustFollow = (later: Order, earlier: Order): boolean =>
+  earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
+
+/** What the server did with the rows of some calls, numbered through from the first call's first row. */
+export interface Written {
+  /** How many rows each row wrote or affected. */
+  readonly counts: ReadonlyArray<number>
+  readonly returned: ReadonlyArray<object | undefined>
+}
+
+/** Turns a call's share of a commit, which starts at `offset`, into its outcome. Never throws. */
+export type Finish = (call: Call, written: Written, offset: number) => Exit.Exit<unknown, WriteError>
+
+/** Completes a `Deferred`, and so runs those who wait on it. Never throws, whatever they do. */
+export type Complete = <A, E>(deferred: Deferred.Deferred<A, E>, exit: Exit.Exit<A, E>) => void
+
+/** Marks a call as a chunk of a stream, or a part of one: its rows keep their order, and it returns none of them. */
+export interface SinkPart {
+  /** One more statement for the same transaction. */
+  readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
+  /** The stream will go on after a bad row. */
+  readonly goesOn: boolean
+  /** Set before the call fails, if some of its rows might pass without the others. */
+  refused: boolean
+  /** Set with `refused`: the indexes of the rows that are likely to be at fault, in order. */
+  suspects?: ReadonlyArray<number>
+}
+
+/** What the metrics and the span of a call's flush need to hear. */
+export interface FlushRecord {
+  readonly split: () => void
+  readonly retried: () => void
+  readonly failed: (rows: number, error: WriteError | undefined) => void
+  readonly leave: () => void
+}
+
+/** An ordered call's hold on the rows that it will write. See `Claims`. */
+export class Claim {
+  /** The calls that wait behind it. It claims what they will write too. */
+  readonly waiters: Array<Call> = []
+  /** Its places in the index. */
+  readonly places: Array<readonly [Order, Subject, key: string]> = []
+  /** The number of its earliest call. It holds up none before that. */
+  since = Infinity
+}
+
+export class Call {
+  readonly deferred = Deferred.makeUnsafe<unknown, WriteError>()
+  /** Moves forward through this list, except that a call that had to wait for another is queued again. */
+  state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
+  /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
+  rows: ReadonlyArray<Row>
+  readonly target: Target
+  readonly subject: Subject
+  readonly bytes: number
+  readonly order: Order
+  readonly finish: Finish
+  /** Its caller was interrupted after a flush took it. It is dropped once it is known not to have committed. */
+  isUnwanted = false
+  epoch: Epoch | undefined = undefined
+  /** In milliseconds, on the monotonic clock. */
+  queuedAt = 0
+  /** Counts up from 1 in the order of acceptance. */
+  number = 0
+  /** It has been in the queue before, so it has done its lingering. */
+  wasTaken = false
+  flush: FlushRecord | undefined = undefined
+  /** What a screen or an attempt has shown of it, once its subject's history has counted that. */
+  screened: "passed" | "suspect" | "blocked" | undefined = undefined
+  /** While it is ordered, and beside the lanes. */
+  claim: Claim | undefined = undefined
+  lockWait: LockWait | undefined = undefined
+  span: Tracer.AnySpan | undefined = undefined
+  readonly sinkPart: SinkPart | undefined
+  /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
+  accepted: Deferred.Deferred<void, WriteError> | undefined = undefined
+
+  /** For `submit`: told the outcome just before the `Deferred` is. Never throws. */
+  onSettled: ((call: Call, exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
+
+  constructor(
+    target: Target,
+    rows: ReadonlyArray<Row>,
+    bytes: number,
+    order: Order,
+    finish: Finish,
+    sinkPart: SinkPart | undefined
+  ) {
+    this.sinkPart = sinkPart
+    this.target = target
+    this.subject = target._tag === "Table" ? target : target.statement
+    this.rows = rows
+    this.bytes = bytes
+    this.order = order
+    this.finish = finish
+  }
+}
+
+export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)

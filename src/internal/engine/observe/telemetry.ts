@@ -1,0 +1,133 @@
+/** Counts what the engine does, for `stats`, the metrics and the spans. Nothing here ever sees a row's values. */
+import * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Option from "effect/Option"
+import { serverErrorOf, type WriteError } from "../../../Errors.ts"
+import type { Call, FlushRecord, Target, Written } from "../model/call.ts"
+import type { FlushCause } from "../model/epochs.ts"
+import { kindOf } from "../model/failures.ts"
+import type { Stopwatch } from "../model/stopwatch.ts"
+import * as metrics from "./metrics.ts"
+import type { StartSpan } from "./spans.ts"
+
+/** Each value of an attribute is a series to store, so further tables share one. */
+const maxTables = 100
+
+export class Telemetry {
+  readonly totals = { written: 0, failed: 0, flushes: 0, transactions: 0, splits: 0, retries: 0 }
+  private depth = 0
+  private readonly tables = new Map<string, ReturnType<typeof metrics.tableMetrics>>()
+  private readonly context: Context.Context<never>
+  private readonly now: Stopwatch
+  private readonly startSpan: StartSpan | undefined
+
+  constructor(context: Context.Context<never>, now: Stopwatch, startSpan: StartSpan | undefined) {
+    this.context = context
+    this.now = now
+    this.startSpan = startSpan
+  }
+
+  /** Reported as a change, so that the gauge adds up over several batchers. */
+  queueDepth(depth: number): void {
+    if (depth !== this.depth) metrics.queueDepth.modifyUnsafe(depth - this.depth, this.context)
+    this.depth = depth
+  }
+
+  /** A flush lasts until each of its calls has settled, or has been taken by another flush. */
+  startFlush(calls: ReadonlyArray<Call>, cause: FlushCause): void {
+    const { context, now } = this
+    const startedAt = now()
+    let [left, rows, bytes, retries, failedRows] = [calls.length, 0, 0, 0, 0]
+    let failure: string | undefined
+    const record: FlushRecord = {
+      split: () => span?.note("pg_batcher.split", true),
+      retried: () => span?.note("pg_batcher.retries", ++retries),
+      failed: (count, error) => {
+        if (span === undefined) return
+        span.note("pg_batcher.failed_rows", failedRows += count)
+        failure = error === undefined ? "defect" : kindOf(error)
+        const code = error && serverErrorOf(error)?.code
+        if (code !== undefined) span.note("db.response.status_code", code)
+      },
+      leave: () => {
+        if (--left > 0) return
+        metrics.flushTime.updateUnsafe((now() - startedAt) / 1000, context)
+        span?.end(failure)
+      }
+    }
+    for (const call of calls) {
+      call.flush?.leave()
+      call.flush = record
+      rows += call.rows.length
+      bytes += call.bytes
+    }
+    this.totals.flushes++
+    metrics.flushes(cause).updateUnsafe(1, context)
+    metrics.batchRows.updateUnsafe(rows, context)
+    metrics.batchBytes.updateUnsafe(bytes, context)
+    metrics.queueWait.updateUnsafe((startedAt - calls[0].queuedAt) / 1000, context)
+    const span = this.startSpan?.(calls, {
+      "pg_batcher.cause": cause,
+      "pg_batcher.calls": calls.length,
+      "pg_batcher.rows": rows,
+      "pg_batcher.bytes": bytes
+    })
+  }
+
+  committed(calls: ReadonlyArray<Call>, { counts }: Written): void {
+    this.totals.transactions++
+    let [at, affected, skipped] = [0, 0, 0]
+    for (let i = 0; i < calls.length; i++) {
+      for (const end = at + calls[i].rows.length; at < end; at++) {
+        affected += counts[at]
+        if (counts[at] === 0) skipped++
+      }
+      if (calls[i + 1]?.subject === calls[i].subject) continue
+      this.rows("written", calls[i], affected)
+      this.rows("skipped", calls[i], skipped)
+      affected = skipped = 0
+    }
+  }
+
+  failed(call: Call, outcome: "failed" | "unknown", cause: Cause.Cause<WriteError>): void {
+    this.rows(outcome, call)
+    call.flush?.failed(call.rows.length, Option.getOrUndefined(Cause.findErrorOption(cause)))
+  }
+
+  rows(outcome: metrics.RowOutcome, call: Pick<Call, "target" | "rows">, count = call.rows.length): void {
+    if (count === 0) return
+    if (outcome === "written") this.totals.written += count
+    if (outcome === "failed" || outcome === "unknown") this.totals.failed += count
+    this.of(labelOf(call.target)).rows(outcome).updateUnsafe(count, this.context)
+  }
+
+  statements(calls: ReadonlyArray<Call>, count: number): void {
+    if (count === 0) return
+    const label = labelOf(calls[0].target)
+    const isOneTable = calls.every(({ target }) => target === calls[0].target || labelOf(target) === label)
+    this.of(isOneTable ? label : "(several)").statements.updateUnsafe(count, this.context)
+  }
+
+  alone(call: Call, reason: metrics.AloneReason): void {
+    this.of(labelOf(call.target)).alone(reason).updateUnsafe(1, this.context)
+  }
+
+  split(call?: Call): void {
+    this.totals.splits++
+    metrics.splits.updateUnsafe(1, this.context)
+    call?.flush?.split()
+  }
+
+  retry(call: Call): void {
+    this.totals.retries++
+    metrics.retries.updateUnsafe(1, this.context)
+    call.flush?.retried()
+  }
+
+  private of(table: string): ReturnType<typeof metrics.tableMetrics> {
+    const label = this.tables.has(table) || this.tables.size < maxTables ? table : "(other)"
+    return this.tables.get(label) ?? this.tables.set(label, metrics.tableMetrics(label)).get(label)!
+  }
+}
+
+const labelOf = (target: Target): string => target._tag === "Table" ? target.label : "(execute)"

@@ -1,0 +1,74 @@
+/** Decides when a flush is due, and which calls go in it. */
+import { type Call, mustFollow, Order } from "../model/call.ts"
+import type { FlushCause } from "../model/epochs.ts"
+import type { Limits } from "../model/limits.ts"
+import type { Stopwatch } from "../model/stopwatch.ts"
+import type { Backlog } from "../queue/backlog.ts"
+import type { Claims } from "../queue/claims.ts"
+
+/** Fewer rows than this gain nothing from a lane of their own. */
+const leastShare = 64
+/** The statements of a mixed flush cannot be prepared, which takes about this many rows in each to make up for. */
+const leastRowsForTable = 8
+
+/** The calls that one flush takes from the queue to a lane. */
+export interface Batch {
+  readonly calls: ReadonlyArray<Call>
+  readonly rows: number
+  /** The strictest order among its calls. */
+  readonly order: Order
+}
+
+/** Why the queue should be flushed now, or `undefined` if it is empty or may linger on. */
+export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): FlushCause | undefined => {
+  const oldest = backlog.peek()
+  if (oldest === undefined) return undefined
+  if (backlog.queuedRows >= Math.min(limits.flushAt, limits.maxRows)) return "rows"
+  if (backlog.queuedBytes >= limits.maxBytes) return "bytes"
+  if (oldest.epoch!.sealedBy !== undefined) return oldest.epoch!.sealedBy
+  if (backlog.isFull) return "full"
+  if (limits.linger === 0 || oldest.wasTaken) return "idle"
+  return now() - oldest.queuedAt >= limits.linger ? "linger" : undefined
+}
+
+/**
+ * Takes the oldest calls that fit in one flush and need not wait for the
+ * flushes in the lanes, whose strictest order is `ahead`. On the way, it puts
+ * calls behind the claims that they must wait for, and sets apart those that
+ * `divert` asks for.
+ */
+export const takeBatch = (
+  { backlog, claims, limits }: { readonly backlog: Backlog; readonly claims: Claims; readonly limits: Limits },
+  freeLanes: number,
+  ahead: Order,
+  divert: (call: Call) => boolean
+): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
+  // Callers that are shared between lanes come back at different times, so Node and the server both stay busy.
+  const share = limits.linger === 0 && backlog.queuedOrdered === 0
+    ? Math.ceil(backlog.queuedRows / Math.max(1, Math.min(freeLanes, Math.floor(backlog.queuedRows / leastShare))))
+    : Infinity
+  const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
+  let rows = 0
+  let bytes = 0
+  let order: Order = Order.Free
+  for (let call = backlog.peek(); call !== undefined && rows < share; call = backlog.peek()) {
+    if (mustFollow(call.order, ahead)) break
+    if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
+    backlog.advance()
+    if (claims.hold(call)) continue
+    rows += call.rows.length
+    bytes += call.bytes
+    if (call.order === Order.Free && order !== Order.Barrier && divert(call)) diverted.push(call)
+    else calls.push(call)
+    if (call.order > order) order = call.order
+  }
+  return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
+}
+
+/** Whether its tables have so few rows each that a transaction for each, side by side, is faster. */
+export const isScattered = ({ calls, order, rows }: Batch, limits: Limits): boolean => {
+  if (order !== Order.Free || limits.linger > 0 || calls.every(({ subject }) => subject === calls[0].subject)) {
+    return false
+  }
+  return rows < leastRowsForTable * new Set(calls.map(({ subject }) => subject)).size
+}

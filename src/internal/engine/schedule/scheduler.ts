@@ -1,0 +1,272 @@
+/**
+ * Decides which calls get a connection next. A flush runs in a lane. Calls that
+ * would hold a lane up go to the side queue, or wait behind a claim.
+ */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import { allTogether, type Approach } from "../job/history.ts"
+import { Job, type JobContext } from "../job/job.ts"
+import { type Call, Claim, mustFollow, Order } from "../model/call.ts"
+import { lockMillis } from "../model/lockWait.ts"
+import type { Backlog } from "../queue/backlog.ts"
+import { type Batch, flushCause, isScattered, takeBatch } from "./due.ts"
+import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
+
+/** A flush that takes longer may be waiting for its table's lock, which no timeout inside its statement can bound. */
+const stallMillis = 50
+/** The pause between the turns of blocked calls, when there is no connection to spare for them to wait on. */
+const pauseMillis = 25
+
+interface Running {
+  readonly job: Job
+  readonly startedAt: number
+  /** While it occupies a lane. */
+  batch: Batch | undefined
+  readonly side: SideJob | undefined
+  /** The lines in which it counts since it stalled. */
+  lines: ReadonlyArray<Line>
+  fiber: Fiber.Fiber<void> | undefined
+}
+
+export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls"> {
+  readonly backlog: Backlog
+  readonly runFork: (effect: Effect.Effect<void>) => Fiber.Fiber<void>
+  /** A job has ended. */
+  readonly wake: () => void
+}
+
+export class Scheduler {
+  /** Each running job has a slot, and each slot one connection. */
+  private readonly slots: Array<Running | undefined> = []
+  private running = 0
+  private lanes = 0
+  private waits = 0
+  private waitsResumeAt = 0
+  private lanesGoFirst = true
+  private isStarting = false
+  private isStopped = false
+  /** The most connections in use at once. A tenth of the pool is left to the app. */
+  private readonly budget: number
+  private readonly side: SideQueue
+  private readonly context: SchedulerContext & JobContext
+
+  constructor(context: SchedulerContext) {
+    const { poolSize } = context.writer
+    this.budget = Math.max(1, poolSize - Math.ceil(poolSize / 10))
+    this.side = new SideQueue(context.limits, context.histories, context.writer)
+    this.context = {
+      ...context,
+      mustNotStall: (slot) => this.mustNotStall(slot),
+      takeSideCalls: () => this.side.takeAll()
+    }
+  }
+
+  /** Whether `dispatch` might start anything. */
+  get hasWork(): boolean {
+    this.releaseStalledLanes()
+    const { backlog, limits, now } = this.context
+    return (this.hasFreeLane && flushCause(backlog, limits, now) !== undefined)
+      || (!this.side.isEmpty && this.running < this.budget)
+  }
+
+  /** When there may be work although nothing has happened. */
+  get nextDeadline(): number {
+    const { backlog, limits, now } = this.context
+    let deadline = this.side.blocked > 0 && this.waitsResumeAt > now() ? this.waitsResumeAt : Infinity
+    const oldest = backlog.peek()
+    if (oldest === undefined) return deadline
+    for (const slot of this.slots) {
+      if (slot !== undefined && this.mayBePassed(slot)) deadline = Math.min(deadline, slot.startedAt + stallMillis)
+    }
+    const isFree = this.hasFreeLane && !mustFollow(oldest.order, this.orderAhead)
+    return isFree ? Math.min(deadline, oldest.queuedAt + limits.linger) : deadline
+  }
+
+  /** The lanes and the side queue take turns at having first pick. */
+  dispatch(): void {
+    if (!this.lanesGoFirst) this.startSideJobs(this.budget)
+    this.startFlushes()
+    this.startSideJobs(this.budget)
+  }
+
+  /** Interrupts the running jobs, which settle their own calls, and succeeds with all other calls that it holds. */
+  readonly stop: Effect.Effect<ReadonlyArray<Call>> = Effect.suspend(() => {
+    this.isStopped = true
+    const fibers = this.slots.flatMap((slot) => slot?.fiber ?? [])
+    return Effect.map(Fiber.interruptAll(fibers), () => this.side.takeAll())
+  })
+
+  /** On a pool no larger than `concurrency`, the lanes may use all of it, as long as none of them is stuck. */
+  private get hasFreeLane(): boolean {
+    const { limits, writer } = this.context
+    return this.lanes < limits.concurrency
+      && (this.running < this.budget || (this.running === this.lanes && this.running < writer.poolSize))
+  }
+
+  private get orderAhead(): Order {
+    let order: Order = Order.Free
+    for (const slot of this.slots) if (slot?.batch !== undefined && slot.batch.order > order) order = slot.batch.order
+    return order
+  }
+
+  private startFlushes(): void {
+    const { backlog, limits, now, telemetry } = this.context
+    const slots: Array<number> = []
+    while (this.hasFreeLane && !this.isStopped) {
+      const cause = flushCause(backlog, limits, now)
+      if (cause === undefined) break
+      const queued = backlog.queuedRows
+      const divert = (call: Call) => this.side.wants(call.subject, queued)
+      const taken = takeBatch(this.context, limits.concurrency - this.lanes, this.orderAhead, divert)
+      if (taken === undefined) break
+      const { batch, diverted } = taken
+      telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause)
+      const scatters = this.budget > limits.concurrency && isScattered(batch, limits)
+      for (const call of scatters ? [...batch.calls, ...diverted] : diverted) this.side.add(call, "untried")
+      if (scatters || batch.calls.length === 0) continue
+      this.lanes++
+      this.lanesGoFirst = false
+      slots.push(this.assign(batch.calls, this.approachTo(batch.calls), batch, undefined))
+    }
+    // Only now, since a job may end, and wake its callers, before `start` returns.
+    for (const slot of slots) this.start(slot)
+  }
+
+  /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */
+  private approachTo(calls: ReadonlyArray<Call>): Approach {
+    const { histories } = this.context
+    if (histories.size === 0) return allTogether
+    const { subject } = calls[0]
+    const history = histories.get(subject)
+    return history !== undefined && calls.every((call) => call.subject === subject)
+      ? history.approach(calls.length)
+      : allTogether
+  }
+
+  private startSideJobs(upTo: number): void {
+    if (this.isStarting || this.side.isEmpty) return
+    this.isStarting = true
+    while (this.running < upTo && !this.isStopped) {
+      const mayWait = this.waits < this.maxWaits && this.context.now() >= this.waitsResumeAt
+      const next = this.side.next(Math.max(1, this.budget - 1), mayWait)
+      if (next === undefined) break
+      const { approach, calls, isWhole, route } = next
+      if (route === "blocked") this.waits++
+      if (route === "untried" && !isWhole && calls.length === 1) {
+        this.context.telemetry.alone(
+          calls[0],
+          this.context.writer.goesAlone(calls[0].subject) ? "unshareable" : "refusals"
+        )
+      }
+      this.lanesGoFirst = true
+      this.start(this.assign(calls, approach, undefined, next))
+    }
+    this.isStarting = false
+  }
+
+  private get maxWaits(): number {
+    return Math.max(1, Math.floor(this.budget / 3))
+  }
+
+  /** Short enough that every blocked call has a turn about twice a second. */
+  private turnMillis(calls: ReadonlyArray<Call>): number {
+    if (this.budget === 1 || calls.length > 1) return lockMillis.probe
+    const { limits, now } = this.context
+    const fair = lockMillis.longestTurn * Math.min(1, this.maxWaits / (this.side.blocked + this.waits))
+    const millis = Math.min(fair, limits.flushTimeout / 2, calls[0].lockWait?.millisLeft(now()) ?? Infinity)
+    return Math.max(lockMillis.probe, Math.ceil(millis))
+  }
+
+  private assign(calls: ReadonlyArray<Call>, approach: Approach, batch: Batch | undefined, side: SideJob | undefined) {
+    let slot = 0
+    while (this.slots[slot] !== undefined) slot++
+    const job = new Job(
+      calls,
+      approach,
+      slot,
+      this.context,
+      side?.route === "blocked" ? this.turnMillis(calls) : undefined
+    )
+    this.slots[slot] = { job, startedAt: this.context.now(), batch, side, lines: [], fiber: undefined }
+    this.running++
+    return slot
+  }
+
+  private start(slot: number): void {
+    const running = this.slots[slot]!
+    running.fiber = this.context.runFork(
+      Effect.onExitPrimitive(running.job.run(), () => void this.ended(slot, running))
+    )
+  }
+
+  private ended(slot: number, { batch, job, lines, side }: Running): void {
+    const { backlog, claims, now, wake } = this.context
+    this.slots[slot] = undefined
+    this.running--
+    if (batch !== undefined) this.lanes--
+    if (job.claim !== undefined) backlog.putBack(claims.release(job.claim))
+    const { departures } = job.worklist
+    if (departures.length > 0) this.handOn(job)
+    for (const line of lines) this.side.ended(line, true)
+    if (side !== undefined) this.side.ended(side.line, side.isWhole)
+    if (side?.route === "blocked") {
+      this.waits--
+      side.line.waitSize = departures.length === 0 ? side.line.waitSize * 2 : 1
+      if (this.budget === 1 && departures.length > 0) this.waitsResumeAt = now() + pauseMillis
+    }
+    // While calls are queued, the last connection is the flush fiber's to give.
+    this.startSideJobs(backlog.queuedRows > 0 ? this.budget - 1 : this.budget)
+    wake()
+  }
+
+  private handOn({ worklist }: Job): void {
+    const { backlog, claims } = this.context
+    const requeued: Array<Call> = []
+    for (const [call, route] of worklist.departures.sort(([a], [b]) => a.number - b.number)) {
+      if (call.claim === undefined && claims.hold(call)) continue
+      if (route === "queue") {
+        requeued.push(call)
+        continue
+      }
+      if (call.claim === undefined && call.order !== Order.Free) claims.add(call.claim = new Claim(), call)
+      this.side.add(call, route)
+    }
+    backlog.putBack(requeued)
+  }
+
+  /** Only calls of another subject can gain by passing a flush. */
+  private mayBePassed({ batch }: Running): boolean {
+    const { backlog, limits, writer } = this.context
+    return batch !== undefined && writer.canStall && limits.concurrency > 1
+      && backlog.lastChangeOfSubject > batch.calls[0].number
+  }
+
+  /** A stalled flush goes on, but gives up its lane. It claims its subjects, and counts towards their own limit. */
+  private releaseStalledLanes(): void {
+    const { backlog, claims, now } = this.context
+    if (this.lanes === 0 || backlog.queuedRows === 0) return
+    for (const slot of this.slots) {
+      if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
+      const calls = slot.batch!.calls.filter(({ state }) => state === "inFlight")
+      slot.job.claim = new Claim()
+      for (const call of calls) claims.add(slot.job.claim, call, true)
+      slot.lines = Array.from(
+        new Set(calls.map(({ subject }) => subject)),
+        (subject) => this.side.started(subject, true)
+      )
+      slot.batch = undefined
+      this.lanes--
+    }
+  }
+
+  private mustNotStall(own: number): boolean {
+    const { backlog, now } = this.context
+    if (own >= this.budget) return true
+    if (this.budget === 1) return backlog.lastChangeOfSubject > 1
+    if (this.running === 1) return false
+    const stalledBefore = now() - stallMillis
+    return this.slots.some((slot, i) =>
+      i !== own && slot !== undefined && slot.startedAt < stalledBefore && slot.side?.route !== "blocked"
+    )
+  }
+}

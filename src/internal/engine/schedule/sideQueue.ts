@@ -1,0 +1,148 @@
+/**
+ * Calls that run beside the lanes, by subject. None of them has to wait for any
+ * other call, so they are served in whatever order is fair and fast.
+ */
+import * as MutableList from "effect/MutableList"
+import { allTogether, type Approach, type Histories } from "../job/history.ts"
+import type { Route } from "../job/worklist.ts"
+import type { Call, Subject } from "../model/call.ts"
+import type { Limits } from "../model/limits.ts"
+import type { Writer } from "../model/writer.ts"
+
+export interface Line extends Readonly<Record<Route, MutableList.MutableList<Call>>> {
+  readonly subject: Subject
+  /** Its jobs that are running, and how many of those hold as many calls as they could get. */
+  running: number
+  runningWhole: number
+  /** How many blocked calls to try together. It doubles while they pass, as they do once the lock has gone. */
+  waitSize: number
+}
+
+export interface SideJob {
+  readonly line: Line
+  readonly route: Route
+  readonly calls: ReadonlyArray<Call>
+  readonly approach: Approach
+  readonly isWhole: boolean
+}
+
+export class SideQueue {
+  blocked = 0
+  private queued = 0
+  /** In the order in which they get their turns. A line exists while it has a call or a job. */
+  private readonly lines = new Map<Subject, Line>()
+  private readonly limits: Limits
+  private readonly histories: Histories
+  private readonly writer: Writer
+
+  constructor(limits: Limits, histories: Histories, writer: Writer) {
+    this.writer = writer
+    this.limits = limits
+    this.histories = histories
+  }
+
+  get isEmpty(): boolean {
+    return this.queued === 0
+  }
+
+  /** Whether a new call, one of so many, is better off here than in a lane. */
+  wants(subject: Subject, calls: number): boolean {
+    if (this.lines.size === 0 && this.histories.size === 0) return false
+    return this.lines.has(subject) || this.histories.get(subject)?.isTroubled(calls) === true
+  }
+
+  add(call: Call, route: Route): void {
+    MutableList.append(this.lineOf(call.subject)[route], call)
+    this.queued++
+    if (route === "blocked") this.blocked++
+  }
+
+  /** The next job. No subject gets more than `share` at once, and blocked calls get one only if `mayWait`. */
+  next(share: number, mayWait: boolean): SideJob | undefined {
+    if (this.isEmpty) return undefined
+    for (const line of this.lines.values()) {
+      const job = line.running < share ? this.jobFrom(line, mayWait) : undefined
+      if (job === undefined) continue
+      this.lines.delete(line.subject)
+      this.lines.set(line.subject, line)
+      this.started(line.subject, job.isWhole)
+      return job
+    }
+    return undefined
+  }
+
+  started(subject: Subject, isWhole: boolean): Line {
+    const line = this.lineOf(subject)
+    line.running++
+    if (isWhole) line.runningWhole++
+    return line
+  }
+
+  ended(line: Line, isWhole: boolean): void {
+    line.running--
+    if (isWhole) line.runningWhole--
+    this.dropIfIdle(line)
+  }
+
+  takeAll(): ReadonlyArray<Call> {
+    const calls = [...this.lines.values()].flatMap((line) => {
+      const taken = [line.alone, line.blocked, line.untried].flatMap(MutableList.takeAll)
+      this.dropIfIdle(line)
+      return taken
+    })
+    this.queued = this.blocked = 0
+    return calls
+  }
+
+  private jobFrom(line: Line, mayWait: boolean): SideJob | undefined {
+    const job = (route: Route, size: number, approach = allTogether, isWhole = false): SideJob => ({
+      line,
+      route,
+      calls: this.take(line, route, size),
+      approach,
+      isWhole
+    })
+    if (mayWait && line.blocked.length > 0) return job("blocked", line.waitSize)
+    if (line.alone.length > 0) return job("alone", 1)
+    if (line.untried.length === 0) return undefined
+    // Several go to the writer together, which checks that they still cannot share.
+    if (line.untried.length === 1 && this.writer.goesAlone(line.subject)) return job("untried", 1)
+    const approach = this.histories.get(line.subject)?.approach(line.untried.length) ?? allTogether
+    if (approach.screens || approach === allTogether) {
+      return line.runningWhole < this.limits.concurrency ? job("untried", Infinity, approach, true) : undefined
+    }
+    // A whole job's callers will soon be back, and then there may be enough to screen.
+    return line.runningWhole === 0 ? job("untried", approach.size) : undefined
+  }
+
+  private take(line: Line, route: Route, size: number): ReadonlyArray<Call> {
+    const list = line[route]
+    const calls: Array<Call> = []
+    for (let rows = 0, bytes = 0; calls.length < size && list.length > 0;) {
+      const call = MutableList.take(list) as Call
+      rows += call.rows.length
+      bytes += call.bytes
+      if (calls.length > 0 && (rows > this.limits.maxRows || bytes > this.limits.maxBytes)) {
+        MutableList.prepend(list, call)
+        break
+      }
+      calls.push(call)
+    }
+    this.queued -= calls.length
+    if (route === "blocked") this.blocked -= calls.length
+    return calls
+  }
+
+  private lineOf(subject: Subject): Line {
+    let line = this.lines.get(subject)
+    if (line === undefined) {
+      const [alone, blocked, untried] = [MutableList.make<Call>(), MutableList.make<Call>(), MutableList.make<Call>()]
+      this.lines.set(subject, line = { subject, alone, blocked, untried, running: 0, runningWhole: 0, waitSize: 1 })
+    }
+    return line
+  }
+
+  private dropIfIdle({ alone, blocked, running, subject, untried }: Line): void {
+    if (running + alone.length + blocked.length + untried.length === 0) this.lines.delete(subject)
+  }
+}

@@ -1,0 +1,48 @@
+import { expect, it } from "@effect/vitest"
+import { parse } from "csv-parse/sync"
+import iconv from "iconv-lite"
+import { splitRecords } from "../../../../src/cli/load/file/csv.ts"
+import { makeDecoder } from "../../../../src/cli/load/file/decode.ts"
+import { readRecords } from "../../../../src/cli/load/file/records.ts"
+import { range } from "../../../support/calls.ts"
+import { seeded } from "../../../support/random.ts"
+
+const dialect = { delimiter: ",", quotes: true, padded: false, nulls: [] }
+
+const read = async (bytes, size, name = "utf-8") => {
+  const chunks = range(Math.ceil(bytes.length / size)).map((i) => bytes.subarray(i * size, (i + 1) * size))
+  const decoder = makeDecoder({ name, mayBeWestern: true }, () => {})
+  const records = []
+  for await (
+    const batch of readRecords({ chunks, whole: true }, decoder, { maxBytes: 1e6, firstLine: 1, quoting: dialect })
+  ) {
+    records.push(...batch)
+  }
+  return { lines: records.map(({ line }) => line), cells: splitRecords(records, dialect) }
+}
+
+it.each(["utf-8", "utf-16le", "windows-1252"])("every chunking of a file in %s gives the same rows", async (name) => {
+  const bytes = iconv.encode(`n,s\r\n1,"é\n€"\r\n2,"""\r\n"\r3,\n4,""`, name, { addBOM: name !== "windows-1252" })
+  for (let size = 1; size <= bytes.length; size++) {
+    expect(await read(bytes, size, name)).toEqual({
+      lines: [1, 2, 4, 6, 7],
+      cells: [["n", "s"], ["1", "é\n€"], ["2", `"\r\n`], ["3", null], ["4", ""]]
+    })
+  }
+})
+
+it("random files, in random chunks, read as the parser reads them whole", async () => {
+  for (const seed of range(500)) {
+    const { chance, int, pick } = seeded(seed)
+    const text = (pieces) => range(int(4)).map(() => pick(pieces)).join("")
+    const cell = () =>
+      chance(0.5) ? text(["a", "é", " ", `b"`]) : `"${text(["a", `""`, ",", "\n", "\r\n", "\r", "😀"])}"`
+    const file = range(1 + int(6)).map(() => `${cell()},${cell()}${pick(["\n", "\r\n", "\r"])}`).join("")
+    const expected = parse(file, {
+      record_delimiter: ["\r\n", "\n", "\r"],
+      relax_quotes: true,
+      cast: (value, { quoting }) => value === "" && !quoting ? null : value
+    })
+    expect((await read(Buffer.from(file), 1 + int(9))).cells, `seed ${seed}`).toEqual(expected)
+  }
+})

@@ -1,0 +1,213 @@
+/** A call waits only for the locks that it would have needed alone. */
+import { expect } from "@effect/vitest"
+import { Effect, Fiber, Schedule, Stream } from "effect"
+import { Batcher } from "effect-pg-batcher"
+import { outcome, range, start, status, together } from "../../support/calls.ts"
+import { dbTest, holding, looseTable, trigger, until } from "../../support/database.ts"
+
+const create = [
+  "CREATE TABLE p (id int PRIMARY KEY)",
+  "INSERT INTO p VALUES (1), (2)",
+  "CREATE TABLE t (k int PRIMARY KEY, p int REFERENCES p, n int DEFAULT 0)",
+  "INSERT INTO t (k) SELECT generate_series(-30, -1)",
+  "CREATE TABLE other (k int PRIMARY KEY, n int)"
+]
+const keys = ["k", "p", "n"]
+const plain = looseTable("t", keys)
+const counters = looseTable("t", keys, { returning: ["n"], onConflict: { target: ["k"], update: { n: "t.n + 1" } } })
+const other = looseTable("other", ["k"])
+const otherUpserts = looseTable("other", ["k", "n"], { onConflict: { target: ["k"], update: ["n"] } })
+const many = (count, value) => range(count).map(() => value)
+
+/** For each: the lock, the `i`th call that needs it, and the `i`th that does not. */
+const locks = {
+  "rows": [
+    "SELECT FROM t FOR UPDATE",
+    (b, i) => Effect.map(b.insert(counters, { k: -1 - i }), ({ n }) => n),
+    (b, i) => Effect.map(b.insert(counters, { k: i, n: 1 }), ({ n }) => n)
+  ],
+  "a parent": [
+    "SELECT FROM p WHERE id = 2 FOR UPDATE",
+    (b, i) => b.insert(plain, { k: 1000 + i, p: 2 }),
+    (b, i) => b.insert(plain, { k: i, p: 1 })
+  ],
+  "uncommitted keys": [
+    "SAVEPOINT s; INSERT INTO t (k) SELECT generate_series(1000, 1030)",
+    (b, i) => b.insert(plain, { k: 1000 + i }),
+    (b, i) => b.insert(plain, { k: i })
+  ],
+  "a table": ["LOCK t", (b, k) => b.insert(plain, { k }), (b, k) => b.insert(other, { k })],
+  "a table of upserts, for an index build": [
+    "LOCK t IN SHARE MODE",
+    (b, i) => Effect.map(b.insert(counters, { k: -1 - i }), ({ n }) => n),
+    (b, k) => b.insert(otherUpserts, { k, n: 1 })
+  ],
+  "rows that an execute updates": [
+    "SELECT FROM t FOR UPDATE",
+    (b, i) => b.execute("UPDATE t SET n = 1 WHERE k = $1", [[-1 - i]]),
+    (b, k) => b.insert(otherUpserts, { k, n: 1 })
+  ]
+}
+
+for (const [name, [statements, needs, passes]] of Object.entries(locks)) {
+  for (const [mode, options, client] of [
+    ["the defaults", {}, {}],
+    ["exactlyOnce", { exactlyOnce: true }, {}],
+    ["a pool of one", {}, { maxConnections: 1 }]
+  ]) {
+    dbTest(`others finish while a lock on ${name} is held, on ${mode}`, function*(db) {
+      yield* db.run(...create)
+      const batcher = yield* Batcher.make(options)
+      const lock = yield* holding(db, ...statements.split("; "))
+      // More are blocked than the pool has connections, and they share a flush with the others.
+      const fibers = yield* Effect.forEach(range(60), (i) => start(i % 2 ? passes(batcher, i) : needs(batcher, i / 2)))
+      const [blocked, free] = [0, 1].map((parity) => fibers.filter((_, i) => i % 2 === parity))
+      expect(yield* Fiber.joinAll(free)).toEqual(many(30, 1))
+      expect(yield* together(range(20).map((i) => passes(batcher, 100 + i)))).toEqual(many(20, 1))
+      expect([yield* db.select("SELECT 1"), blocked.map(status)]).toEqual([[1], many(30, "pending")])
+      yield* statements.startsWith("SAVEPOINT") ? lock.run("ROLLBACK") : lock.release
+      expect(yield* Fiber.joinAll(blocked)).toEqual(many(30, 1))
+    }, client)
+  }
+}
+
+const untilWaiting = (db) =>
+  until(
+    db.admin,
+    `SELECT count(*) > 0 FROM pg_locks w JOIN pg_locks o USING (pid) WHERE NOT w.granted
+    AND o.relation = 't'::regclass`
+  )
+
+for (const [name, blocked, free] of [["inserts", plain, other], ["upserts", counters, otherUpserts]]) {
+  dbTest(`${name} that already wait for their table's lock give up their lanes`, function*(db) {
+    yield* db.run(...create)
+    const batcher = yield* Batcher.make({ tables: [blocked] })
+    const lock = yield* holding(db, "LOCK t")
+    const fibers = yield* Effect.forEach(range(30), (k) => Effect.delay(start(batcher.insert(blocked, { k })), 2))
+    for (const k of range(5)) expect(yield* batcher.insert(free, { k })).toBe(1)
+    expect(fibers.map(status)).toEqual(many(30, "pending"))
+    yield* Effect.andThen(lock.release, Fiber.joinAll(fibers))
+    expect(yield* db.select("SELECT count(*)::int FROM t WHERE k >= 0")).toEqual([30])
+  })
+}
+
+dbTest("upserts on the locked key stay in order behind it, however it is spelt", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make()
+  const lock = yield* holding(db, "SELECT FROM t WHERE k = -1 FOR UPDATE")
+  const count = (...ks) =>
+    start(Effect.map(batcher.insertMany(counters, ks.map((k) => ({ k }))), (rows) => rows.map(({ n }) => n)))
+  // The second call takes -2 as well, so the third must follow it, though -2 is not locked.
+  const waiting = [yield* count(-1), yield* count(-1, -2), yield* count(-2)]
+  expect(yield* Fiber.join(yield* count(-3))).toEqual([1])
+  waiting.push(yield* count(-2), yield* count(" -01"))
+  yield* Effect.sleep(100)
+  expect(waiting.map(status)).toEqual(many(5, "pending"))
+  yield* lock.release
+  expect(yield* Fiber.joinAll(waiting)).toEqual([[1], [2, 1], [2], [3], [3]])
+})
+
+dbTest("a child does not pass the parent that it follows, even by a foreign key that is new", function*(db) {
+  yield* db.run(...create, "CREATE TABLE c (k int)")
+  const child = looseTable("c", ["k"])
+  const batcher = yield* Batcher.make({ tables: [plain, child] })
+  yield* db.run("ALTER TABLE c ADD FOREIGN KEY (k) REFERENCES t")
+  const lock = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const parent = yield* batcher.submit(plain, [{ k: 1, p: 1 }])
+  expect(yield* batcher.insert(other, { k: 1 })).toBe(1)
+  const later = yield* start(batcher.insert(child, { k: 1 }))
+  yield* Effect.andThen(Effect.sleep(100), lock.release)
+  expect([yield* parent.await, yield* Fiber.join(later)]).toEqual([1, 1])
+})
+
+dbTest("with one lane, nothing passes a blocked call", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make({ concurrency: 1 })
+  const lock = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const [before, ...rest] = yield* Effect.forEach([
+    batcher.insert(other, { k: 1 }),
+    batcher.insert(plain, { k: 1, p: 1 }),
+    batcher.insert(other, { k: 2 })
+  ], start)
+  yield* Effect.andThen(Fiber.join(before), Effect.sleep(200))
+  expect(rest.map(status)).toEqual(["pending", "pending"])
+  expect(yield* Effect.andThen(lock.release, Fiber.joinAll(rest))).toEqual([1, 1])
+})
+
+for (const millis of [10, 700]) {
+  dbTest(`a blocked call fails under the user's own lock_timeout of ${millis} ms`, function*(db) {
+    yield* db.run(...create)
+    const batcher = yield* Batcher.make()
+    yield* holding(db, "SELECT FROM p WHERE id = 2 FOR UPDATE")
+    expect(yield* together(range(8).map((k) => batcher.insert(plain, { k, p: 1 + k % 2 }))))
+      .toEqual(range(8).map((k) => k % 2 ? "55P03" : 1))
+    expect(yield* db.select("SELECT current_setting('lock_timeout')")).toEqual([`${millis}ms`])
+  }, { startupOptions: `-c lock_timeout=${millis}` })
+}
+
+dbTest("a lock that outlasts flushTimeout leaves no one in doubt", function*(db) {
+  yield* db.run(...create)
+  const lock = yield* holding(db, "SELECT FROM p WHERE id = 2 FOR UPDATE")
+  const write = (batcher, first) => [1, 2].map((p) => batcher.insert(plain, { k: first + p, p }))
+  const patient = yield* Effect.forEach(write(yield* Batcher.make({ flushTimeout: 1000 }), 0), start)
+  const hasty = yield* Batcher.make({ flushTimeout: 1000, retry: Schedule.recurs(1) })
+  expect(yield* together(write(hasty, 10))).toEqual([1, "55P03"])
+  expect(patient.map(status)).toEqual([1, "pending"])
+  expect(yield* Effect.andThen(lock.release, Fiber.join(patient[1]))).toBe(1)
+})
+
+dbTest("a blocked call that is interrupted, or left at the close, is never written", function*(db) {
+  yield* db.run(...create)
+  const lock = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const receipt = yield* Effect.scoped(Effect.gen(function*() {
+    const batcher = yield* Batcher.make({ drainTimeout: 0, exactlyOnce: true })
+    expect(yield* outcome(Effect.timeout(batcher.insert(plain, { k: 1, p: 1 }), 200))).toBe("TimeoutError")
+    yield* batcher.flush
+    return yield* Effect.tap(batcher.submit(counters, [{ k: 2, p: 1 }]), () => untilWaiting(db))
+  }))
+  expect(yield* outcome(receipt.await)).toBe("Closed")
+  yield* lock.release
+  expect(yield* db.select("SELECT count(*)::int FROM t WHERE k > 0")).toEqual([0])
+})
+
+dbTest("a flush does not make the app's transaction a deadlock's victim", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make()
+  const app = yield* holding(db, "UPDATE t SET n = 10 WHERE k = -1")
+  // The flush takes -2 and waits for -1. The app then wants -2, and is the first to look for a deadlock.
+  const call = yield* start(batcher.insertMany(counters, [{ k: -2 }, { k: -1 }]))
+  yield* Effect.andThen(untilWaiting(db), Effect.sleep(1200))
+  yield* Effect.andThen(app.run("UPDATE t SET n = 10 WHERE k = -2"), app.release)
+  expect(yield* Fiber.join(call)).toEqual([{ n: 11 }, { n: 11 }])
+})
+
+dbTest("two lanes with the same keys in opposite orders do not wait for a deadlock to be found", function*(db) {
+  yield* db.run("CREATE TABLE t (k int PRIMARY KEY CHECK (k % 50 <> 0 OR pg_sleep(0.05) IS NOT NULL))")
+  const table = looseTable("t", ["k"])
+  const batcher = yield* Batcher.make({ tables: [table] })
+  yield* Effect.all(many(2, db.select("SELECT 1 FROM pg_sleep(0.05)")), { concurrency: 2 })
+  const told = yield* together([...range(200), ...range(200).reverse()].map((k) => batcher.insert(table, { k })))
+  expect(told.toSorted()).toEqual([...many(200, 1), ...many(200, "23505")])
+  // A deadlock is retried.
+  expect(yield* batcher.stats).toMatchObject({ retries: 0 })
+})
+
+dbTest("a sink waits for a lock, and rejects no row for it", function*(db) {
+  yield* db.run(...create)
+  const lock = yield* holding(db, "SELECT FROM p WHERE id = 2 FOR UPDATE")
+  const sink = (yield* Batcher.make()).sink(plain, { onRejected: () => Effect.void })
+  const stream = yield* start(Stream.run(Stream.fromIterable(range(10).map((k) => ({ k, p: 1 + k % 2 }))), sink))
+  yield* Effect.all([untilWaiting(db), Effect.sleep(200), lock.release])
+  expect(yield* Fiber.join(stream)).toEqual({ written: 10, skipped: 0, rejected: 0 })
+})
+
+dbTest("a trigger that catches errors never sees the batcher's own lock timeout", function*(db) {
+  yield* db.run(
+    ...create,
+    ...trigger("AFTER INSERT", "other", "BEGIN UPDATE t SET n = 1; EXCEPTION WHEN OTHERS THEN END")
+  )
+  const lock = yield* holding(db, "SELECT FROM t FOR UPDATE")
+  const call = yield* start((yield* Batcher.make()).insert(other, { k: 1 }))
+  yield* Effect.all([untilWaiting(db), Effect.sleep(200), lock.release, Fiber.join(call)])
+  expect(yield* db.select("SELECT min(n) FROM t")).toEqual([1])
+})
