@@ -12,15 +12,27 @@ import type * as Table from "./Table.ts"
 /** Rows are validated and copied when a member is called, before its effect runs. */
 export interface Service {
   /**
-   * Queues one row and waits for its commit. Interrupting it while it is
-   * queued withdraws the row; once in flight the write runs to its end.
+   * Queues one row and waits for its commit. Interrupting it withdraws the
+   * row, unless it is on its way to the server and commits.
+   *
+   * @example
+   * ```ts
+   * const { id } = yield* batcher.insert(Users, { name: "Ann" })
+   * ```
    */
   readonly insert: <Row, One>(
     table: Table.Table<Row, One, unknown>,
     row: NoInfer<Row>
   ) => Effect.Effect<One, WriteError>
 
-  /** As `insert`, for several rows: all of them commit, or none. */
+  /**
+   * As `insert`, for several rows: all of them commit, or none.
+   *
+   * @example
+   * ```ts
+   * const [ann, bo] = yield* batcher.insertMany(Users, [{ name: "Ann" }, { name: "Bo" }])
+   * ```
+   */
   readonly insertMany: <Row, Many>(
     table: Table.Table<Row, unknown, Many>,
     rows: ReadonlyArray<NoInfer<Row>>
@@ -29,6 +41,11 @@ export interface Service {
   /**
    * Queues rows and returns without waiting for their commit. It waits only
    * for room in the queue, and fails only if the rows were not accepted.
+   *
+   * @example
+   * ```ts
+   * const receipt = yield* batcher.submit(Users, [{ name: "Ann" }])
+   * ```
    */
   readonly submit: <Row, Many>(
     table: Table.Table<Row, unknown, Many>,
@@ -38,6 +55,11 @@ export interface Service {
   /**
    * Runs a write statement once for each array of values, all or nothing, and
    * succeeds with the number of rows that they affected.
+   *
+   * @example
+   * ```ts
+   * const count = yield* batcher.execute("UPDATE users SET name = $2 WHERE id = $1", [[1, "Ann"], [2, "Bo"]])
+   * ```
    */
   readonly execute: (
     statement: string,
@@ -47,23 +69,62 @@ export interface Service {
   /**
    * Writes a stream in order, in constant memory. Without `onRejected`, the
    * first bad row fails the stream: the rows before it are written, none after.
+   *
+   * @example
+   * ```ts
+   * const { rejected, written } = yield* Stream.make({ name: "Ann" }, { name: "Bo" }).pipe(
+   *   Stream.run(batcher.sink(Users, { onRejected: (row, error) => Effect.logWarning(row.name, error._tag) }))
+   * )
+   * ```
    */
   readonly sink: <Row, E = never, R = never>(
     table: Table.Table<Row, unknown, unknown>,
     options?: SinkOptions<NoInfer<Row>, E, R>
   ) => Sink.Sink<SinkCounts, Row, never, WriteError | E, R>
 
-  /** Ends the linger, and waits until every earlier call has settled, however it ends. */
+  /**
+   * Ends the linger, and waits until every earlier call has settled, however it ends.
+   *
+   * @example
+   * ```ts
+   * yield* batcher.submit(Users, [{ name: "Ann" }])
+   * yield* batcher.flush
+   * ```
+   */
   readonly flush: Effect.Effect<void>
 
+  /**
+   * A snapshot of the queue, and the totals so far.
+   *
+   * @example
+   * ```ts
+   * const { failed, queued } = yield* batcher.stats
+   * ```
+   */
   readonly stats: Effect.Effect<Stats>
 }
 
 /** The handle on a submitted write. */
 export interface Receipt<out A> {
-  /** Waits for the outcome. Any number of fibers may wait; interrupting one does not cancel the write. */
+  /**
+   * Waits for the outcome. Any number of fibers may wait; interrupting one does not cancel the write.
+   *
+   * @example
+   * ```ts
+   * const receipt = yield* batcher.submit(Users, [{ name: "Ann" }])
+   * const [{ id }] = yield* receipt.await
+   * ```
+   */
   readonly await: Effect.Effect<A, WriteError>
-  /** The outcome, if it is known yet. */
+  /**
+   * The outcome, if it is known yet.
+   *
+   * @example
+   * ```ts
+   * const receipt = yield* batcher.submit(Users, [{ name: "Ann" }])
+   * const isDone = Option.isSome(yield* receipt.poll)
+   * ```
+   */
   readonly poll: Effect.Effect<Option.Option<Exit.Exit<A, WriteError>>>
 }
 
@@ -97,7 +158,7 @@ export interface Stats {
   /** Accepted rows that were not written because of an error, or whose fate is unknown. */
   readonly failed: number
   readonly flushes: number
-  /** Transactions known to have committed: one for each flush that was not split. */
+  /** Transactions known to have committed: one for each flush, unless some of its calls went apart. */
   readonly transactions: number
   readonly splits: number
   readonly retries: number
@@ -112,7 +173,7 @@ export interface Options {
   readonly maxRows?: number | undefined
   /** The most bytes in one flush; a larger call goes alone, whole. Default 4 MiB. */
   readonly maxBytes?: number | undefined
-  /** Flushes in flight at once; 1 puts every call in arrival order. Default 2. */
+  /** Lanes: flushes in flight at once. Slow calls run beside them, unless it is 1, which orders every call. Default 2. */
   readonly concurrency?: number | undefined
   /** Rows accepted but not yet settled. Default 100,000. */
   readonly capacity?: number | undefined

@@ -17,11 +17,24 @@ import { makeService } from "./internal/service/service.ts"
 
 export type * from "./Api.ts"
 
+/**
+ * The service's key.
+ *
+ * @example
+ * ```ts
+ * const batcher = yield* Batcher.Batcher
+ * ```
+ */
 export class Batcher extends Context.Service<Batcher, Service>()("effect-pg-batcher/Batcher") {}
 
 /**
  * Starts a batcher on the `SqlClient` in the context. Closing the scope
  * refuses new calls and drains the accepted ones, for up to `drainTimeout`.
+ *
+ * @example
+ * ```ts
+ * const patient = yield* Batcher.make({ linger: "5 millis" })
+ * ```
  */
 export const make: (
   options?: Options
@@ -32,14 +45,30 @@ export const make: (
   }
 )
 
-/** `make`, as a layer. */
+/**
+ * `make`, as a layer.
+ *
+ * @example
+ * ```ts
+ * const live = Batcher.layer({ tables: [Users] }).pipe(
+ *   Layer.provide(PgClient.layerConfig({ url: Config.Redacted("DATABASE_URL") }))
+ * )
+ * ```
+ */
 export const layer = (options?: Options): Layer.Layer<Batcher, ValidationError | SqlError, SqlClient> =>
   Layer.effect(Batcher, make(options))
 
 /** The options, each given as it is or as a `Config`. */
 export type ConfigOptions = { readonly [K in keyof Options]?: Options[K] | Config.Config<Options[K]> }
 
-/** `layer`, with options read from `Config`. */
+/**
+ * `layer`, with options read from `Config`.
+ *
+ * @example
+ * ```ts
+ * const live = Batcher.layerConfig({ maxRows: Config.Int("MAX_ROWS"), exactlyOnce: true })
+ * ```
+ */
 export const layerConfig = (
   options: ConfigOptions | Config.Config<Options>
 ): Layer.Layer<Batcher, Config.ConfigError | ValidationError | SqlError, SqlClient> => {

@@ -9,7 +9,16 @@ import type { SqlError } from "effect/sql/SqlError"
 /** Whether the rows of a failed call are in the database. */
 export type Written = "yes" | "no" | "unknown"
 
-/** A row, a `Table` or an option is wrong. Nothing was written. */
+/**
+ * A row, a `Table` or an option is wrong. Nothing was written.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchTag("ValidationError", ({ field, problem }) => Effect.logWarning(field, problem))
+ * )
+ * ```
+ */
 export class ValidationError extends Schema.TaggedError<ValidationError>("effect-pg-batcher/ValidationError")(
   "ValidationError",
   {
@@ -28,21 +37,48 @@ export class ValidationError extends Schema.TaggedError<ValidationError>("effect
   }
 }
 
-/** The queue was full, under `whenFull: "fail"`. Nothing was written. */
+/**
+ * The queue was full, under `whenFull: "fail"`. Nothing was written.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchReason("BatcherError", "Overloaded", () => Effect.succeed("try again later"))
+ * )
+ * ```
+ */
 export class Overloaded extends Schema.TaggedError<Overloaded>("effect-pg-batcher/Overloaded")("Overloaded", {}) {
   override get message(): string {
     return "The batcher's queue is full; the rows were not written"
   }
 }
 
-/** The batcher's scope closed first. Nothing was written. */
+/**
+ * The batcher's scope closed first. Nothing was written.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchReason("BatcherError", "Closed", () => Effect.succeed("shutting down"))
+ * )
+ * ```
+ */
 export class Closed extends Schema.TaggedError<Closed>("effect-pg-batcher/Closed")("Closed", {}) {
   override get message(): string {
     return "The batcher is closed; the rows were not written"
   }
 }
 
-/** The commit may have reached the server, and no answer came. */
+/**
+ * The commit may have reached the server, and no answer came.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchReason("BatcherError", "CommitUnknown", () => Effect.logError("check whether Ann is stored"))
+ * )
+ * ```
+ */
 export class CommitUnknown extends Schema.TaggedError<CommitUnknown>("effect-pg-batcher/CommitUnknown")(
   "CommitUnknown",
   { cause: Schema.Defect() }
@@ -52,7 +88,16 @@ export class CommitUnknown extends Schema.TaggedError<CommitUnknown>("effect-pg-
   }
 }
 
-/** The call committed, but `returning` gave no row or did not decode. */
+/**
+ * The call committed, but `returning` gave no row or did not decode.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchReason("BatcherError", "ResultUnavailable", ({ rowsWritten }) => Effect.succeed(rowsWritten))
+ * )
+ * ```
+ */
 export class ResultUnavailable extends Schema.TaggedError<ResultUnavailable>("effect-pg-batcher/ResultUnavailable")(
   "ResultUnavailable",
   {
@@ -62,7 +107,16 @@ export class ResultUnavailable extends Schema.TaggedError<ResultUnavailable>("ef
   }
 ) {}
 
-/** A failure of the batcher itself; `reason` says which. */
+/**
+ * A failure of the batcher itself; `reason` says which.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchTag("BatcherError", ({ reason, written }) => Effect.logError(reason._tag, written))
+ * )
+ * ```
+ */
 export class BatcherError extends Schema.TaggedError<BatcherError>("effect-pg-batcher/BatcherError")("BatcherError", {
   reason: Schema.Union([Overloaded, Closed, CommitUnknown, ResultUnavailable])
 }) {
@@ -87,7 +141,16 @@ export class BatcherError extends Schema.TaggedError<BatcherError>("effect-pg-ba
 /** Every error that a write can end with. */
 export type WriteError = ValidationError | SqlError | BatcherError
 
-/** Whether the rows of the call that failed with this error are in the database. */
+/**
+ * Whether the rows of the call that failed with this error are in the database.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchIf((error) => writtenOf(error) === "no", () => Effect.succeed("safe to send elsewhere"))
+ * )
+ * ```
+ */
 export const writtenOf = (error: WriteError): Written => error._tag === "SqlError" ? "no" : error.written
 
 /** What PostgreSQL said when it refused a call. `message` and `detail` may quote the call's own values. */
@@ -101,7 +164,16 @@ export interface ServerError {
   readonly constraint: string | undefined
 }
 
-/** The server's own account of an error, or `undefined` if the error did not come from the server. */
+/**
+ * The server's own account of an error, or `undefined` if the error did not come from the server.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(
+ *   Effect.catchIf((error) => serverErrorOf(error)?.constraint === "users_name_key", () => Effect.succeed("taken"))
+ * )
+ * ```
+ */
 export const serverErrorOf = (error: WriteError): ServerError | undefined => {
   if (error._tag !== "SqlError") return undefined
   const { cause } = error.reason

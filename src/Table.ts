@@ -94,6 +94,15 @@ type Result<R extends ReturningSchema, C> = C extends { readonly ignore: true } 
  * Describes a table. Make each one once and reuse it: rows share a statement
  * only when they share a `Table`. Throws a `ValidationError` for options that
  * make no sense on any database.
+ *
+ * @example
+ * ```ts
+ * const Members = Table.make("members", {
+ *   row: Schema.Struct({ email: Schema.String, name: Schema.String }),
+ *   returning: Schema.Struct({ id: Schema.Int }),
+ *   onConflict: { target: ["email"], update: ["name"] }
+ * })
+ * ```
  */
 export const make = <
   S extends RowSchema,

@@ -26,26 +26,88 @@ export interface Attempt {
 export type Fault = "outage" | "deadlock" | "requestLost" | "answerLost" | "silence"
 
 export interface TestDatabaseService {
-  /** Every attempt so far, oldest first. */
+  /**
+   * Every attempt so far, oldest first.
+   *
+   * @example
+   * ```ts
+   * const outcomes = (yield* database.attempts).map(({ outcome }) => outcome)
+   * ```
+   */
   readonly attempts: Effect.Effect<ReadonlyArray<Attempt>>
-  /** The attempts whose rows were stored. */
+  /**
+   * The attempts whose rows were stored.
+   *
+   * @example
+   * ```ts
+   * const sizes = (yield* database.flushes).map(({ calls }) => calls.length)
+   * ```
+   */
   readonly flushes: Effect.Effect<ReadonlyArray<Attempt>>
-  /** The rows stored for a table or a statement, in the order of their commits. */
+  /**
+   * The rows stored for a table or a statement, in the order of their commits.
+   *
+   * @example
+   * ```ts
+   * const stored = yield* database.rows(Users)
+   * ```
+   */
   readonly rows: (target: Table.Any | string) => Effect.Effect<ReadonlyArray<StoredRow>>
-  /** From now on, refuses any transaction that holds a matching row; by default as a check violation. */
+  /**
+   * From now on, refuses any transaction that holds a matching row; by default as a check violation.
+   *
+   * @example
+   * ```ts
+   * yield* database.refuse((row) => row.name === "root")
+   * ```
+   */
   readonly refuse: (matches: (row: StoredRow, target: string) => boolean, error?: SqlError) => Effect.Effect<void>
-  /** Makes calls that have a matching row wait, as for a lock that another session holds. Gives the effect that frees it. */
+  /**
+   * Makes calls that have a matching row wait, as for a lock that another session holds. Gives the effect that frees it.
+   *
+   * @example
+   * ```ts
+   * const release = yield* database.lock((row) => row.name === "Ann")
+   * yield* release
+   * ```
+   */
   readonly lock: (matches: (row: StoredRow, target: string) => boolean) => Effect.Effect<Effect.Effect<void>>
-  /** Makes the next attempts fail, after any faults that are already scripted. `times` may be `Infinity`. */
+  /**
+   * Makes the next attempts fail, after any faults that are already scripted. `times` may be `Infinity`.
+   *
+   * @example
+   * ```ts
+   * yield* database.failNext("outage", 3)
+   * ```
+   */
   readonly failNext: (fault: Fault, times?: number) => Effect.Effect<void>
-  /** Forgets the scripted faults and refusals. */
+  /**
+   * Forgets the scripted faults and refusals.
+   *
+   * @example
+   * ```ts
+   * yield* database.heal
+   * ```
+   */
   readonly heal: Effect.Effect<void>
-  /** From now on, each attempt takes this long. */
+  /**
+   * From now on, each attempt takes this long.
+   *
+   * @example
+   * ```ts
+   * yield* database.delay("1 second")
+   * ```
+   */
   readonly delay: (duration: Duration.Input) => Effect.Effect<void>
   /**
    * Decides what the database does with each row of a table or a statement:
    * return what `returning` should decode, or `undefined` to skip the row.
    * By default a row returns itself, with `id` counting up from 1.
+   *
+   * @example
+   * ```ts
+   * yield* database.respond(Users, (row, id) => ({ id: id + 100 }))
+   * ```
    */
   readonly respond: (
     target: Table.Any | string,

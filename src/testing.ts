@@ -14,12 +14,26 @@ import type { TestDatabaseService } from "./TestDatabase.ts"
 
 export type * from "./TestDatabase.ts"
 
-/** Reads what the batcher wrote, and scripts what the database does next. */
+/**
+ * Reads what the batcher wrote, and scripts what the database does next.
+ *
+ * @example
+ * ```ts
+ * const database = yield* TestDatabase
+ * ```
+ */
 export class TestDatabase
   extends Context.Service<TestDatabase, TestDatabaseService>()("effect-pg-batcher/TestDatabase")
 {}
 
-/** A `Batcher` that needs no database, with its `TestDatabase` beside it. */
+/**
+ * A `Batcher` that needs no database, with its `TestDatabase` beside it.
+ *
+ * @example
+ * ```ts
+ * yield* Batcher.Batcher.use((batcher) => batcher.insert(Users, { name: "Ann" })).pipe(Effect.provide(layerTest()))
+ * ```
+ */
 export const layerTest = (options?: Options): Layer.Layer<Batcher | TestDatabase, ValidationError> =>
   Layer.effectContext(Effect.gen(function*() {
     const settings = yield* resolveOptions(options)

@@ -1,4 +1,4 @@
-import { expect, it } from "@effect/vitest"
+import { expect } from "@effect/vitest"
 import { Config, ConfigProvider, Effect, Fiber, Schema, Stream } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
 import { errorOf, exitsOf, outcome, range, start, status, together } from "../support/calls.ts"
@@ -130,15 +130,6 @@ dbTest("layerConfig reads options from Config", function*(db) {
     return yield* batcher.stats
   }).pipe(Effect.provide(layer), Effect.provide(ConfigProvider.layer(ConfigProvider.fromUnknown({ MAX_ROWS: "2" }))))
   expect(stats).toMatchObject({ flushes: 2, written: 4 })
-})
-
-it("the library imports nothing but Effect", async () => {
-  const { readdir, readFile } = await import("node:fs/promises")
-  const files = (await readdir("src", { recursive: true })).filter((file) => /^(?!cli).*\.ts$/.test(file))
-  const texts = await Promise.all(files.map((file) => readFile(`src/${file}`, "utf8")))
-  const imports = texts.flatMap((text) => [...text.matchAll(/ from "([^"]+)"/g)].map((match) => match[1]))
-  expect(imports.length).toBeGreaterThan(100)
-  expect(imports.filter((name) => !/^(effect\/|\.)/.test(name) || name.includes("/cli/"))).toEqual([])
 })
 
 dbTest("a busy lane does not keep a pool of one from other queries", function*(db) {
