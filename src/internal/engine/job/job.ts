@@ -202,7 +202,10 @@ export class Job {
 
   private locked(part: ReadonlyArray<Call>, { blocked, error, lockTimeout }: Of<"Locked">): Effect.Effect<void> {
     const { histories, limits, now, settlement } = this.context
-    for (const { subject } of blocked.size > 0 ? blocked : part) histories.of(subject).lockedAt = now()
+    // A probe also times out on locks that come and go all the time, such as the one for extending a table.
+    if (this.turnMillis !== undefined || !this.attempt!.expectsLock) {
+      for (const { subject } of blocked.size > 0 ? blocked : part) histories.of(subject).lockedAt = now()
+    }
     return Effect.gen({ self: this }, function*() {
       const timedOut = new Set<Call>()
       for (const call of blocked) {
@@ -221,7 +224,6 @@ export class Job {
 
   private startWaiting(call: Call, since: number, lockTimeout: number): LockWait {
     if (call.lockWait === undefined) this.context.telemetry.alone(call, "locked")
-    this.context.histories.of(call.subject).lockedAt = this.context.now()
     return call.lockWait ??= new LockWait(since, lockTimeout)
   }
 
