@@ -53,6 +53,16 @@ export const guardedInsert = (binding: Binding, row: Row, returning: boolean, gu
   return { sql: insertSql(binding, cells, source, returning), params: params.values }
 }
 
+/** The parameters of `guardedInsert`. */
+export const parametersOf = ({ columns }: Binding, row: Row): ReadonlyArray<unknown> => {
+  const params: Array<string | null> = []
+  for (let cell = 0; cell < row.length; cell++) {
+    const value = row[cell]
+    if (value !== undefined) params.push(value === null ? null : encode(value, columns[cell].type))
+  }
+  return params
+}
+
 /** A cast from text is the same as a parameter for these, whose own casts neither cut nor look anything up. */
 const castable = /^_?(int[248]|float[48]|numeric|uuid|date|time(stamp)?(tz)?|interval|jsonb?|inet)$/
 

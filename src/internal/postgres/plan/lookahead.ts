@@ -1,20 +1,25 @@
-/** Makes the plan for an attempt, or finds it made already while the server was busy with a stream's last chunk. */
+/** Makes the plan for an attempt, or finds one that was made earlier. */
 import type { Call } from "../../engine/model/call.ts"
 import { lockMillis } from "../../engine/model/lockWait.ts"
 import type { Attempt } from "../../engine/model/writer.ts"
-import { Unencodable } from "../../row/value.ts"
-import type { Profile, Profiles } from "../catalog/binding.ts"
+import { type Row, Unencodable } from "../../row/value.ts"
+import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
+import { parametersOf } from "./insert.ts"
 import { makePlan, type Plan } from "./plan.ts"
-import type { Style } from "./segments.ts"
+import { shapeOf, type Style } from "./segments.ts"
 
 type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
 
 const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passesOthers: false }
 
+const maxShapes = 64
+
 export class Lookahead {
-  /** By the very array of a stream's rows, which by then is complete. */
+  /** Made while the server was busy with a stream's last chunk. By the very array of the rows, which by then is complete. */
   private readonly ready = new WeakMap<Call["rows"], { readonly profile: Profile; readonly plan: Plan }>()
+  /** Plans for one row, by the cells that it has. Only their parameters differ from row to row. */
+  private readonly single = new WeakMap<Profile, Map<string, Plan>>()
   private readonly catalog: Catalog
   private readonly predicts: boolean
 
@@ -31,23 +36,41 @@ export class Lookahead {
     needs: Needs,
     pipelines: boolean
   ): Plan | undefined {
-    const { lockMillis, mustNotStall, passesOthers } = needs
-    const isUsual = calls.length === 1 && style === "arrays" && !mustNotStall && lockMillis === usual.lockMillis
-    const ready = isUsual ? this.ready.get(calls[0].rows) : undefined
-    if (ready !== undefined && ready.profile === profiles.get(calls[0].subject)) return ready.plan
-    try {
-      return makePlan(calls, profiles, {
+    const { lockMillis, mustNotStall, passesOthers: watches } = needs
+    const { predicts } = this
+    const make = () =>
+      makePlan(calls, profiles, {
         ownsTransaction: true,
         style,
-        predicts: this.predicts,
-        watches: passesOthers,
+        predicts,
+        watches,
         lockMillis: pipelines ? lockMillis : undefined,
         mustNotStall
       })
+    const isUsual = calls.length === 1 && style === "arrays" && !mustNotStall && lockMillis === usual.lockMillis
+    const binding = isUsual ? bindingOf(calls[0], profiles) : undefined
+    try {
+      if (binding === undefined) return make()
+      const [{ rows, sinkPart }] = calls
+      if (sinkPart === undefined) return rows.length === 1 && !watches ? this.forRow(binding, rows[0], make) : make()
+      const ready = this.ready.get(rows)
+      return ready?.profile === binding ? ready.plan : make()
     } catch (thrown) {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
+  }
+
+  private forRow(binding: Binding, row: Row, make: () => Plan): Plan {
+    const plans = this.single.get(binding) ?? this.single.set(binding, new Map()).get(binding)!
+    const shape = shapeOf(row, row.keys())
+    const known = plans.get(shape)
+    if (known !== undefined) {
+      return { ...known, queries: [{ sql: known.queries[0].sql, params: parametersOf(binding, row) }] }
+    }
+    const plan = make()
+    if (plan.queries.length === 1 && plans.size < maxShapes) plans.set(shape, plan)
+    return plan
   }
 
   planAhead(call: Call): void {
