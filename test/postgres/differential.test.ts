@@ -1,68 +1,78 @@
 /** The one rule: through the batcher or one at a time, every call and every table ends the same. */
 import { expect, inject, it } from "@effect/vitest"
-import { Effect, Option } from "effect"
+import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
-import { outcome, together } from "../support/calls.ts"
-import { looseTable, quiet, scratch, withClient } from "../support/database.ts"
+import { range, together } from "../support/calls.ts"
+import { dbTest, looseTable, trigger, uniqueName } from "../support/database.ts"
 import { seeds } from "../support/random.ts"
-import { makeScenario, plainInsert, prelude } from "../support/scenario.ts"
+import { compare, describe } from "../support/scenario/compare.ts"
+import { makeScenario } from "../support/scenario/generate.ts"
+import { shrink } from "../support/scenario/shrink.ts"
+import { withDatabase } from "../support/scenario/stage.ts"
 
-const bumpSql = (table, n) => `UPDATE ${table} SET c0 = c0 WHERE n = ${n}`
+const isReplay = process.env.PROPERTY_SEED !== undefined
 
-const alone = (db, { bump, n, rows, use }) => {
-  if (bump) return outcome(Effect.map(db.select(`${bumpSql(bump, n)} RETURNING 1`), (updated) => updated.length))
-  const inserts = Effect.forEach(rows, (row) => db.select(plainInsert(use, row)))
-  return outcome(Effect.map(db.sql.withTransaction(inserts), (results) => {
-    if (use.returning === undefined) return results.flat().length
-    const returned = results.map((result) => result.length === 0 ? Option.none() : Option.some({ n: result[0] }))
-    if (use.onConflict?.ignore) return returned
-    return Option.getOrElse(Option.all(returned), () => "ResultUnavailable")
-  }))
+const runSeed = async (url, seed) => {
+  const prefix = uniqueName()
+  const scenario = makeScenario(seed, prefix)
+  const result = await compare(url, scenario).catch((cause) => {
+    throw new Error(`PROPERTY_SEED=${seed} could not be run`, { cause })
+  })
+  const outcomes = result.expected.flatMap((step) => step.outcomes.flat())
+  if (result.difference === undefined) return { outcomes }
+  const shown = isReplay ? await shrink(url, scenario, result, 40_000) : { scenario, result }
+  return {
+    outcomes,
+    failure: `PROPERTY_SEED=${seed}: ${result.difference.kind}`,
+    detail: describe(shown.scenario, shown.result).replaceAll(`${prefix}_`, "")
+  }
 }
 
-const batched = Effect.fnUntraced(function*(db, { calls, options, uses }) {
-  const batcher = yield* Batcher.make(options).pipe(withClient(db.sql))
-  const tables = uses.map(({ names, onConflict, returning, target }) =>
-    looseTable(target, names, { onConflict, returning })
-  )
-  // Every kind of call is ordered with one lane. With more, it takes `submit`.
-  const outcomes = yield* together(calls.map(({ bump, n, rows, use }) => {
-    if (bump) return batcher.execute(bumpSql(bump, "$1"), [[n]])
-    const table = tables[uses.indexOf(use)]
-    const values = rows.map((row) => Object.fromEntries(Object.entries(row).map(([name, [value]]) => [name, value])))
-    if (options.concurrency === 1) return batcher.insertMany(table, values)
-    return Effect.flatMap(batcher.submit(table, values), (receipt) => receipt.await)
+it("batching is invisible", () =>
+  withDatabase(inject("databaseUrl"), async (url) => {
+    const runs = await Effect.runPromise(
+      Effect.forEach(seeds(60), (seed) => Effect.promise(() => runSeed(url, seed)), { concurrency: 2 })
+    )
+    const failed = runs.filter(({ failure }) => failure)
+    if (failed.length > 0) {
+      const hint = isReplay ? [] : ["Run one seed to see it cut down to what matters. The first in full:"]
+      expect.fail([...failed.map(({ failure }) => failure), ...hint, failed[0].detail].join("\n"))
+    }
+    if (isReplay) return
+    const seen = [...new Set(runs.flatMap(({ outcomes }) => outcomes))]
+    expect(seen).toEqual(expect.arrayContaining([0, 1, "committed", "23503", "23505", "23514", "42501", "P0001"]))
   }))
-  return { outcomes, stats: yield* batcher.stats }
-})
 
-const compare = Effect.fnUntraced(function*(seed) {
-  const scenario = makeScenario(seed)
-  const url = inject("databaseUrl")
-  const [left, right] = [yield* scratch(url), yield* scratch(url, { prepare: scenario.prepare })]
-  const ddl = [...prelude, "CREATE TABLE audit (n int, total int)", ...scenario.tables.flatMap((table) => table.ddl)]
-  for (const db of [left, right]) yield* db.run(...ddl)
+const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]
+const touched = [
+  "CREATE TABLE t (id serial PRIMARY KEY, n int UNIQUE, updated_at timestamptz DEFAULT now())",
+  ...trigger("BEFORE INSERT OR UPDATE", "t", "NEW.updated_at := now()")
+]
 
-  const expected = yield* Effect.forEach(scenario.calls, (call) => alone(left, call))
-  const { outcomes, stats } = yield* batched(right, scenario)
-  // Of several faults in one call, one statement may meet another first than a statement for each row does.
-  const anyFault = (all) =>
-    all.map((told, i) => scenario.calls[i].rows?.length > 1 && /^(2\d|P0)\w{3}$/.test(told) ? "refused" : told)
-  expect(anyFault(outcomes), `PROPERTY_SEED=${seed}`).toEqual(anyFault(expected))
-  for (const name of [...scenario.tables.map((table) => table.name), "audit"]) {
-    // An AFTER trigger sees all the rows of its own statement, as it does for any INSERT of several rows.
-    const manyRows = scenario.calls.some(({ rows }) => rows?.length > 1)
-    const query = `SELECT ${name === "audit" && manyRows ? "n" : "t"}::text FROM ${name} t ORDER BY 1`
-    expect(yield* right.select(query), `PROPERTY_SEED=${seed}, table ${name}`).toEqual(yield* left.select(query))
-  }
-  return { calls: scenario.calls.length, transactions: stats.transactions, outcomes }
-}, Effect.scoped)
+/** A batcher that never shared a transaction would pass the test above. */
+const ordinary = {
+  "a serial key": ["CREATE TABLE t (id serial PRIMARY KEY, n int UNIQUE, created_at timestamptz DEFAULT now())"],
+  "an identity key": ["CREATE TABLE t (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, n int UNIQUE)"],
+  "a UUID key": ["CREATE TABLE t (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), n int UNIQUE CHECK (n >= 0))"],
+  "a foreign key": [...parents, "CREATE TABLE t (n int UNIQUE REFERENCES parents)"],
+  "a deferred foreign key": [...parents, "CREATE TABLE t (n int UNIQUE REFERENCES parents INITIALLY DEFERRED)"],
+  "partitions": [
+    "CREATE TABLE t (id serial, n int UNIQUE) PARTITION BY RANGE (n)",
+    "CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10)",
+    "CREATE TABLE high PARTITION OF t DEFAULT"
+  ],
+  "an updated_at trigger": touched
+}
 
-it.live("batching is invisible", () =>
-  Effect.gen(function*() {
-    const runs = yield* Effect.forEach(seeds(60), compare, { concurrency: 2 })
-    if (process.env.PROPERTY_SEED) return
-    const total = (key) => runs.reduce((sum, run) => sum + run[key], 0)
-    expect(total("transactions")).toBeLessThan(total("calls") / 2)
-    expect(runs.flatMap((run) => run.outcomes)).toEqual(expect.arrayContaining([0, 1, "23505", "23514", "23503"]))
-  }).pipe(Effect.provide(quiet)))
+for (const [name, ddl] of Object.entries(ordinary)) {
+  dbTest(`calls share a transaction on a table with ${name}`, function*(db) {
+    yield* db.run(...ddl)
+    const batcher = yield* Batcher.make({ concurrency: 1 })
+    // The upserts meet the stored rows, and as many new ones.
+    for (const [count, onConflict] of [[20, undefined], [40, { target: ["n"], update: ["n"] }]]) {
+      const table = looseTable("t", ["n"], { onConflict })
+      expect(yield* together(range(count).map((n) => batcher.insert(table, { n })))).toEqual(Array(count).fill(1))
+      expect(yield* db.select("SELECT count(DISTINCT xmin::text)::int FROM t")).toEqual([1])
+    }
+  })
+}

@@ -1,0 +1,162 @@
+/** What a table can have besides triggers. A feature takes the world and a table, and gives DDL, or nothing if it does not fit. */
+import { columnOf, small } from "./tables.ts"
+import { triggerFunction, triggers } from "./triggers.ts"
+import { same } from "./types.ts"
+
+/** A connection on which the setting was once made reads it as '' from then on. */
+export const currentOrg = "nullif(current_setting('app.org', true), '')"
+
+/** Defines a function that counts the rows of this table or another. */
+export const counter = ({ pick, tables }, table, name) => {
+  table.seesStatements = true
+  const count = `(SELECT count(*)::int FROM ${pick([table, ...tables]).name})`
+  const body = pick([`sql AS 'SELECT ${count}'`, `plpgsql AS 'BEGIN RETURN ${count}; END'`])
+  return `CREATE OR REPLACE FUNCTION ${name}() RETURNS int ${pick(["STABLE", "VOLATILE"])} LANGUAGE ${body}`
+}
+
+/** A function of no arguments. Some are harmless until a migration replaces them. */
+const someFunction = (world, table) => {
+  const name = `${world.chance(0.25) ? `${world.schemas.hidden}.` : ""}number${world.next()}`
+  table.functions.push(name)
+  const harmless = `CREATE OR REPLACE FUNCTION ${name}() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 2'`
+  return [`${name}()`, world.chance(0.3) ? harmless : counter(world, table, name)]
+}
+
+const addColumn = (world, table, sql, column) => {
+  const name = `x${world.next()}`
+  table.columns.push({ name, type: small(8), omitted: 0.7, ...column })
+  return [name, `ALTER TABLE ${table.name} ADD ${name} ${sql}`]
+}
+
+const functionDefault = (world, table) => {
+  const [call, create] = someFunction(world, table)
+  const [name, add] = addColumn(world, table, "int")
+  return [create, add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${call}`]
+}
+
+const functionCheck = (world, table) => {
+  const [call, create] = someFunction(world, table)
+  return [create, `ALTER TABLE ${table.name} ADD CHECK ((n + ${call}) % 5 <> 0)`]
+}
+
+const functionDomain = (world, table) => {
+  const [call, create] = someFunction(world, table)
+  const domain = `domain${world.next()}`
+  const [, add] = addColumn(world, table, domain, { omitted: 0.4 })
+  const change = world.pick([`SET DEFAULT ${call}`, `ADD CHECK ((VALUE + ${call}) % 5 <> 0)`])
+  return [create, `CREATE DOMAIN ${domain} AS int`, add, `ALTER DOMAIN ${domain} ${change}`]
+}
+
+const plainCheck = ({ pick }, { name }) => [
+  `ALTER TABLE ${name} ${pick(["ADD CHECK (n <> 7)", "ALTER n SET NOT NULL"])}`
+]
+
+const tenant = (world, table) => {
+  const type = { good: same("red", "blue"), read: String }
+  const [org, add] = addColumn(world, table, `text DEFAULT ${currentOrg}`, { type })
+  return world.chance(0.5) ? [add] : [add, ...policy(table, `${org} IS NOT DISTINCT FROM ${currentOrg}`, world.next())]
+}
+
+const policy = ({ name }, check, index, using = "true") => [
+  `ALTER TABLE ${name} ENABLE ROW LEVEL SECURITY`,
+  `CREATE POLICY policy${index} ON ${name} USING (${using}) WITH CHECK (${check})`
+]
+
+const rowPolicy = (world, table) => policy(table, "n <> 4", world.next(), world.pick(["true", "n <> 3"]))
+
+const readingPolicy = (world, table) => {
+  const [call, create] = someFunction(world, table)
+  table.seesStatements = true
+  const count = world.pick([call, `(SELECT count(*) FROM ${world.pick(world.tables).name})`])
+  const name = `policy${world.next()}`
+  return [
+    create,
+    ...policy(table, "true", world.next()),
+    `CREATE POLICY ${name} ON ${table.name} AS RESTRICTIVE FOR INSERT WITH CHECK ((n + ${count}) % 5 <> 0)`
+  ]
+}
+
+const foreignKey = (world, table) => {
+  const parent = world.pick(world.tables)
+  if (!parent.uniqueId) return undefined
+  const action = world.pick(["", " ON UPDATE CASCADE ON DELETE CASCADE", " ON UPDATE CASCADE", " ON UPDATE SET NULL"])
+  const timing = world.pick(["", "", " DEFERRABLE", " DEFERRABLE INITIALLY DEFERRED", " DEFERRABLE INITIALLY DEFERRED"])
+  // A statement's keys are checked when it ends, so within it a child may come before its parent.
+  if (parent === table) table.seesStatements = true
+  parent.referred = true
+  return [addColumn(world, table, `int REFERENCES ${parent.name} (id)${action}${timing}`, { parent, omitted: 0.4 })[1]]
+}
+
+const secondUnique = (world, table) => {
+  if (table.splitBy) return undefined
+  const timing = world.pick(["", " DEFERRABLE", " DEFERRABLE INITIALLY DEFERRED"])
+  if (timing === " DEFERRABLE") table.seesStatements = true
+  return [addColumn(world, table, `int UNIQUE${timing}`, { omitted: 0.4 })[1]]
+}
+
+const generatedUnique = (world, table) => {
+  if (table.splitBy) return undefined
+  const expression = world.pick(["nullif(n, 1)", "id + n", "CASE WHEN n > 3 THEN n END"])
+  return world.chance(0.7)
+    ? [`ALTER TABLE ${table.name} ADD g${world.next()} int GENERATED ALWAYS AS (${expression}) STORED UNIQUE`]
+    : [`CREATE UNIQUE INDEX ON ${table.name} ((${expression}))`]
+}
+
+const exclusion = (_, { name, splitBy }) =>
+  splitBy ? undefined : [`ALTER TABLE ${name} ADD EXCLUDE USING gist (int4range(id, id + 2) WITH &&) WHERE (n > 4)`]
+
+const rule = (world, table) => {
+  table.seesStatements = true
+  table.refusesEarly = true
+  const action = world.pick([
+    `DO ALSO INSERT INTO audit SELECT ${world.next()}, NEW.n, (SELECT count(*) FROM ${table.name})`,
+    `WHERE NEW.n = 5 DO INSTEAD INSERT INTO audit VALUES (${world.next()}, NEW.n)`,
+    "WHERE NEW.n = 5 DO INSTEAD NOTHING"
+  ])
+  return [`CREATE RULE rule${world.next()} AS ON INSERT TO ${table.name} ${action}`]
+}
+
+/** These can only be added to an empty table. */
+export const constraints = [
+  functionDefault,
+  functionDefault,
+  functionCheck,
+  functionDomain,
+  functionDomain,
+  plainCheck,
+  tenant,
+  tenant,
+  rowPolicy,
+  readingPolicy,
+  ...Array(5).fill(foreignKey),
+  secondUnique,
+  secondUnique,
+  generatedUnique,
+  generatedUnique,
+  exclusion,
+  rule
+]
+
+export const features = [...triggers, ...constraints]
+
+/** Comes after the table's other features, so that the view has their columns. */
+export const view = (world, table) => {
+  const name = table.view = `${table.name}_view`
+  for (const column of table.columns) column.pinned = true
+  const kind = world.pick(["plain", "checked", "default", "instead"])
+  const ddl = [
+    `CREATE VIEW ${name} AS SELECT * FROM ${table.name}${kind === "checked" ? " WHERE n < 7 WITH CHECK OPTION" : ""}`
+  ]
+  if (kind === "default") ddl.push(`ALTER VIEW ${name} ALTER n SET DEFAULT 4`)
+  if (kind === "instead") {
+    table.seesStatements = true
+    // Such a view has no index to name as a conflict target.
+    table.key = undefined
+    columnOf(table, "n").omitted = 0
+    ddl.push(
+      triggerFunction(name, `INSERT INTO ${table.name} (id, n) VALUES (NEW.id, NEW.n)`),
+      `CREATE TRIGGER instead INSTEAD OF INSERT ON ${name} FOR EACH ROW EXECUTE FUNCTION ${name}()`
+    )
+  }
+  return ddl
+}

@@ -1,0 +1,119 @@
+/**
+ * Makes a scenario from a seed: DDL, settings, the batcher's options, and steps. A step is a round of concurrent calls,
+ * which may follow a `migration` or be made `duringMigration`; or with `local` settings, a caller's own transaction.
+ */
+import { range } from "../calls.ts"
+import { seeded } from "../random.ts"
+import { executeCall } from "./executes.ts"
+import { features, view } from "./features.ts"
+import { insertCall } from "./inserts.ts"
+import { lightMigrations, migrations } from "./migrations.ts"
+import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
+import { makeTable, makeUse } from "./tables.ts"
+import { makeTypes } from "./types.ts"
+
+/**
+ * Each kind of call, with its odds. A kind takes the world and a use of a table, and gives:
+ * - `label`, for the report;
+ * - `plain(query)`, which runs it in an open transaction and gives each outcome that would be right;
+ * - `batched(batcher, tableFor)`, the effect that makes the call.
+ */
+const callKinds = ({ pick }) => [...Array(8).fill(insertCall), ...Array(pick([0, 1, 3])).fill(executeCall)]
+
+const prelude = [
+  "CREATE TYPE mood AS ENUM ('sad', 'glad')",
+  "CREATE DOMAIN positive AS int DEFAULT 2 CHECK (VALUE > 0)",
+  "CREATE TABLE audit (source int, n int, count int, sum int)",
+  "CREATE FUNCTION enter_org(org text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.org', org, true) $$"
+]
+
+/** Applies one of these that fits some table. */
+const oneOf = (world, kinds, table) => {
+  for (;;) {
+    const ddl = world.pick(kinds)(world, table ?? world.pick(world.tables))
+    if (ddl) return ddl
+  }
+}
+
+const makeSchema = (world) => {
+  const { chance, pick, role, tables } = world
+  const ddl = [...prelude]
+  for (const name of ["a", "b", "c"].slice(0, pick([1, 2, 2, 2, 3]))) {
+    const made = makeTable(world, name)
+    tables.push(made.table)
+    ddl.push(...made.ddl)
+  }
+  // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
+  for (const table of tables) {
+    ddl.push(...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() => oneOf(world, features, table)))
+  }
+  for (const table of tables) if (chance(0.08)) ddl.push(...view(world, table))
+  for (const table of tables) if (role && chance(0.25)) ddl.push(...restrict(world, table))
+  return ddl
+}
+
+const makeSteps = (world, uses) => {
+  const { chance, int, pick, schemas } = world
+  const kinds = callKinds(world)
+  const calls = (count) => {
+    const some = chance(0.3) ? [pick(uses)] : uses
+    return range(count).map(() => pick(kinds)(world, pick(some)))
+  }
+  return range(4 + int(4)).map((i) => {
+    if (chance(i > 0 ? 0.12 : schemas.twin ? 0.7 : 0.25)) {
+      return { local: localSettings(world), calls: calls(1 + int(3)) }
+    }
+    const duringMigration = i > 0 && chance(0.15)
+    const migration = duringMigration
+      ? oneOf(world, lightMigrations)
+      : i > 0 && chance(0.5)
+      ? oneOf(world, migrations)
+      : []
+    return { migration, duringMigration, calls: calls(pick([1, 2, 3, 4, 6, 8, 12])) }
+  })
+}
+
+/** The names of its schemas and its role start with `prefix`. The twin schema gets the same DDL as the main one. */
+export const makeScenario = (seed, prefix) => {
+  const random = seeded(seed)
+  const { chance, int, pick } = random
+  const [main, twin, hidden, ledger] = ["main", "twin", "hidden", "ledger"].map((name) => `${prefix}_${name}`)
+  const schemas = { main, hidden, ledger, ...chance(0.3) && { twin } }
+  const role = chance(0.5) ? `${prefix}_role` : undefined
+  const options = {
+    maxRows: pick([2, 5, 2000, 2000, 2000]),
+    concurrency: pick([1, 2]),
+    exactlyOnce: chance(0.2) && { schema: ledger }
+  }
+  let counted = 0
+  const world = {
+    ...random,
+    schemas,
+    role,
+    options,
+    types: makeTypes(schemas),
+    tables: [],
+    /** How often a value is chosen to be refused. A refusal splits the flush, so some scenarios have few. */
+    faults: pick([0, 0.03, 0.12]),
+    next: () => ++counted
+  }
+  const twins = schemas.twin ? [main, twin] : [main]
+  const ddl = makeSchema(world)
+  const uses = world.tables.flatMap((table) =>
+    range(1 + int(2)).map((i) => ({ ...makeUse(world, table), label: `${table.name.toUpperCase()}${i}` }))
+  )
+  return {
+    schemas: Object.values(schemas),
+    twins,
+    role,
+    setup: [
+      `CREATE TYPE ${hidden}.grade AS ENUM ('low', 'high')`,
+      ...role ? [`GRANT ALL ON SCHEMA ${ledger} TO ${role}`, ...twins.flatMap((name) => grantAll(world, name))] : []
+    ],
+    ddl,
+    settings: sessionSettings(world),
+    client: { prepare: chance(0.8), maxConnections: pick([1, 2, 4]) },
+    options,
+    steps: makeSteps(world, uses)
+  }
+}

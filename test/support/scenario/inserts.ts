@@ -1,0 +1,110 @@
+/** Calls that write rows to a `Table`. */
+import { Effect, Option } from "effect"
+import { inspect } from "node:util"
+import { range } from "../calls.ts"
+import { columnOf } from "./tables.ts"
+import { same } from "./types.ts"
+
+const makeCell = ({ chance, faults, int, pick }, { onConflict, table }, { name, omitted = 0.15, parent, type }) => {
+  if (chance(omitted)) return undefined
+  const isKey = table.key?.includes(name)
+  if (name === "id" && !chance(isKey && onConflict ? 0.6 : faults)) return same(table.nextId++)[0]
+  if (parent) {
+    // Now and then a parent that is yet to come.
+    if (chance(faults * 2)) return same(parent.nextId + int(2))[0]
+    return parent.nextId === 0 ? undefined : same(int(parent.nextId))[0]
+  }
+  // Keys have few values, so most plain inserts would otherwise be duplicates.
+  const isNull = name === "k" && isKey && !onConflict ? !chance(faults * 2) : name !== "id" && chance(0.04)
+  return isNull ? [null, null] : pick(type.good)
+}
+
+const makeRow = (world, use) => {
+  const columns = use.keys.map((name) => columnOf(use.table, name))
+  // A value that is too long is found when a statement is planned or when it runs, depending on the plan cache. That
+  // decides the error if a right is missing too, or a rule discards the row.
+  const spoilt = !use.table.refusesEarly && world.chance(world.faults) ? world.pick(columns) : undefined
+  const cells = columns.map((column) => [
+    column.name,
+    column === spoilt && column.type.bad ? world.pick(column.type.bad) : makeCell(world, use, column)
+  ])
+  return Object.fromEntries(cells.filter(([, cell]) => cell !== undefined))
+}
+
+const conflictSql = ({ onConflict: { constraint, ignore, target, update, where }, target: table }, row) => {
+  const arbiter = constraint
+    ? `ON CONSTRAINT ${constraint}`
+    : target
+    ? `(${target})${where ? ` WHERE ${where}` : ""}`
+    : ""
+  if (ignore) return ` ON CONFLICT ${arbiter} DO NOTHING`
+  const sets = Array.isArray(update)
+    ? update.filter((name) => name in row).map((name) => `${name} = excluded.${name}`)
+    : Object.entries(update).map((pair) => pair.join(" = "))
+  // With nothing to copy, the row is still counted and returned.
+  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets.length > 0 ? sets : `${update[0]} = ${table}.${update[0]}`}`
+}
+
+/** One row as the INSERT that a person would write. */
+const plainInsert = (use, row) => {
+  const names = Object.keys(row)
+  const text = `INSERT INTO ${use.schema ? `${use.schema}.` : ""}${use.target} `
+    + (names.length === 0 ? "DEFAULT VALUES" : `(${names}) VALUES (${names.map((_, i) => `$${i + 1}`)})`)
+    + (use.onConflict ? conflictSql(use, row) : "")
+    + (use.returning ? ` RETURNING ${use.returning}` : "")
+  return [text, names.map((name) => row[name][1])]
+}
+
+/** Goes on past a bad row, since the error of any may be the one reported. */
+const eachRow = async (query, statements) => {
+  if (statements.length === 1) return [await query(...statements[0])]
+  const [results, codes] = [[], []]
+  for (const statement of statements) {
+    await query("SAVEPOINT next_row")
+    await query(...statement).then((result) => results.push(result), (error) => {
+      codes.push(error.code)
+      return query("ROLLBACK TO next_row")
+    })
+  }
+  // In one statement, a row without a parent stays until the end, and a later row can collide with it.
+  if (codes.includes("23503")) codes.push("23505", "23P01")
+  if (codes.length > 0) throw Object.assign(new Error("Rows were refused"), { codes })
+  return results
+}
+
+const allowsSeveralRows = ({ onConflict, table }) => {
+  const update = onConflict?.update
+  if (table.seesStatements) return false
+  return Array.isArray(update) ? !(table.referred && update.includes("id")) : !update?.n.includes("SELECT")
+}
+
+export const insertCall = (world, use) => {
+  const { onConflict, returning, table } = use
+  const rows = range(allowsSeveralRows(use) && world.chance(0.2) ? 2 + world.int(3) : 1).map(() => makeRow(world, use))
+  const values = rows.map((row) => Object.fromEntries(Object.entries(row).map(([name, [value]]) => [name, value])))
+  const statements = rows.map((row) => plainInsert(use, row))
+  const readers = (returning ?? []).map((name) => [name, columnOf(table, name).type.read ?? (() => "a value")])
+  const read = (row) => row && readers.map(([name, reader]) => row[name] === null ? null : reader(row[name]))
+  // A plain insert keeps its place only with one lane. With more, it takes `submit`.
+  const submits = world.chance(0.3) || (world.options.concurrency > 1 && !onConflict)
+
+  return {
+    label: `${submits ? "submit" : "insertMany"}(${use.label}, ${
+      inspect(values, { breakLength: Infinity, depth: 5, compact: true })
+    })`,
+    use,
+    plain: async (query) => {
+      const results = await eachRow(query, statements)
+      if (!returning) return [results.reduce((sum, { rowCount }) => sum + rowCount, 0)]
+      const returned = results.map((result) => read(result.rows[0]))
+      return [onConflict?.ignore || returned.every(Boolean) ? returned : "ResultUnavailable"]
+    },
+    batched: (batcher, tableFor) => {
+      const written = submits
+        ? Effect.flatMap(batcher.submit(tableFor(use), values), (receipt) => receipt.await)
+        : batcher.insertMany(tableFor(use), values)
+      if (!returning) return written
+      return Effect.map(written, (all) => all.map((row) => read(onConflict?.ignore ? Option.getOrUndefined(row) : row)))
+    }
+  }
+}
