@@ -31,7 +31,7 @@ export const describe = (scenario, { actual, difference, expected }) => {
   const steps = scenario.steps.slice(0, difference.step + 1)
   const uses = new Set(steps.flatMap(({ calls }) => calls.flatMap(({ use }) => use ?? [])))
   const sql = (statements) => statements.map((statement) => `  ${statement};`)
-  const stepLines = ({ calls, duringMigration, local, migration = [] }, step) => [
+  const stepLines = ({ calls, duringMigration, local, migration }, step) => [
     ...migration.length > 0 ? [duringMigration ? "Migration, which the calls wait for:" : "Migration:"] : [],
     ...sql(migration),
     ...local ? [`In a transaction with ${json(local)}:`] : calls.length > 0 ? ["Together:"] : [],

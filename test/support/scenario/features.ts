@@ -1,6 +1,6 @@
 /** What a table can have besides triggers. A feature takes the world and a table, and gives DDL, or nothing if it does not fit. */
 import { columnOf, small } from "./tables.ts"
-import { triggerFunction, triggers } from "./triggers.ts"
+import { effect, triggerFunction, triggers } from "./triggers.ts"
 import { same } from "./types.ts"
 
 /** A connection on which the setting was once made reads it as '' from then on. */
@@ -10,7 +10,7 @@ export const currentOrg = "nullif(current_setting('app.org', true), '')"
 export const counter = ({ pick, tables }, table, name) => {
   table.seesStatements = true
   const count = `(SELECT count(*)::int FROM ${pick([table, ...tables]).name})`
-  const body = pick([`sql AS 'SELECT ${count}'`, `plpgsql AS 'BEGIN RETURN ${count}; END'`])
+  const body = pick([`sql AS 'SELECT ${count}'`, `sql RETURN ${count}`, `plpgsql AS 'BEGIN RETURN ${count}; END'`])
   return `CREATE OR REPLACE FUNCTION ${name}() RETURNS int ${pick(["STABLE", "VOLATILE"])} LANGUAGE ${body}`
 }
 
@@ -34,6 +34,27 @@ const functionDefault = (world, table) => {
   return [create, add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${call}`]
 }
 
+/** A default that does more than give a value. */
+const activeDefault = (world, table) => {
+  const name = `note${world.next()}`
+  const [column, add] = addColumn(world, table, "int")
+  const call = world.pick([`${name}()`, "length(set_config('app.org', 'red', true))"])
+  table.seesStatements = true
+  return [
+    `CREATE FUNCTION ${name}() RETURNS int LANGUAGE plpgsql AS $$ BEGIN ${effect(world, table, "1")}; RETURN 1; END $$`,
+    add,
+    `ALTER TABLE ${table.name} ALTER ${column} SET DEFAULT ${call}`
+  ]
+}
+
+const everydayDefaults = (_, table) => {
+  if (table.stamped) return undefined
+  table.stamped = true
+  return [
+    `ALTER TABLE ${table.name} ADD token uuid DEFAULT gen_random_uuid(), ADD created_at timestamptz DEFAULT now()`
+  ]
+}
+
 const functionCheck = (world, table) => {
   const [call, create] = someFunction(world, table)
   return [create, `ALTER TABLE ${table.name} ADD CHECK ((n + ${call}) % 5 <> 0)`]
@@ -51,7 +72,7 @@ const plainCheck = ({ pick }, { name }) => [
   `ALTER TABLE ${name} ${pick(["ADD CHECK (n <> 7)", "ALTER n SET NOT NULL"])}`
 ]
 
-const tenant = (world, table) => {
+export const tenant = (world, table) => {
   const type = { good: same("red", "blue"), read: String }
   const [org, add] = addColumn(world, table, `text DEFAULT ${currentOrg}`, { type })
   return world.chance(0.5) ? [add] : [add, ...policy(table, `${org} IS NOT DISTINCT FROM ${currentOrg}`, world.next())]
@@ -96,10 +117,20 @@ const secondUnique = (world, table) => {
 
 const generatedUnique = (world, table) => {
   if (table.splitBy) return undefined
+  table.invitesUpserts = true
   const expression = world.pick(["nullif(n, 1)", "id + n", "CASE WHEN n > 3 THEN n END"])
   return world.chance(0.7)
     ? [`ALTER TABLE ${table.name} ADD g${world.next()} int GENERATED ALWAYS AS (${expression}) STORED UNIQUE`]
     : [`CREATE UNIQUE INDEX ON ${table.name} ((${expression}))`]
+}
+
+/** The parent's own definition shows nothing of it. */
+const partitionConstraint = (world, table) => {
+  const [partition, parent] = [world.pick(table.partitions), world.pick(world.tables)]
+  if (!partition || !parent.uniqueId) return undefined
+  table.seesStatements = parent.referred = true
+  const constraint = world.pick(["UNIQUE (n)", `FOREIGN KEY (n) REFERENCES ${parent.name} (id)`])
+  return [`ALTER TABLE ${partition} ADD ${constraint}${world.pick(["", " INITIALLY DEFERRED"])}`]
 }
 
 const exclusion = (_, { name, splitBy }) =>
@@ -120,6 +151,8 @@ const rule = (world, table) => {
 export const constraints = [
   functionDefault,
   functionDefault,
+  activeDefault,
+  everydayDefaults,
   functionCheck,
   functionDomain,
   functionDomain,
@@ -133,6 +166,8 @@ export const constraints = [
   secondUnique,
   generatedUnique,
   generatedUnique,
+  partitionConstraint,
+  partitionConstraint,
   exclusion,
   rule
 ]

@@ -5,12 +5,13 @@
 import { range } from "../calls.ts"
 import { seeded } from "../random.ts"
 import { executeCall } from "./executes.ts"
-import { features, view } from "./features.ts"
+import { features, tenant, view } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { lightMigrations, migrations } from "./migrations.ts"
 import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
 import { makeTable, makeUse } from "./tables.ts"
-import { makeTypes } from "./types.ts"
+import { constraintTrigger } from "./triggers.ts"
+import { makeTypes, same } from "./types.ts"
 
 /**
  * Each kind of call, with its odds. A kind takes the world and a use of a table, and gives:
@@ -43,8 +44,11 @@ const makeSchema = (world) => {
     tables.push(made.table)
     ddl.push(...made.ddl)
   }
-  // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
+  const hasTenants = chance(0.15)
   for (const table of tables) {
+    if (hasTenants) ddl.push(...tenant(world, table))
+    if (table.writtenByTrigger && chance(0.5)) ddl.push(...constraintTrigger(world, table))
+    // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
     ddl.push(...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() => oneOf(world, features, table)))
   }
   for (const table of tables) if (chance(0.08)) ddl.push(...view(world, table))
@@ -61,7 +65,7 @@ const makeSteps = (world, uses) => {
   }
   return range(4 + int(4)).map((i) => {
     if (chance(i > 0 ? 0.12 : schemas.twin ? 0.7 : 0.25)) {
-      return { local: localSettings(world), calls: calls(1 + int(3)) }
+      return { local: localSettings(world), migration: [], calls: calls(1 + int(3)) }
     }
     const duringMigration = i > 0 && chance(0.15)
     const migration = duringMigration
@@ -95,6 +99,8 @@ export const makeScenario = (seed, prefix) => {
     tables: [],
     /** How often a value is chosen to be refused. A refusal splits the flush, so some scenarios have few. */
     faults: pick([0, 0.03, 0.12]),
+    /** The values of `n`. With few, updates are often redundant. */
+    amounts: same(...pick([range(8), range(8), [1, 2, 5]])),
     next: () => ++counted
   }
   const twins = schemas.twin ? [main, twin] : [main]

@@ -43,7 +43,7 @@ export const runPlain = (url, scenario) =>
       await configure(query, scenario.settings, false)
       const results = []
       for (const step of scenario.steps) {
-        if (step.migration?.length > 0) await stage.migrate(step.migration)
+        if (step.migration.length > 0) await stage.migrate(step.migration)
         const outcomes = step.local ? await inTransaction(query, step) : []
         if (!step.local) { for (const call of step.calls) outcomes.push(await alone(query, call)) }
         results.push({ outcomes, contents: await stage.contents() })

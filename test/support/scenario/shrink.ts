@@ -1,4 +1,5 @@
 /** Removes from a failing scenario whatever its difference does not need. */
+import { isDeepStrictEqual } from "node:util"
 import { compare } from "./compare.ts"
 
 const withStep = (scenario, index, change) => ({
@@ -9,7 +10,7 @@ const withStep = (scenario, index, change) => ({
 /** Ways to make it smaller, the largest first. Within a list, later items go first so that the rest keep their indexes. */
 const cuts = ({ ddl, settings, steps }) => [
   ...steps.flatMap((_, i) => [
-    (now) => withStep(now, i, { calls: [] }),
+    (now) => withStep(now, i, { calls: [], local: undefined, duringMigration: false }),
     (now) => withStep(now, i, { migration: [], duringMigration: false })
   ]).reverse(),
   ...steps.flatMap(({ calls }, i) =>
@@ -22,17 +23,13 @@ const cuts = ({ ddl, settings, steps }) => [
   ...ddl.map((_, i) => (now) => ({ ...now, ddl: now.ddl.toSpliced(i, 1) })).reverse()
 ]
 
-const size = ({ ddl, settings, steps }) =>
-  ddl.length + Object.keys(settings).length
-  + steps.flatMap(({ calls, migration = [] }) => [...calls, ...migration]).length
-
 export const shrink = async (url, scenario, result, milliseconds) => {
   const deadline = performance.now() + milliseconds
   let best = { scenario: { ...scenario, steps: scenario.steps.slice(0, result.difference.step + 1) }, result }
   for (const cut of cuts(best.scenario)) {
     if (performance.now() > deadline) break
     const smaller = cut(best.scenario)
-    if (size(smaller) === size(best.scenario)) continue
+    if (isDeepStrictEqual(smaller, best.scenario)) continue
     // Without a statement that another needs, the scenario cannot be built.
     const outcome = await compare(url, smaller).catch(() => undefined)
     if (outcome?.difference?.kind === result.difference.kind) best = { scenario: smaller, result: outcome }

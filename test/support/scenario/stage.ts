@@ -35,9 +35,12 @@ export const withDatabase = (serverUrl, body) =>
     }
   })
 
-/** Leaves out what may differ: the time, and which of its values a sequence gave. */
+/** Leaves out what may differ: the time, random tokens, and which of its values a sequence gave. */
 const comparable = (json) =>
-  json.replace(/"s": (\d+)/, (_, value) => `"s": ${sequenceOf(value)}`).replace(/("updated_at": )"[^"]+"/, "$1set")
+  json.replace(/"s": (\d+)/, (_, value) => `"s": ${sequenceOf(value)}`).replace(
+    /("(?:\w+_at|token)": )"[^"]+"/g,
+    "$1set"
+  )
 
 /** Runs `body` on the scenario's schemas, newly built, and removes them. */
 export const withStage = (url, { ddl, role, schemas, setup, twins }, body) =>

@@ -16,7 +16,7 @@ export const makeTable = (world, name) => {
   const typed = (name, type, hasDefault) => ({ name, type, default: hasDefault ? defaultFor(world, type) : undefined })
   const columns = [
     { name: "id", type: { sql: "int", ...small(6) }, omitted: 0, pinned: true },
-    { name: "n", type: { sql: "int", ...small(8) }, default: "1", pinned: true },
+    { name: "n", type: { sql: "int", good: world.amounts, read: String }, default: "1", pinned: true },
     typed("k", pick(types.keys), chance(0.15)),
     ...range(1 + int(2)).map((i) => ({ ...typed(`c${i}`, pick(types.all), chance(0.6)), omitted: 0.4 }))
   ]
@@ -55,7 +55,7 @@ export const makeTable = (world, name) => {
         : `CREATE UNIQUE INDEX ON ${name} (${key})${table.where ? ` WHERE ${table.where}` : ""}`
     )
   }
-  if (chance(0.5)) ddl.push(...serial(world, table))
+  if (chance(0.5)) ddl.push(serial(world, table))
   return { table, ddl }
 }
 
@@ -76,23 +76,23 @@ const serial = ({ next, pick }, table) => {
   const kind = pick(["serial", "serial", "bigserial", "BY DEFAULT", "ALWAYS"])
   table.serial = kind.endsWith("serial")
   table.columns.push({ name: "s", type: { ...small(50), read: sequenceOf }, omitted: kind === "ALWAYS" ? 0.95 : 0.7 })
-  return [
-    `ALTER TABLE ${table.name} ADD s ${table.serial ? kind : `int GENERATED ${kind} AS IDENTITY`}`,
-    startSequence(`'${table.name}_s_seq'`, next())
-  ]
+  const add = `ALTER TABLE ${table.name} ADD s ${table.serial ? kind : `int GENERATED ${kind} AS IDENTITY`}`
+  // One item, so that shrinking never keeps the sequence without its range.
+  return `${add}; ${startSequence(`'${table.name}_s_seq'`, next())}`
 }
 
 /** The arguments of a `Table`. It lasts for the whole scenario, as an application's does. */
 export const makeUse = ({ chance, pick, schemas }, table) => {
   const target = table.view ?? table.name
   const keys = table.columns.map(({ name }) => name)
-  const conflicts = [undefined, undefined, { ignore: true }]
+  const conflicts = table.key && table.invitesUpserts && chance(0.7) ? [] : [undefined, undefined, { ignore: true }]
   if (table.key) {
     const arbiter = table.constraint && !table.view && chance(0.5)
       ? { constraint: table.constraint }
       : { target: table.key, where: table.where }
     conflicts.push(
       { ...arbiter, ignore: true },
+      { ...arbiter, update: ["n"] },
       { ...arbiter, update: ["n"] },
       { ...arbiter, update: [...new Set([pick(keys), pick(keys)])] },
       { ...arbiter, update: { n: `(${target}.n + excluded.n) % 8` } },

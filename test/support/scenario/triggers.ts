@@ -12,7 +12,9 @@ const observe = ({ next, pick, tables }, table, n) =>
 const write = (world, table, n) => {
   const later = world.tables.slice(world.tables.indexOf(table) + 1)
   if (later.length === 0) return observe(world, table, n)
-  const { name } = world.pick(later)
+  const target = world.pick(later)
+  const { name } = target
+  target.writtenByTrigger = true
   return world.chance(0.6)
     ? `INSERT INTO ${name} (id, n) SELECT greatest(max(id), 99) + 1, ${n} FROM ${name}`
     : `UPDATE ${name} SET n = (n + 1) % 8 WHERE id = ${world.int(3)}`
@@ -28,6 +30,7 @@ const attach = (world, table, { body, call, clause = "FOR EACH ROW", constraint 
   const name = `${world.pick(["f", "g", "h"])}${world.next()}`
   const onPartition = table.partitions.length > 0 && clause.includes("EACH ROW") && world.chance(0.5)
   const on = onPartition ? world.pick(table.partitions) : table.name
+  if (when.includes("UPDATE") && when.includes("BEFORE")) table.invitesUpserts = true
   table.triggers.push({ name, on, replaceable: call === undefined })
   return [
     ...call ? [] : [triggerFunction(name, body)],
@@ -90,7 +93,7 @@ const transition = (world, table) =>
     body: effect(world, table, "(SELECT count(*) FROM fresh)")
   })
 
-const constraint = (world, table) => {
+export const constraintTrigger = (world, table) => {
   const timing = world.pick(["", "DEFERRABLE ", ...Array(3).fill("INITIALLY DEFERRED ")])
   return (timing.includes("DEFERRED") ? attach : attachSeeing)(world, table, {
     constraint: true,
@@ -143,9 +146,9 @@ export const triggers = [
   statement,
   statement,
   transition,
-  constraint,
-  constraint,
-  constraint,
+  constraintTrigger,
+  constraintTrigger,
+  constraintTrigger,
   changesSetting,
   suppressRedundant,
   suppressRedundant,
