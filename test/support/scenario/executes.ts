@@ -13,6 +13,11 @@ const statements = ({ int, pick }, table) => {
     { text: `UPDATE ${name} SET n = ${uniqueId ? "(n + 1) % 8" : "n"} WHERE id = $1`, values: [known] },
     { text: `UPDATE ${name} SET id = $2 WHERE id = $1`, values: [known, fresh] },
     { text: `DELETE FROM ${name} WHERE id = $1`, values: [known] },
+    {
+      text: `MERGE INTO ${name} t USING (SELECT $1::int AS id) s ON t.id = s.id `
+        + "WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN INSERT (id, n) VALUES (s.id, $2)",
+      values: [known, n]
+    },
     { text: `INSERT INTO audit SELECT 0, $1, count(*), length(${currentOrg}) FROM ${name}`, values: [n] },
     { text: `${insert} RETURNING ${unreadable}`, values: [fresh, n], unreadable: true },
     { text: `SELECT set_config(${setting}, true)`, values: [] },

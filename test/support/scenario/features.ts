@@ -1,4 +1,5 @@
 /** What a table can have besides triggers. A feature takes the world and a table, and gives DDL, or nothing if it does not fit. */
+import { reach } from "./routes.ts"
 import { columnOf, small } from "./tables.ts"
 import { effect, triggerFunction, triggers } from "./triggers.ts"
 import { same } from "./types.ts"
@@ -7,11 +8,12 @@ import { same } from "./types.ts"
 export const currentOrg = "nullif(current_setting('app.org', true), '')"
 
 /** Defines a function that counts the rows of this table or another. */
-export const counter = ({ pick, tables }, table, name) => {
+export const counter = (world, table, name) => {
+  const { pick, tables } = world
   table.seesStatements = true
-  const count = `(SELECT count(*)::int FROM ${pick([table, ...tables]).name})`
+  const [count, ...ddl] = reach(world, `(SELECT count(*)::int FROM ${pick([table, ...tables]).name})`)
   const body = pick([`sql AS 'SELECT ${count}'`, `sql RETURN ${count}`, `plpgsql AS 'BEGIN RETURN ${count}; END'`])
-  return `CREATE OR REPLACE FUNCTION ${name}() RETURNS int ${pick(["STABLE", "VOLATILE"])} LANGUAGE ${body}`
+  return [...ddl, `CREATE OR REPLACE FUNCTION ${name}() RETURNS int ${pick(["STABLE", "VOLATILE"])} LANGUAGE ${body}`]
 }
 
 /** A function of no arguments. Some are harmless until a migration replaces them. */
@@ -19,7 +21,7 @@ const someFunction = (world, table) => {
   const name = `${world.chance(0.25) ? `${world.schemas.hidden}.` : ""}number${world.next()}`
   table.functions.push(name)
   const harmless = `CREATE OR REPLACE FUNCTION ${name}() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 2'`
-  return [`${name}()`, world.chance(0.3) ? harmless : counter(world, table, name)]
+  return [`${name}()`, world.chance(0.3) ? [harmless] : counter(world, table, name)]
 }
 
 const addColumn = (world, table, sql, column) => {
@@ -31,7 +33,7 @@ const addColumn = (world, table, sql, column) => {
 const functionDefault = (world, table) => {
   const [call, create] = someFunction(world, table)
   const [name, add] = addColumn(world, table, "int")
-  return [create, add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${call}`]
+  return [...create, add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${call}`]
 }
 
 /** A default that does more than give a value. */
@@ -47,6 +49,14 @@ const activeDefault = (world, table) => {
   ]
 }
 
+/** The server converts these to the column's type as an assignment does, which is stricter than a cast. */
+const convertedDefault = (world, table) => {
+  const [type, value] = world.pick([["varchar(1)", "'ab'::text"], ["int", "2.5"], ["text", "1.50"], ["char(1)", "10"]])
+  const [name, add] = addColumn(world, table, type, { omitted: 0.3 })
+  table.refusesEarly = true
+  return [add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${value}`]
+}
+
 const everydayDefaults = (_, table) => {
   if (table.stamped) return undefined
   table.stamped = true
@@ -57,7 +67,7 @@ const everydayDefaults = (_, table) => {
 
 const functionCheck = (world, table) => {
   const [call, create] = someFunction(world, table)
-  return [create, `ALTER TABLE ${table.name} ADD CHECK ((n + ${call}) % 5 <> 0)`]
+  return [...create, `ALTER TABLE ${table.name} ADD CHECK ((n + ${call}) % 5 <> 0)`]
 }
 
 const functionDomain = (world, table) => {
@@ -65,7 +75,9 @@ const functionDomain = (world, table) => {
   const domain = `domain${world.next()}`
   const [, add] = addColumn(world, table, domain, { omitted: 0.4 })
   const change = world.pick([`SET DEFAULT ${call}`, `ADD CHECK ((VALUE + ${call}) % 5 <> 0)`])
-  return [create, `CREATE DOMAIN ${domain} AS int`, add, `ALTER DOMAIN ${domain} ${change}`]
+  // A connection keeps a domain's check with its functions inlined, even after one is replaced.
+  if (change.startsWith("ADD")) table.functions.pop()
+  return [...create, `CREATE DOMAIN ${domain} AS int`, add, `ALTER DOMAIN ${domain} ${change}`]
 }
 
 const plainCheck = ({ pick }, { name }) => [
@@ -91,7 +103,7 @@ const readingPolicy = (world, table) => {
   const count = world.pick([call, `(SELECT count(*) FROM ${world.pick(world.tables).name})`])
   const name = `policy${world.next()}`
   return [
-    create,
+    ...create,
     ...policy(table, "true", world.next()),
     `CREATE POLICY ${name} ON ${table.name} AS RESTRICTIVE FOR INSERT WITH CHECK ((n + ${count}) % 5 <> 0)`
   ]
@@ -105,7 +117,10 @@ const foreignKey = (world, table) => {
   // A statement's keys are checked when it ends, so within it a child may come before its parent.
   if (parent === table) table.seesStatements = true
   parent.referred = true
-  return [addColumn(world, table, `int REFERENCES ${parent.name} (id)${action}${timing}`, { parent, omitted: 0.4 })[1]]
+  const name = `reference${world.next()}`
+  table.foreignKeys.push(name)
+  const sql = `int CONSTRAINT ${name} REFERENCES ${parent.name} (id)${action}${timing}`
+  return [addColumn(world, table, sql, { parent, omitted: 0.4 })[1]]
 }
 
 const secondUnique = (world, table) => {
@@ -152,6 +167,7 @@ export const constraints = [
   functionDefault,
   functionDefault,
   activeDefault,
+  convertedDefault,
   everydayDefaults,
   functionCheck,
   functionDomain,

@@ -24,6 +24,8 @@ const callKinds = ({ pick }) => [...Array(8).fill(insertCall), ...Array(pick([0,
 const prelude = [
   "CREATE TYPE mood AS ENUM ('sad', 'glad')",
   "CREATE DOMAIN positive AS int DEFAULT 2 CHECK (VALUE > 0)",
+  "CREATE DOMAIN required AS int NOT NULL DEFAULT 3",
+  "CREATE TYPE pair AS (x int, y text)",
   "CREATE TABLE audit (source int, n int, count int, sum int)",
   "CREATE FUNCTION enter_org(org text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.org', org, true) $$"
 ]

@@ -1,5 +1,6 @@
 /** Changes made while the batcher lives. Each takes the world and a table, and gives DDL, or nothing if it does not fit. */
 import { constraints, counter } from "./features.ts"
+import { restrict } from "./sessions.ts"
 import { addPartition, columnOf, defaultFor } from "./tables.ts"
 import { effect, triggerFunction, triggers } from "./triggers.ts"
 import { literal, same, startSequence } from "./types.ts"
@@ -110,7 +111,7 @@ const replaceTable = (world, table) => {
   // A view would keep to the old table, a named constraint its name, and an identity would start again.
   if (table.view || table.splitBy || table.constraint || (columnOf(table, "s") && !table.serial)) return undefined
   const old = `${table.name}_old${world.next()}`
-  table.triggers = []
+  Object.assign(table, { triggers: [], foreignKeys: [] })
   for (const column of table.columns) column.pinned = true
   return [`ALTER TABLE ${table.name} RENAME TO ${old}`, `CREATE TABLE ${table.name} (LIKE ${old} INCLUDING ALL)`]
 }
@@ -139,7 +140,7 @@ const replaceTriggerFunction = (world, table) => {
 
 const replaceFunction = (world, table) => {
   const name = world.pick(table.functions)
-  return name && [counter(world, table, name)]
+  return name && counter(world, table, name)
 }
 
 const fillGap = (world, table) => {
@@ -148,6 +149,16 @@ const fillGap = (world, table) => {
   table.gap = undefined
   return [create, ...addTrigger(world, table) ?? []]
 }
+
+const changeTiming = (world, table) => {
+  const name = world.pick(table.foreignKeys)
+  const timing = world.pick(["NOT DEFERRABLE", "INITIALLY DEFERRED"])
+  return name && [`ALTER TABLE ${table.name} ALTER CONSTRAINT ${name} ${timing}`]
+}
+
+const changeRights = (world, table) =>
+  world.role
+  && (world.chance(0.5) ? restrict(world, table) : [`GRANT ALL ON ${table.view ?? table.name} TO ${world.role}`])
 
 const addConstraint = (world, table) => {
   const ddl = world.pick(constraints)(world, table)
@@ -186,6 +197,8 @@ export const migrations = [
   replaceEnum,
   replaceEnum,
   swapColumns,
+  changeTiming,
+  changeRights,
   replaceTable,
   addConstraint,
   addConstraint

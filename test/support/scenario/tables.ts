@@ -34,6 +34,7 @@ export const makeTable = (world, name) => {
     partitions: [],
     triggers: [],
     functions: [],
+    foreignKeys: [],
     /** Something can tell one statement of several rows from a statement for each. */
     seesStatements: false
   }

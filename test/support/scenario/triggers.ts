@@ -1,4 +1,5 @@
 /** Triggers of every kind. Each is a feature: it takes the world and a table, and gives DDL, or nothing if it does not fit. */
+import { reach } from "./routes.ts"
 import { columnOf, defaultFor } from "./tables.ts"
 
 export const triggerFunction = (name, body) =>
@@ -15,9 +16,11 @@ const write = (world, table, n) => {
   const target = world.pick(later)
   const { name } = target
   target.writtenByTrigger = true
-  return world.chance(0.6)
+  const sql = world.chance(0.6)
     ? `INSERT INTO ${name} (id, n) SELECT greatest(max(id), 99) + 1, ${n} FROM ${name}`
     : `UPDATE ${name} SET n = (n + 1) % 8 WHERE id = ${world.int(3)}`
+  // A handler catches only what is checked at once.
+  return world.chance(0.25) ? `BEGIN ${sql}; EXCEPTION WHEN integrity_constraint_violation THEN NULL; END` : sql
 }
 
 export const effect = (world, table, n) => (world.chance(0.5) ? observe : write)(world, table, n)
@@ -71,6 +74,17 @@ const changesKey = (world, table) => {
 
 const beforeRowWithEffect = (world, table) =>
   attachSeeing(world, table, { when: "BEFORE INSERT", body: effect(world, table, "NEW.n") })
+
+const beforeRowReading = (world, table) => {
+  const [count, ...ddl] = reach(world, `(SELECT count(*)::int FROM ${world.pick([table, ...world.tables]).name})`)
+  return [...ddl, ...attachSeeing(world, table, { when: "BEFORE INSERT", body: `NEW.n := (NEW.n + ${count}) % 8` })]
+}
+
+const afterRowChecking = (world, table) => {
+  const [count, ...ddl] = reach(world, `(SELECT count(*)::int FROM ${world.pick([table, ...world.tables]).name})`)
+  const body = `IF (NEW.n + ${count}) % 4 = 0 THEN RAISE 'no'; END IF`
+  return [...ddl, ...attachSeeing(world, table, { when: "AFTER INSERT", body })]
+}
 
 const afterRow = (world, table) =>
   attachSeeing(world, table, {
@@ -140,6 +154,8 @@ export const triggers = [
   beforeRow,
   changesKey,
   beforeRowWithEffect,
+  beforeRowReading,
+  afterRowChecking,
   afterRow,
   afterRow,
   afterRow,

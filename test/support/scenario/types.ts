@@ -49,6 +49,16 @@ const others = [
   { sql: "bool", good: same(true, false, "yes"), bad: same("perhaps") }
 ]
 
+/** Types that are not used as keys. The values of `regclass` depend on the search path. */
+const unordered = [
+  { sql: "box", good: same("(1,1),(0,0)", "(2,2),(0,0)"), bad: same("(1)") },
+  { sql: "bit(3)", good: same("101", "011"), bad: same("10") },
+  { sql: "json", good: [[{ b: 1, a: [null] }, `{"b":1,"a":[null]}`], ...same("null", ` "a" `)], bad: same("{") },
+  { sql: "regclass", good: same("audit"), bad: same("nowhere") },
+  { sql: "pair", good: [[{ x: 1, y: null }, "(1,)"], ...same(`(2,"a b")`, "(,)")], bad: same("(1)") },
+  { sql: "required", good: same(1, 2), read }
+]
+
 /** Made afresh for each scenario, since its migrations change them. */
 export const makeTypes = ({ hidden }) => {
   const mood = { sql: "mood", good: same("sad", "glad"), bad: same("mad"), read, isEnum: true }
@@ -58,7 +68,18 @@ export const makeTypes = ({ hidden }) => {
     mood,
     positive,
     keys: [...spelt.slice(0, 2), ...spelt.slice(0, 2), ...spelt, ...spelt, ...sensitive, ...others, mood, positive],
-    all: [...spelt, ...sensitive, ...sensitive, ...others, ...Array(7).fill(mood), positive, positive, grade, grade]
+    all: [
+      ...spelt,
+      ...sensitive,
+      ...sensitive,
+      ...others,
+      ...unordered,
+      ...Array(8).fill(mood),
+      positive,
+      positive,
+      grade,
+      grade
+    ]
   }
 }
 
