@@ -130,6 +130,16 @@ const secondUnique = (world, table) => {
   return [addColumn(world, table, `int UNIQUE${timing}`, { omitted: 0.4 })[1]]
 }
 
+/** On `n`, so that the rows that triggers write can break it. */
+export const deferredKey = (world, table) => {
+  const parent = world.pick(world.tables)
+  const refers = parent.uniqueId && parent !== table && world.chance(0.5)
+  if (!refers && table.splitBy) return undefined
+  parent.referred ||= refers
+  const key = refers ? `FOREIGN KEY (n) REFERENCES ${parent.name} (id)` : "UNIQUE (n)"
+  return [`ALTER TABLE ${table.name} ADD ${key} INITIALLY DEFERRED`]
+}
+
 const generatedUnique = (world, table) => {
   if (table.splitBy) return undefined
   table.invitesUpserts = true

@@ -5,7 +5,7 @@
 import { range } from "../calls.ts"
 import { seeded } from "../random.ts"
 import { executeCall } from "./executes.ts"
-import { features, tenant, view } from "./features.ts"
+import { deferredKey, features, tenant, view } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { lightMigrations, migrations } from "./migrations.ts"
 import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
@@ -49,7 +49,7 @@ const makeSchema = (world) => {
   const hasTenants = chance(0.15)
   for (const table of tables) {
     if (hasTenants) ddl.push(...tenant(world, table))
-    if (table.writtenByTrigger && chance(0.5)) ddl.push(...constraintTrigger(world, table))
+    if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
     ddl.push(...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() => oneOf(world, features, table)))
   }

@@ -23,10 +23,11 @@ const makeRow = (world, use) => {
   const columns = use.keys.map((name) => columnOf(use.table, name))
   // A value that is too long is found when a statement is planned or when it runs, depending on the plan cache. That
   // decides the error if a right is missing too, or a rule discards the row.
-  const spoilt = !use.table.refusesEarly && world.chance(world.faults) ? world.pick(columns) : undefined
+  const spoilable = columns.filter(({ type }) => type.bad && !(use.table.refusesEarly && type.sql.includes("(")))
+  const spoilt = world.chance(world.faults) ? world.pick(spoilable) : undefined
   const cells = columns.map((column) => [
     column.name,
-    column === spoilt && column.type.bad ? world.pick(column.type.bad) : makeCell(world, use, column)
+    column === spoilt ? world.pick(column.type.bad) : makeCell(world, use, column)
   ])
   return Object.fromEntries(cells.filter(([, cell]) => cell !== undefined))
 }
@@ -83,7 +84,7 @@ export const insertCall = (world, use) => {
   const rows = range(allowsSeveralRows(use) && world.chance(0.2) ? 2 + world.int(3) : 1).map(() => makeRow(world, use))
   const values = rows.map((row) => Object.fromEntries(Object.entries(row).map(([name, [value]]) => [name, value])))
   const statements = rows.map((row) => plainInsert(use, row))
-  const readers = (returning ?? []).map((name) => [name, columnOf(table, name).type.read ?? (() => "a value")])
+  const readers = (returning ?? []).map((name) => [name, columnOf(table, name).type.read]).filter(([, read]) => read)
   const read = (row) => row && readers.map(([name, reader]) => row[name] === null ? null : reader(row[name]))
   // A plain insert keeps its place only with one lane. With more, it takes `submit`.
   const submits = world.chance(0.3) || (world.options.concurrency > 1 && !onConflict)

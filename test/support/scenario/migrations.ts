@@ -20,7 +20,8 @@ const changeDefault = (world, table) => {
 const changeType = (world, table) => {
   const column = world.pick(loose(table))
   if (!column) return undefined
-  column.type = world.pick(world.types.all)
+  // The stored values become NULL.
+  column.type = world.pick(world.types.all.filter(({ sql }) => sql !== "required"))
   return [
     setDefault(table, column, undefined),
     `ALTER TABLE ${table.name} ALTER ${column.name} TYPE ${column.type.sql} USING NULL`,

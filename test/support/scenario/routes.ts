@@ -32,7 +32,7 @@ const routes = [
 
 /** Gives an expression to use in its place, and then the DDL that this needs. */
 export const reach = ({ chance, next, pick }, expression) => {
-  if (chance(0.6)) return [expression]
+  if (chance(0.4)) return [expression]
   const index = next()
   return pick(routes)(`route${index}`, expression, index)
 }

@@ -20,7 +20,7 @@ const write = (world, table, n) => {
     ? `INSERT INTO ${name} (id, n) SELECT greatest(max(id), 99) + 1, ${n} FROM ${name}`
     : `UPDATE ${name} SET n = (n + 1) % 8 WHERE id = ${world.int(3)}`
   // A handler catches only what is checked at once.
-  return world.chance(0.25) ? `BEGIN ${sql}; EXCEPTION WHEN integrity_constraint_violation THEN NULL; END` : sql
+  return world.chance(0.4) ? `BEGIN ${sql}; EXCEPTION WHEN integrity_constraint_violation THEN NULL; END` : sql
 }
 
 export const effect = (world, table, n) => (world.chance(0.5) ? observe : write)(world, table, n)
@@ -81,7 +81,7 @@ const beforeRowReading = (world, table) => {
 }
 
 const afterRowChecking = (world, table) => {
-  const [count, ...ddl] = reach(world, `(SELECT count(*)::int FROM ${world.pick([table, ...world.tables]).name})`)
+  const [count, ...ddl] = reach(world, `(SELECT count(*)::int FROM ${table.name})`)
   const body = `IF (NEW.n + ${count}) % 4 = 0 THEN RAISE 'no'; END IF`
   return [...ddl, ...attachSeeing(world, table, { when: "AFTER INSERT", body })]
 }
@@ -155,6 +155,8 @@ export const triggers = [
   changesKey,
   beforeRowWithEffect,
   beforeRowReading,
+  afterRowChecking,
+  afterRowChecking,
   afterRowChecking,
   afterRow,
   afterRow,
