@@ -10,6 +10,7 @@ import { makeScenario } from "../support/scenario/generate.ts"
 import { shrink } from "../support/scenario/shrink.ts"
 import { withDatabase } from "../support/scenario/stage.ts"
 
+const cases = seeds(60)
 const isReplay = process.env.PROPERTY_SEED !== undefined
 
 const runSeed = async (url, seed) => {
@@ -31,7 +32,7 @@ const runSeed = async (url, seed) => {
 it("batching is invisible", () =>
   withDatabase(inject("databaseUrl"), async (url) => {
     const runs = await Effect.runPromise(
-      Effect.forEach(seeds(60), (seed) => Effect.promise(() => runSeed(url, seed)), { concurrency: 2 })
+      Effect.forEach(cases, (seed) => Effect.promise(() => runSeed(url, seed)), { concurrency: 2 })
     )
     const failed = runs.filter(({ failure }) => failure)
     if (failed.length > 0) {
@@ -41,13 +42,9 @@ it("batching is invisible", () =>
     if (isReplay) return
     const seen = [...new Set(runs.flatMap(({ outcomes }) => outcomes))]
     expect(seen).toEqual(expect.arrayContaining([0, 1, "committed", "23503", "23505", "23514", "42501", "P0001"]))
-  }))
+  }), 60_000 + cases.length * 2000)
 
 const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]
-const touched = [
-  "CREATE TABLE t (id serial PRIMARY KEY, n int UNIQUE, updated_at timestamptz DEFAULT now())",
-  ...trigger("BEFORE INSERT OR UPDATE", "t", "NEW.updated_at := now()")
-]
 
 /** A batcher that never shared a transaction would pass the test above. */
 const ordinary = {
@@ -61,7 +58,10 @@ const ordinary = {
     "CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10)",
     "CREATE TABLE high PARTITION OF t DEFAULT"
   ],
-  "an updated_at trigger": touched
+  "an updated_at trigger": [
+    "CREATE TABLE t (id serial PRIMARY KEY, n int UNIQUE, updated_at timestamptz DEFAULT now())",
+    ...trigger("BEFORE INSERT OR UPDATE", "t", "NEW.updated_at := now()")
+  ]
 }
 
 for (const [name, ddl] of Object.entries(ordinary)) {

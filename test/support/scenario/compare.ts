@@ -36,7 +36,7 @@ export const describe = (scenario, { actual, difference, expected }) => {
     ...sql(migration),
     ...local ? [`In a transaction with ${json(local)}:`] : calls.length > 0 ? ["Together:"] : [],
     ...expected[step].outcomes.map((allowed, i) => {
-      const line = `${calls[i]?.label ?? "COMMIT"} => ${json(actual[step].outcomes[i])}`
+      const line = `${calls[i]?.label ?? "COMMIT"} => ${json(actual[step].outcomes[i]) ?? "not reached"}`
       const isWrong = step === difference.step && i === difference.wrong
       return isWrong ? `! ${line}, but alone ${allowed.map((right) => json(right)).join(" or ")}` : `  ${line}`
     })
