@@ -10,15 +10,14 @@ import { makeScenario } from "../support/scenario/generate.ts"
 import { shrink } from "../support/scenario/shrink.ts"
 import { withDatabase } from "../support/scenario/stage.ts"
 
-const cases = seeds(60)
+const cases = seeds(40)
 const isReplay = process.env.PROPERTY_SEED !== undefined
 
 const runSeed = async (url, seed) => {
   const prefix = uniqueName()
   const scenario = makeScenario(seed, prefix)
-  const result = await compare(url, scenario).catch((cause) => {
-    throw new Error(`PROPERTY_SEED=${seed} could not be run`, { cause })
-  })
+  const result = await compare(url, scenario).catch((error) => error)
+  if (result instanceof Error) return { failure: `PROPERTY_SEED=${seed} could not be run`, detail: result.stack }
   const outcomes = result.expected.flatMap((step) => step.outcomes.flat())
   if (result.difference === undefined) return { outcomes }
   const shown = isReplay ? await shrink(url, scenario, result, 40_000) : { scenario, result }

@@ -10,7 +10,7 @@ const without = (lines, others) => {
   return lines.filter((line) => !rest.includes(line) || !rest.splice(rest.indexOf(line), 1))
 }
 
-/** `difference` is absent if the two agree. Its `kind` stays the same when unrelated parts of the scenario are removed. */
+/** `difference` is absent if the two agree. Its `kind` survives the removal of what is unrelated. */
 export const compare = async (url, scenario) => {
   const expected = await runPlain(url, scenario)
   const actual = await runBatched(url, scenario)

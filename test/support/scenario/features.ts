@@ -1,4 +1,4 @@
-/** What a table can have besides triggers. A feature takes the world and a table, and gives DDL, or nothing if it does not fit. */
+/** What a table can have besides triggers. A feature takes the world and a table, and gives DDL if it fits. */
 import { reach } from "./routes.ts"
 import { columnOf, small } from "./tables.ts"
 import { effect, triggerFunction, triggers } from "./triggers.ts"

@@ -1,4 +1,4 @@
-/** Changes made while the batcher lives. Each takes the world and a table, and gives DDL, or nothing if it does not fit. */
+/** Changes made while the batcher lives. Each takes the world and a table, and gives DDL if it fits. */
 import { constraints, counter } from "./features.ts"
 import { restrict } from "./sessions.ts"
 import { addPartition, columnOf, defaultFor } from "./tables.ts"

@@ -7,7 +7,8 @@ const routes = [
   (name, expression) => [`(SELECT value FROM ${name})`, `CREATE VIEW ${name} AS SELECT ${expression} AS value`],
   (name, expression) => [
     `${name}()`,
-    `CREATE FUNCTION ${name}(OUT value int) LANGUAGE plpgsql AS $$ BEGIN EXECUTE $q$SELECT ${expression}$q$ INTO value; END $$`
+    `CREATE FUNCTION ${name}(OUT value int) LANGUAGE plpgsql `
+    + `AS $$ BEGIN EXECUTE $q$SELECT ${expression}$q$ INTO value; END $$`
   ],
   (name, expression, index) => {
     const operator = `@${index.toString(2).replaceAll("0", "#").replaceAll("1", "&")}`

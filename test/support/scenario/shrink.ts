@@ -7,7 +7,7 @@ const withStep = (scenario, index, change) => ({
   steps: scenario.steps.with(index, { ...scenario.steps[index], ...change })
 })
 
-/** Ways to make it smaller, the largest first. Within a list, later items go first so that the rest keep their indexes. */
+/** Ways to make it smaller, the largest first. Later items go first, so that the rest keep their indexes. */
 const cuts = ({ ddl, settings, steps }) => [
   ...steps.flatMap((_, i) => [
     (now) => withStep(now, i, { calls: [], local: undefined, duringMigration: false }),

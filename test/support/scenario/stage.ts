@@ -50,7 +50,8 @@ export const withStage = (url, { ddl, role, schemas, setup, twins }, body) =>
       twins.flatMap((schema) => [`SET LOCAL search_path = ${schema}, public`, ...statements])
     const tables = async () => {
       const { rows } = await admin(
-        "SELECT oid::regclass AS name FROM pg_class WHERE relkind IN ('r', 'p') AND relnamespace = ANY ($1::regnamespace[])",
+        "SELECT oid::regclass AS name FROM pg_class "
+          + "WHERE relkind IN ('r', 'p') AND relnamespace = ANY ($1::regnamespace[])",
         [twins]
       )
       return rows.map(({ name }) => name)
@@ -65,7 +66,7 @@ export const withStage = (url, { ddl, role, schemas, setup, twins }, body) =>
     try {
       return await body({
         migrate: (statements) => script(inEach(statements)),
-        /** Migrates with every table locked, and gives a function that commits once `isDone` or a lock is waited for. */
+        /** Migrates with every table locked, and gives a function that commits once a call waits, or `isDone`. */
         beginMigration: async (statements) => {
           await script(["BEGIN", `LOCK ${await tables()}`, ...inEach(statements)])
           return async (isDone) => {

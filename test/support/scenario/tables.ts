@@ -56,7 +56,8 @@ export const makeTable = (world, name) => {
         : `CREATE UNIQUE INDEX ON ${name} (${key})${table.where ? ` WHERE ${table.where}` : ""}`
     )
   }
-  if (chance(0.5)) ddl.push(serial(world, table))
+  // Before version 17, an identity column must come before any partition.
+  if (chance(0.5)) ddl.splice(1, 0, serial(world, table))
   return { table, ddl }
 }
 

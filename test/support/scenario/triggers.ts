@@ -1,4 +1,4 @@
-/** Triggers of every kind. Each is a feature: it takes the world and a table, and gives DDL, or nothing if it does not fit. */
+/** Triggers of every kind. Each is a feature: it takes the world and a table, and gives DDL if it fits. */
 import { reach } from "./routes.ts"
 import { columnOf, defaultFor } from "./tables.ts"
 
