@@ -18,6 +18,8 @@ export interface Conditions {
   /** Writing to it runs the same code. */
   readonly behaviour: ReadonlyArray<string>
   readonly defaults: ReadonlyArray<string>
+  /** The session reads NULL in an array as a null. */
+  readonly nulls: ReadonlyArray<string>
   readonly columns: ReadonlyArray<string>
 }
 
@@ -35,15 +37,18 @@ export const conditionsOf = (relation: Relation, used: Iterable<Column>, footpri
   }
   if (hasComposites) checks.push(is(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields))
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
+  // This too fails to parse, once there is a new column, whose type may bring code with it.
+  const sameWidth = `(true OR ROW(${relation.columns.map(() => "NULL").join()})::${rowType} IS NULL)`
   // A grant makes a table fast again.
   const rights = session.maySendArrays
-    ? [readsArrayNullsSql]
+    ? []
     : [system`${relationVersionSql(table, oidsLiteral(typeOids))} = ${quoteText(versions.whole)}`]
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,
     types: [...checks, `(${comparisons.join(" OR ")})`],
-    behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
+    behaviour: [sameWidth, ...seesMigrations, ...footprint.conditions, ...rights],
     defaults: [...seesMigrations, is(defaultsVersionSql(table), versions.defaults)],
+    nulls: [readsArrayNullsSql],
     columns: [is(columnsVersionSql(table), versions.columns)]
   }
 }

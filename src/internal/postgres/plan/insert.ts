@@ -122,6 +122,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   })
   const reliances: Array<Reliance> = ["behaviour"]
   if (mixed) reliances.push("defaults")
+  if (params.values.some((literal) => typeof literal === "string" && literal.includes("NULL"))) reliances.push("nulls")
   if (options.sorted) reliances.push("columns")
   const guard = options.guards.ofTable(binding, reliances)
   const conditions = [

@@ -47,7 +47,11 @@ export class Diagnosis {
     if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
       const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
       const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
-      if (errors.size > 0) return { _tag: "Blamed", errors }
+      // The server reads a call's values before it checks the role's rights, so a bad value has another error.
+      const mayDiffer = !ledgers && calls.length > 1 && serverError(error)!.code === "42501"
+      if (errors.size > 0) {
+        return mayDiffer ? { _tag: "Regroup", alone: new Set(errors.keys()) } : { _tag: "Blamed", errors }
+      }
       this.cleared.add(serverError(error)!.code)
     }
     if (calls.length === 1) {

@@ -53,6 +53,8 @@ const noObjects: Objects = {
   types: new Map(),
   relationsNamed: new Map(),
   functionsNamed: new Map(),
+  typesNamed: new Map(),
+  operatorsNamed: new Map(),
   conditions: []
 }
 
@@ -76,7 +78,7 @@ export const readFootprint = Effect.fnUntraced(
     const flags = rows[0].flags as string
     if (flags[0] === "f") return { ...unknownFootprint, session: flags }
     for (let { wanted } = new Walk(noObjects, origin);;) {
-      const objects = yield* readObjects(session, wanted)
+      const objects = yield* readObjects(session, wanted, origin.table !== undefined)
       const walk = new Walk(objects, origin)
       if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects, flags)
       wanted = walk.wanted

@@ -39,6 +39,7 @@ export interface RelationFacts {
   /** Enabled or not. */
   readonly hasTriggers: boolean
   readonly hasRules: boolean
+  readonly hasPolicies: boolean
   readonly references: ReadonlyArray<{ readonly relation: number; readonly columns: ReadonlyArray<string> }>
   /** Its name in SQL, if the role may lock it for writing. */
   readonly lockAs: string | null
@@ -71,6 +72,8 @@ export interface TypeFacts {
   readonly isEnum: boolean
   /** A domain's checks and default. */
   readonly expressions: ReadonlyArray<Tree>
+  /** The functions of casts to it and from it. */
+  readonly casts: ReadonlyArray<number>
   readonly parts: ReadonlyArray<number>
 }
 
@@ -78,7 +81,9 @@ export interface Wanted {
   readonly relations: Set<number>
   readonly functions: Set<number>
   readonly types: Set<number>
-  /** Each may be a function or a schema. */
+  /** The characters of operators. */
+  readonly symbols: Set<string>
+  /** Each may be a function, a type or a schema. */
   readonly names: Set<string>
   /** Those of the names that may be a table too. */
   readonly tableNames: Set<string>
@@ -90,12 +95,15 @@ export interface Objects {
   readonly types: ReadonlyMap<number, TypeFacts>
   readonly relationsNamed: ReadonlyMap<string, ReadonlyArray<number>>
   readonly functionsNamed: ReadonlyMap<string, ReadonlyArray<number>>
+  /** Only those that are not built in. An operator gives the OID of its function. */
+  readonly typesNamed: ReadonlyMap<string, ReadonlyArray<number>>
+  readonly operatorsNamed: ReadonlyMap<string, ReadonlyArray<number>>
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<string>
 }
 
 /** SQL for an array of each kind of `Wanted`. */
-type Lists = Readonly<Record<keyof Wanted, string>>
+type Lists = Readonly<Record<Exclude<keyof Wanted, "symbols">, string>>
 
 /** On the search path, or in a schema that the code names. */
 const inReach = (namespace: string, { names }: Lists) =>
@@ -116,7 +124,7 @@ export const versionOf = (rows: string, number = system`c.xmin::text::int8 + has
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
   readonly sql: (lists: Lists) => string
-  readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">) => boolean
+  readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">, isOwnTable: boolean) => boolean
 }> = [
   {
     // Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table.
@@ -130,7 +138,9 @@ const versions: ReadonlyArray<{
         system`pg_class c WHERE oid = ANY (${relations})`,
         system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
       ),
-    isNeeded: ({ relations }) => relations.size > 0
+    // A table's own statement notices a new column for free.
+    isNeeded: (_, { relations }, isOwnTable) =>
+      relations.size > (isOwnTable ? 1 : 0) || [...relations.values()].some(({ hasPolicies }) => hasPolicies)
   },
   {
     // Triggers and rules can be turned on and off.
@@ -198,6 +208,7 @@ const relationFacts = system`json_build_object(
     ) FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled <> 'D'
   ),
   'hasTriggers', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid),
+  'hasPolicies', EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid),
   'hasRules', relhasrules,
   'references', ARRAY(
     SELECT json_build_object(
@@ -240,6 +251,7 @@ const functionFacts = system`json_build_object(
 const typeFacts = system`json_build_object(
   'isEnum', typtype = 'e',
   'expressions', array_append(ARRAY(SELECT concat(conbin) FROM pg_constraint WHERE contypid = c.oid), concat(typdefaultbin)),
+  'casts', ARRAY(SELECT castfunc::int8 FROM pg_cast WHERE castsource = c.oid OR casttarget = c.oid),
   'parts', ARRAY[typbasetype::int8, typelem::int8]
     || ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0)
     || ARRAY(SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = c.oid OR rngmultitypid = c.oid)
@@ -253,19 +265,28 @@ UNION ALL SELECT 'functions', oid::text, ${functionFacts}::text FROM pg_proc c W
 UNION ALL SELECT 'types', oid::text, ${typeFacts}::text FROM pg_type c WHERE oid = ANY (${parameters.types})
 UNION ALL SELECT 'relationsNamed', relname::text, oid::text FROM ${namedRelations(parameters)}
 UNION ALL SELECT 'functionsNamed', proname::text, oid::text FROM ${namedFunctions(parameters)}
+UNION ALL SELECT 'typesNamed', typname::text, oid::text FROM pg_type
+  WHERE typname = ANY (${parameters.names}) AND oid >= ${firstUserOid}::oid AND ${inReach("typnamespace", parameters)}
+    AND NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = typrelid AND relkind <> 'c')
+UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_operator
+  WHERE oid >= ${firstUserOid}::oid AND translate(oprname::text, $6::text, '') = '' AND ${
+    inReach("oprnamespace", parameters)
+  }
 UNION ALL SELECT 'versions', '', to_json(ARRAY[${versions.map(({ sql }) => sql(parameters)).join(", ")}]::text[])::text`
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
-  + "pg_partitioned_table pg_aggregate").split(" ")
+  + "pg_partitioned_table pg_aggregate pg_operator pg_cast").split(" ")
   .map((catalog) => system`has_table_privilege('${`pg_catalog.${catalog}`}'::regclass::oid, 'SELECT')`).join(" AND ")
 
-export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Objects, SqlError> => {
-  const { functions, names, relations, tableNames, types } = wanted
-  const params = [relations, functions, types].map((oids) => [...oids].map(String)).concat([
-    [...names],
-    [...tableNames]
-  ])
+export const readObjects = (
+  session: Session,
+  wanted: Wanted,
+  isOwnTable: boolean
+): Effect.Effect<Objects, SqlError> => {
+  const { functions, names, relations, symbols, tableNames, types } = wanted
+  const lists = [relations, functions, types, names, tableNames].map((list) => Array.from<unknown>(list).map(String))
+  const params = [...lists, [...symbols].join("")]
   return Effect.map(session.query({ sql: objectsSql, params }), ({ rows }) => {
     const ofKind = (kind: string) => rows.filter((row) => row.kind === kind) as Array<{ key: string; facts: string }>
     const byOid = <Facts>(kind: string) =>
@@ -277,7 +298,7 @@ export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Obj
     }
     const found = { relations: byOid<RelationFacts>("relations"), types: byOid<TypeFacts>("types") }
     const numbers = JSON.parse(ofKind("versions")[0].facts) as ReadonlyArray<string>
-    const lists: Lists = {
+    const literals: Lists = {
       relations: oidsLiteral(relations),
       functions: oidsLiteral(functions),
       types: oidsLiteral(types),
@@ -289,8 +310,10 @@ export const readObjects = (session: Session, wanted: Wanted): Effect.Effect<Obj
       functions: byOid<FunctionFacts>("functions"),
       relationsNamed: byName("relationsNamed"),
       functionsNamed: byName("functionsNamed"),
+      typesNamed: byName("typesNamed"),
+      operatorsNamed: byName("operatorsNamed"),
       conditions: versions.flatMap(({ isNeeded, sql }, i) =>
-        isNeeded(wanted, found) ? [system`${sql(lists)} = ${numbers[i]}::numeric`] : []
+        isNeeded(wanted, found, isOwnTable) ? [system`${sql(literals)} = ${numbers[i]}::numeric`] : []
       )
     }
   })

@@ -12,6 +12,8 @@ export interface Scan {
   readonly names: ReadonlyArray<string>
   /** The names that come before a parenthesis. */
   readonly calls: ReadonlyArray<string>
+  /** The characters that its operators are made of. */
+  readonly symbols: string
   /** Whether it has a clause that can name a table. */
   readonly usesTables: boolean
   /** The names that it inserts into, updates or deletes from, and which of those it may do. */
@@ -66,6 +68,7 @@ export const scan = (text: string, isBody = true): Scan => {
   return {
     names: [...names].sort(),
     calls: [...calls].sort(),
+    symbols: [..."+-*/<>=~!@#%^&|`?"].filter((symbol) => tokens.some((token) => keyword(token) === symbol)).join(""),
     usesTables: [...keywords].some((word) => tableClauses.has(word)),
     targets: [...targets].sort(),
     events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),

@@ -48,6 +48,7 @@ export class Walk {
     relations: new Set(),
     functions: new Set(),
     types: new Set(),
+    symbols: new Set(),
     names: new Set(),
     tableNames: new Set()
   }
@@ -231,15 +232,23 @@ export class Walk {
     this.text(scan(source))
   }
 
-  private text({ calls, catchesErrors, events, hasOtherCommands, names, targets, usesTables }: Scan): void {
-    const { functionsNamed, relationsNamed } = this.objects
+  private text({ calls, catchesErrors, events, hasOtherCommands, names, symbols, targets, usesTables }: Scan): void {
+    const { functionsNamed, operatorsNamed, relationsNamed, types, typesNamed } = this.objects
     this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
     if (catchesErrors) {
       this.passesErrorsOn = false
       this.note("code that catches errors")
     }
+    for (const symbol of symbols) this.wanted.symbols.add(symbol)
+    for (const [operator, oids] of operatorsNamed) {
+      if ([...operator].every((symbol) => symbols.includes(symbol))) { for (const oid of oids) this.function(oid) }
+    }
     for (const name of names) {
       this.wanted.names.add(name)
+      for (const oid of typesNamed.get(name) ?? []) {
+        this.type(oid)
+        for (const cast of types.get(oid)?.casts ?? []) this.function(cast)
+      }
       // `row.name` can call a function of the user's own.
       for (const oid of functionsNamed.get(name) ?? []) {
         if (calls.includes(name) || oid >= firstUserOid) this.function(oid)
