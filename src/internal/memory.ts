@@ -150,7 +150,7 @@ export const makeMemoryDatabase = (
       keysOf,
       goesAlone: () => false,
       planAhead: () => {},
-      rest: () => {},
+      rest: () => Infinity,
       transactionOf: () => undefined
     },
     controls: {

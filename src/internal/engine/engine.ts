@@ -10,7 +10,7 @@ import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
-import { makeDeadlines } from "./job/deadlines.ts"
+import { Deadlines } from "./job/deadlines.ts"
 import { Histories } from "./job/history.ts"
 import { Settlement } from "./job/settlement.ts"
 import type { Call, Complete } from "./model/call.ts"
@@ -61,6 +61,8 @@ export const makeEngine = Effect.fnUntraced(function*(
   const wake = Latch.makeUnsafe()
   const runFork = Effect.runForkWith(context)
   const alarm = new Alarm(now, runFork, () => wake.openUnsafe())
+  const deadlines = new Deadlines(limits.flushTimeout, now, runFork)
+  yield* Effect.forkScoped(deadlines.watchdog, { startImmediately: true })
   const scheduler = new Scheduler({
     writer: ordered,
     limits,
@@ -72,7 +74,7 @@ export const makeEngine = Effect.fnUntraced(function*(
     now,
     runFork,
     wake: () => wake.openUnsafe(),
-    withinDeadline: yield* makeDeadlines(limits.flushTimeout)
+    deadlines
   })
   let closing = false
 
@@ -87,8 +89,8 @@ export const makeEngine = Effect.fnUntraced(function*(
         telemetry.queueDepth(backlog.heldRows)
         scheduler.dispatch()
       }
-      writer.rest()
-      alarm.ringBy(scheduler.nextDeadline)
+      const restAt = writer.rest(!scheduler.isIdle) + now()
+      alarm.ringBy(Math.min(restAt, scheduler.nextDeadline))
       yield* wake.await
     }
   })
@@ -147,7 +149,10 @@ export const makeEngine = Effect.fnUntraced(function*(
     yield* Effect.timeoutOption(endLinger("close"), limits.drainTimeout)
     yield* Fiber.interrupt(fiber)
     alarm.stop()
-    settlement.failed(yield* scheduler.stop, () => cause)
+    scheduler.stop()
+    // A caller may close the batcher from within the step that woke it.
+    while (!scheduler.isIdle) yield* Effect.yieldNow
+    settlement.failed(scheduler.takeSideCalls(), () => cause)
     // Those that waited behind other calls are back in the queue by now.
     settlement.failed(takeQueued(), () => cause)
   })

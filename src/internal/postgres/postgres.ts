@@ -72,8 +72,8 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
 
   const leases: Array<Lease> = []
   const runFork = Effect.runForkWith(yield* Effect.context())
-  const rest = () => leases.forEach((lease) => lease.release())
-  yield* Effect.addFinalizer(() => Effect.sync(rest))
+  const rest = (isBusy: boolean) => leases.reduce((least, lease) => Math.min(least, lease.release(isBusy)), Infinity)
+  yield* Effect.addFinalizer(() => Effect.sync(() => rest(false)))
 
   const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {

@@ -1,75 +1,85 @@
 /** Bounds attempts by `flushTimeout`. One watchdog serves them all: a timer each would cost a lone caller a tenth of its time. */
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
-import type * as Scope from "effect/Scope"
-import { stopwatch } from "../model/stopwatch.ts"
-
-/**
- * Succeeds with the effect's exit, or with `undefined` if time runs out. It then
- * interrupts the effect without waiting: on a silent connection, the driver
- * spends seconds trying to cancel.
- */
-export type WithinDeadline = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<Exit.Exit<A, E> | undefined>
-
-interface Watch {
-  deadline: number
-  wasExtended: boolean
-  readonly expire: () => void
-}
+import type { Stopwatch } from "../model/stopwatch.ts"
 
 /** A watchdog that wakes this late was kept from running, and so was the attempt. It gets some time to catch up. */
 const stallMillis = 20
 const graceMillis = 1000
 
-export const makeDeadlines = Effect.fnUntraced(
-  function*(millis: number): Effect.fn.Return<WithinDeadline, never, Scope.Scope> {
-    const clock = yield* Clock.Clock
-    const runFork = Effect.runForkWith(yield* Effect.context())
-    const now = stopwatch(clock)
-    let watches: ReadonlyArray<Watch> = []
-    const hasWatches = Latch.makeUnsafe()
+interface Watch {
+  deadline: number
+  wasExtended: boolean
+  fiber: Fiber.Fiber<unknown, unknown> | undefined
+  readonly expire: () => void
+}
 
-    const watchdog = Effect.suspend(() => {
-      if (watches.length === 0) {
-        hasWatches.closeUnsafe()
-        return hasWatches.await
-      }
-      const first = watches.reduce((a, b) => b.deadline < a.deadline ? b : a)
-      const left = first.deadline - now()
-      if (left > 0) return Effect.sleep(Math.ceil(left))
-      if (-left > stallMillis && !first.wasExtended) {
-        first.wasExtended = true
-        first.deadline = now() + Math.min(millis, graceMillis)
-        return Effect.void
-      }
-      // Timers run before sockets are read, and the answer may be there.
-      return Effect.andThen(Effect.yieldNow, Effect.sync(() => watches.includes(first) && first.expire()))
-    })
-    yield* Effect.forkScoped(Effect.forever(watchdog, { disableYield: true }), { startImmediately: true })
+export class Deadlines {
+  private watches: ReadonlyArray<Watch> = []
+  private readonly hasWatches = Latch.makeUnsafe()
+  private readonly millis: number
+  private readonly now: Stopwatch
+  private readonly runFork: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
 
-    return (effect) =>
-      Effect.callback((resume) => {
-        const unwatch = () => watches = watches.filter((other) => other !== watch)
-        const abandon = () => {
-          unwatch()
-          fiber.interruptUnsafe()
-        }
-        const expire = () => {
-          abandon()
-          resume(Effect.undefined)
-        }
-        const watch = { deadline: now() + millis, wasExtended: false, expire }
-        watches = [...watches, watch]
-        // Not `addObserver`: V8 may put a fiber's list of observers in the old generation, and so keep the rows alive.
-        const fiber = runFork(Effect.onExitPrimitive(effect, (exit) => {
-          if (!watches.includes(watch)) return undefined
-          unwatch()
-          return void resume(Exit.succeed(exit))
-        }))
-        hasWatches.openUnsafe()
-        return Effect.sync(abandon)
-      })
+  constructor(millis: number, now: Stopwatch, runFork: Deadlines["runFork"]) {
+    this.millis = millis
+    this.now = now
+    this.runFork = runFork
   }
-)
+
+  /**
+   * Starts the effect, and passes on its exit, or `undefined` if time runs out. It then interrupts the effect without
+   * waiting: on a silent connection, the driver spends seconds trying to cancel. Returns a way to abandon it in silence.
+   */
+  run<A, E>(effect: Effect.Effect<A, E>, onEnd: (exit: Exit.Exit<A, E> | undefined) => void): () => void {
+    const watch: Watch = {
+      deadline: this.now() + this.millis,
+      wasExtended: false,
+      fiber: undefined,
+      expire: () => onEnd(undefined)
+    }
+    this.watches = [...this.watches, watch]
+    // Not `addObserver`: V8 may put a fiber's list of observers in the old generation, and so keep the rows alive.
+    watch.fiber = this.runFork(Effect.onExitPrimitive(effect, (exit) => void (this.unwatch(watch) && onEnd(exit))))
+    this.hasWatches.openUnsafe()
+    return () => this.abandon(watch)
+  }
+
+  /** `run`, as an effect. */
+  within<A, E>(effect: Effect.Effect<A, E>): Effect.Effect<Exit.Exit<A, E> | undefined> {
+    return Effect.callback((resume) => Effect.sync(this.run(effect, (exit) => resume(Exit.succeed(exit)))))
+  }
+
+  readonly watchdog: Effect.Effect<never> = Effect.forever(Effect.suspend(() => this.look()), { disableYield: true })
+
+  private look(): Effect.Effect<unknown> {
+    if (this.watches.length === 0) {
+      this.hasWatches.closeUnsafe()
+      return this.hasWatches.await
+    }
+    const first = this.watches.reduce((a, b) => b.deadline < a.deadline ? b : a)
+    const left = first.deadline - this.now()
+    if (left > 0) return Effect.sleep(Math.ceil(left))
+    if (-left > stallMillis && !first.wasExtended) {
+      first.wasExtended = true
+      first.deadline = this.now() + Math.min(this.millis, graceMillis)
+      return Effect.void
+    }
+    // Timers run before sockets are read, and the answer may be there.
+    return Effect.andThen(Effect.yieldNow, Effect.sync(() => this.abandon(first) && first.expire()))
+  }
+
+  private unwatch(watch: Watch): boolean {
+    const before = this.watches
+    this.watches = before.filter((other) => other !== watch)
+    return this.watches.length < before.length
+  }
+
+  private abandon(watch: Watch): boolean {
+    const wasRunning = this.unwatch(watch)
+    if (wasRunning) watch.fiber?.interruptUnsafe()
+    return wasRunning
+  }
+}

@@ -12,8 +12,8 @@ import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Attempt, MakeAttempt, Outcome, Writer } from "../model/writer.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
 import type { Claims } from "../queue/claims.ts"
-import type { WithinDeadline } from "./deadlines.ts"
 import type { Approach, Histories } from "./history.ts"
+import { type LoopContext, type Step, type Steps, Timed } from "./loop.ts"
 import { outcomeOf } from "./outcome.ts"
 import { Retries } from "./retries.ts"
 import type { Settlement } from "./settlement.ts"
@@ -28,7 +28,7 @@ const lockMemoryMillis = 1000
 
 type Of<Tag> = Extract<Outcome, { readonly _tag: Tag }>
 
-export interface JobContext {
+export interface JobContext extends LoopContext {
   readonly writer: Writer
   readonly limits: Limits
   readonly claims: Claims
@@ -36,14 +36,14 @@ export interface JobContext {
   readonly settlement: Settlement
   readonly telemetry: Telemetry
   readonly now: Stopwatch
-  readonly withinDeadline: WithinDeadline
   /** Whether it would hurt others if an attempt on this connection had to wait for a table's lock. */
   readonly mustNotStall: (slot: number) => boolean
   /** The database is out of service for good: takes the calls that wait beside the lanes. */
   readonly takeSideCalls: () => ReadonlyArray<Call>
 }
 
-export class Job {
+/** Every call ends up settled or among the departures, even if the job is stopped. */
+export class Job implements Steps {
   readonly worklist: Worklist
   /** Set while it has stalled and later calls may pass it. */
   claim: Claim | undefined
@@ -68,24 +68,20 @@ export class Job {
     this.turnMillis = turnMillis
   }
 
-  /** Every call ends up settled or among the departures, even if it is interrupted. */
-  run(): Effect.Effect<void> {
-    return Effect.onError(
-      Effect.whileLoop({ while: () => !this.worklist.search.done, body: () => this.step(), step: () => {} }),
-      (cause) => Effect.sync(() => this.abandon(cause))
-    )
+  get isDone(): boolean {
+    return this.worklist.search.done
   }
 
-  private step(): Effect.Effect<void> {
-    const { claims, histories, limits, mustNotStall, now, settlement, telemetry, withinDeadline } = this.context
+  step(): Step {
+    const { claims, histories, limits, mustNotStall, now, settlement, telemetry } = this.context
     this.attempt = undefined
     if (this.failures.culprits >= maxCulprits) {
       this.failures.culprits = -Infinity
       this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order === Order.Free)), "untried")
-      return Effect.void
+      return
     }
     const part = this.screens ? this.worklist.remaining : this.worklist.part
-    if (part.some(isUnwanted)) return Effect.sync(() => settlement.withdrawn(this.worklist.remove(isUnwanted)))
+    if (part.some(isUnwanted)) return settlement.withdrawn(this.worklist.remove(isUnwanted))
     this.attemptedAt = now()
     const expectsLock = histories.size > 0
       && part.some(({ subject }) =>
@@ -104,7 +100,7 @@ export class Job {
       resolve: undefined
     }
     this.screens = false
-    return Effect.flatMap(withinDeadline(Effect.suspend(() => this.write(part, attempt))), (exit) => {
+    return Timed.make(Effect.suspend(() => this.write(part, attempt)), (exit) => {
       telemetry.statements(part, attempt.statements)
       return this.respond(part, outcomeOf(exit, part, attempt, limits.flushTimeout))
     })
@@ -114,24 +110,24 @@ export class Job {
   private readonly mustWait = (call: Call): boolean =>
     call.claim === undefined && this.context.claims.blockerOf(call, this.claim) !== undefined
 
-  private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> {
+  private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
     const { settlement, takeSideCalls, telemetry } = this.context
     const { worklist } = this
     switch (outcome._tag) {
       case "Committed":
         this.commit(part, outcome.written)
-        return Effect.void
+        return
       case "Refused":
         this.refused(part, outcome)
-        return Effect.void
+        return
       case "Regroup":
         for (const call of outcome.alone) telemetry.alone(call, "unshareable")
         worklist.sendAway(new Set(part.filter(this.mustWait)), "queue")
         worklist.isolate(outcome.alone)
-        return Effect.void
+        return
       case "Screened":
         this.screened(part, outcome)
-        return Effect.void
+        return
       case "Locked":
         return this.locked(part, outcome)
       case "Blamed":
@@ -139,7 +135,7 @@ export class Job {
           worklist.remove((call) => outcome.errors.has(call)),
           (call) => Cause.fail(outcome.errors.get(call)!)
         )
-        return Effect.void
+        return
       case "Unavailable":
         return Effect.map(this.waitToRetry(part, outcome.error), (again) => {
           if (!again) settlement.failed([...this.takeAll(), ...takeSideCalls()], () => Cause.fail(outcome.error))
@@ -248,11 +244,11 @@ export class Job {
       const { resolve } = this.attempt!
       if (resolve !== undefined) {
         do {
-          const answer = yield* this.context.withinDeadline(resolve)
+          const answer = yield* this.context.deadlines.within(resolve)
           if (answer === undefined || Exit.isFailure(answer)) continue
           this.attempt!.inDoubt = false
           if (answer.value !== undefined) return this.commit(part, answer.value)
-          return yield* this.respond(part, ifNotCommitted)
+          return yield* this.respond(part, ifNotCommitted) ?? Effect.void
         } while (yield* this.waitToRetry(part, error))
       }
       this.giveUpOnPart(error)
@@ -276,7 +272,7 @@ export class Job {
     this.context.settlement.failed(part, () => unknown, "unknown")
   }
 
-  private abandon(cause: Cause.Cause<never>): void {
+  abandon(cause: Cause.Cause<never>): void {
     const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
     if (this.attempt?.inDoubt) this.giveUpOnPart(Cause.squash(reason))
     this.context.settlement.failed(this.takeAll(), () => reason)

@@ -23,8 +23,11 @@ export interface Writer {
   readonly goesAlone: (subject: Subject) => boolean
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
   readonly planAhead: (call: Call) => void
-  /** No further flush starts for now, so whatever was kept for one can go. */
-  readonly rest: () => void
+  /**
+   * No further job starts for now, so whatever was kept for one can go. While others run, it may keep that a little
+   * longer, and says in how many milliseconds to call again.
+   */
+  readonly rest: (isBusy: boolean) => number
   /** The caller's own open transaction, if its context holds one. */
   readonly transactionOf: (context: Context.Context<never>) => Transaction | undefined
 }

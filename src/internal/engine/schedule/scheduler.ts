@@ -2,10 +2,9 @@
  * Decides which calls get a connection next. A flush runs in a lane. Calls that
  * would hold a lane up go to the side queue, or wait behind a claim.
  */
-import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
+import { Loop } from "../job/loop.ts"
 import { type Call, Claim, mustFollow, Order } from "../model/call.ts"
 import { lockMillis } from "../model/lockWait.ts"
 import type { Backlog } from "../queue/backlog.ts"
@@ -25,12 +24,11 @@ interface Running {
   readonly side: SideJob | undefined
   /** The lines in which it counts since it stalled. */
   lines: ReadonlyArray<Line>
-  fiber: Fiber.Fiber<void> | undefined
+  readonly loop: Loop
 }
 
 export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls"> {
   readonly backlog: Backlog
-  readonly runFork: (effect: Effect.Effect<void>) => Fiber.Fiber<void>
   /** A job has ended. */
   readonly wake: () => void
 }
@@ -57,7 +55,7 @@ export class Scheduler {
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
-      takeSideCalls: () => this.side.takeAll()
+      takeSideCalls: () => this.takeSideCalls()
     }
   }
 
@@ -89,12 +87,19 @@ export class Scheduler {
     this.startSideJobs(this.budget)
   }
 
-  /** Interrupts the running jobs, which settle their own calls, and succeeds with all other calls that it holds. */
-  readonly stop: Effect.Effect<ReadonlyArray<Call>> = Effect.suspend(() => {
+  /** Stops the running jobs, which settle their own calls. One that is in the middle of a step ends right after it. */
+  stop(): void {
     this.isStopped = true
-    const fibers = this.slots.flatMap((slot) => slot?.fiber ?? [])
-    return Effect.map(Fiber.interruptAll(fibers), () => this.side.takeAll())
-  })
+    for (const slot of this.slots) slot?.loop.stop()
+  }
+
+  get isIdle(): boolean {
+    return this.running === 0
+  }
+
+  takeSideCalls(): ReadonlyArray<Call> {
+    return this.side.takeAll()
+  }
 
   /** On a pool no larger than `concurrency`, the lanes may use all of it, as long as none of them is stuck. */
   private get hasFreeLane(): boolean {
@@ -111,7 +116,7 @@ export class Scheduler {
 
   private startFlushes(): void {
     const { backlog, limits, now, telemetry } = this.context
-    const slots: Array<number> = []
+    const loops: Array<Loop> = []
     while (this.hasFreeLane && !this.isStopped) {
       const cause = flushCause(backlog, limits, now)
       if (cause === undefined) break
@@ -126,10 +131,10 @@ export class Scheduler {
       if (scatters || batch.calls.length === 0) continue
       this.lanes++
       this.lanesGoFirst = false
-      slots.push(this.assign(batch.calls, this.approachTo(batch.calls), batch, undefined))
+      loops.push(this.assign(batch.calls, this.approachTo(batch.calls), batch, undefined))
     }
     // Only now, since a job may end, and wake its callers, before `start` returns.
-    for (const slot of slots) this.start(slot)
+    for (const loop of loops) loop.start()
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */
@@ -159,7 +164,7 @@ export class Scheduler {
         )
       }
       this.lanesGoFirst = true
-      this.start(this.assign(calls, approach, undefined, next))
+      this.assign(calls, approach, undefined, next).start()
     }
     this.isStarting = false
   }
@@ -187,19 +192,14 @@ export class Scheduler {
       this.context,
       side?.route === "blocked" ? this.turnMillis(calls) : undefined
     )
-    this.slots[slot] = { job, startedAt: this.context.now(), batch, side, lines: [], fiber: undefined }
+    const loop = new Loop(job, this.context, () => this.ended(slot))
+    this.slots[slot] = { job, startedAt: this.context.now(), batch, side, lines: [], loop }
     this.running++
-    return slot
+    return loop
   }
 
-  private start(slot: number): void {
-    const running = this.slots[slot]!
-    running.fiber = this.context.runFork(
-      Effect.onExitPrimitive(running.job.run(), () => void this.ended(slot, running))
-    )
-  }
-
-  private ended(slot: number, { batch, job, lines, side }: Running): void {
+  private ended(slot: number): void {
+    const { batch, job, lines, side } = this.slots[slot]!
     const { backlog, claims, now, wake } = this.context
     this.slots[slot] = undefined
     this.running--

@@ -53,10 +53,14 @@ export class Lease {
     })
   }
 
-  /** Gives the connection back, unless an attempt is using it. */
-  release(): void {
+  /** Gives the connection back, unless an attempt is using it, or `mayKeep` and it has time left, which it returns. */
+  release(mayKeep: boolean): number {
     const { idle } = this
+    if (idle === undefined) return Infinity
+    const left = mayKeep ? idle.since + maxHoldMillis - performance.now() : 0
+    if (left > 0) return left
     this.idle = undefined
-    if (idle !== undefined) this.runFork(Scope.close(idle.scope, Exit.void))
+    this.runFork(Scope.close(idle.scope, Exit.void))
+    return Infinity
   }
 }

@@ -2,7 +2,7 @@
 import type { Call } from "../../engine/model/call.ts"
 import { lockMillis } from "../../engine/model/lockWait.ts"
 import type { Attempt } from "../../engine/model/writer.ts"
-import { type Row, Unencodable } from "../../row/value.ts"
+import { Unencodable } from "../../row/value.ts"
 import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { parametersOf } from "./insert.ts"
@@ -12,6 +12,11 @@ import { shapeOf, type Style } from "./segments.ts"
 type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
 
 const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passesOthers: false }
+
+const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === usual.lockMillis
+
+const isSingle = ({ rows, sinkPart }: Call, needs: Needs): boolean =>
+  rows.length === 1 && sinkPart === undefined && isUsual(needs) && !needs.passesOthers
 
 const maxShapes = 64
 
@@ -47,12 +52,15 @@ export class Lookahead {
         lockMillis: pipelines ? lockMillis : undefined,
         mustNotStall
       })
-    const isUsual = calls.length === 1 && style === "arrays" && !mustNotStall && lockMillis === usual.lockMillis
-    const binding = isUsual ? bindingOf(calls[0], profiles) : undefined
+    const binding = calls.length === 1 && style === "arrays" && isUsual(needs)
+      ? bindingOf(calls[0], profiles)
+      : undefined
     try {
       if (binding === undefined) return make()
       const [{ rows, sinkPart }] = calls
-      if (sinkPart === undefined) return rows.length === 1 && !watches ? this.forRow(binding, rows[0], make) : make()
+      if (sinkPart === undefined) {
+        return this.known(calls[0], binding, needs) ?? this.remember(calls[0], binding, needs, make())
+      }
       const ready = this.ready.get(rows)
       return ready?.profile === binding ? ready.plan : make()
     } catch (thrown) {
@@ -61,15 +69,24 @@ export class Lookahead {
     }
   }
 
-  private forRow(binding: Binding, row: Row, make: () => Plan): Plan {
-    const plans = this.single.get(binding) ?? this.single.set(binding, new Map()).get(binding)!
-    const shape = shapeOf(row, row.keys())
-    const known = plans.get(shape)
-    if (known !== undefined) {
-      return { ...known, queries: [{ sql: known.queries[0].sql, params: parametersOf(binding, row) }] }
+  /** The plan for a call of one row, if one like it has been planned before, and its values fit. */
+  known(call: Call, binding: Binding, needs: Needs): Plan | undefined {
+    const [row] = call.rows
+    const plan = isSingle(call, needs) ? this.single.get(binding)?.get(shapeOf(row, row.keys())) : undefined
+    try {
+      return plan && { ...plan, queries: [{ sql: plan.queries[0].sql, params: parametersOf(binding, row) }] }
+    } catch (thrown) {
+      if (thrown instanceof Unencodable) return undefined
+      throw thrown
     }
-    const plan = make()
-    if (plan.queries.length === 1 && plans.size < maxShapes) plans.set(shape, plan)
+  }
+
+  private remember(call: Call, binding: Binding, needs: Needs, plan: Plan): Plan {
+    const [row] = call.rows
+    const plans = this.single.get(binding) ?? this.single.set(binding, new Map()).get(binding)!
+    if (isSingle(call, needs) && plan.queries.length === 1 && plans.size < maxShapes) {
+      plans.set(shapeOf(row, row.keys()), plan)
+    }
     return plan
   }
 

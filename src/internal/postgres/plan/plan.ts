@@ -52,7 +52,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const lockMillis = style !== "plain" && footprints.every((f) => f.mayLimitLocks) ? options.lockMillis : undefined
   const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   // Inside the statement, the limit leaves it the only one, and so prepared.
-  const guards = new Guards(limit === undefined || mustNotStall ? undefined : `(SELECT ${limit}) IS NOT NULL`)
+  const rowCount = rowsIn(calls)
+  const once = rowCount === 1 ? limit : `(SELECT ${limit})`
+  const guards = new Guards(limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
   const isShared = calls.length > 1
   const steps = groups.flatMap((group) =>
     group.binding === undefined
@@ -89,7 +91,6 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   // A notification takes a lock inside COMMIT, where a timeout would prove nothing.
   const mayNotify = has("a command other than reading and writing rows") || has("a rule")
     || has("a function that is not known to be harmless")
-  const rowCount = rowsIn(calls)
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
   return {

@@ -17,6 +17,7 @@ import { mayBeOurs, mayBeStale, unencodableCalls } from "./blame.ts"
 import { commit } from "./commit.ts"
 import type { Database } from "./database.ts"
 import { Diagnosis } from "./diagnosis.ts"
+import { expressPlan, sendExpress } from "./express.ts"
 import { isAlone, Lookups, orFinal } from "./lookups.ts"
 
 /**
@@ -39,13 +40,20 @@ export class Attempts {
     this.slot = slot
   }
 
-  readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
-    Effect.match(this.lease.use((session) => Effect.gen(() => this.writeOn(session, calls, attempt))), {
-      onSuccess: this.ended,
-      onFailure: (error) => this.ended(classify(error, calls))
-    })
+  readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> => {
+    const { database } = this
+    const generalWay = (session: Session) =>
+      Effect.map(Effect.gen(() => this.writeOn(session, calls, attempt)), (outcome) => this.ended(outcome))
+    const express = calls.length === 1 ? expressPlan(database, calls[0], attempt) : undefined
+    const sent = this.lease.use(
+      express === undefined
+        ? generalWay
+        : (session) => sendExpress(database, session, calls, express, attempt, generalWay)
+    )
+    return Effect.catch(sent, (error) => Effect.succeed(this.ended(classify(error, calls))))
+  }
 
-  private readonly ended = (outcome: Outcome): Outcome => {
+  private ended(outcome: Outcome): Outcome {
     // A retry is a while off, and a migration may come first.
     if (outcome._tag === "Unavailable" || outcome._tag === "Contended" || outcome._tag === "Lost") this.lookups.forget()
     return outcome

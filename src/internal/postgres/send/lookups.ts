@@ -40,6 +40,8 @@ const isDueForReview = (profile: Profile, hasCompany: boolean): boolean => {
   return isDue
 }
 
+export const noteUse = (profile: Profile): void => void isDueForReview(profile, false)
+
 export class Lookups {
   private confirmed: Map<Subject, Profile | Misfit> | undefined
   private readonly catalog: Catalog
