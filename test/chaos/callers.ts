@@ -13,7 +13,7 @@ const retry = Schedule.min([Schedule.exponential("2 millis"), Schedule.spaced("5
 )
 
 /** Adds each call to the list for its kind in `calls`, and sets its `exit` when it ends. */
-export const callUntil = (isOver, mode, cluster, calls, random) =>
+export const callUntil = (isOver, mode, cluster, calls, random, maxConnections) =>
   Effect.gen(function*() {
     const batcher = yield* Batcher.make({ exactlyOnce: mode === "exactlyOnce", retry })
     const caller = Effect.fnUntraced(function*(name) {
@@ -32,5 +32,8 @@ export const callUntil = (isOver, mode, cluster, calls, random) =>
     yield* Effect.forEach(names, caller, { concurrency: "unbounded" })
   }).pipe(
     Effect.scoped,
-    Effect.provide([PgClient.layer({ url: Redacted.make(cluster.proxy.url), applicationName }), Logger.layer([])])
+    Effect.provide([
+      PgClient.layer({ url: Redacted.make(cluster.proxy.url), applicationName, maxConnections }),
+      Logger.layer([])
+    ])
   )

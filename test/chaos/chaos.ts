@@ -1,6 +1,5 @@
 /** Concurrent callers on a server that keeps failing, then an audit of every call against the tables. */
 import { Effect, Fiber } from "effect"
-import { range } from "../support/calls.ts"
 import { seeded } from "../support/random.ts"
 import { audit } from "./audit.ts"
 import { callUntil } from "./callers.ts"
@@ -18,7 +17,9 @@ const faultsInRound = 2500
 const faultsUnderLoad = async (mode, cluster, count, seed, signal) => {
   const calls = Object.fromEntries(Object.keys(work).map((name) => [name, []]))
   let over = false
-  const batchers = range(2).map((i) => callUntil(() => over, mode, cluster, calls, seeded(seed + 1 + i)))
+  const batchers = [10, 1].map((poolSize, i) =>
+    callUntil(() => over, mode, cluster, calls, seeded(seed + 1 + i), poolSize)
+  )
   const fiber = Effect.runFork(Effect.all(batchers, { concurrency: "unbounded" }))
   const hasEnded = () => signal.aborted || fiber.pollUnsafe() !== undefined
   try {

@@ -63,10 +63,10 @@ export const startCluster = async () => {
     configure,
     clearLog: () => primary.clearLog(),
 
-    whileLocked: async (table, action) => {
+    whileLocked: async (table, action, statement = `LOCK ${table}`) => {
       const client = await pool.connect()
       try {
-        await client.query(`BEGIN; LOCK ${table}`)
+        await client.query(`BEGIN; ${statement}`)
         return await action()
       } finally {
         await client.query("ROLLBACK").finally(() => client.release())

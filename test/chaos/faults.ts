@@ -79,6 +79,14 @@ const timeoutInTrigger = (setting) =>
       withTimeout(cluster, setting, 20, () => cluster.whileLocked("rules", () => holdsWithin(100, isSeen)))
   )
 
+/** Holds a lock until an attempt gives up on it, and breaks a connection while calls are waiting for it. */
+const locking = (table, statement) =>
+  provoking(({ code }) => code === "55P03", (cluster, random, isSeen) =>
+    cluster.whileLocked(table, async () => {
+      await holdsWithin(200, isSeen)
+      await onRequest(cluster, random, random.pick(["dropAnswer", "abandon"]))
+    }, statement))
+
 /** Each with its number of cards in the deck. The quicker a fault, the more often it comes. */
 const cheapFaults = (version) => ({
   dropAnswer: [8, sabotaging("dropAnswer")],
@@ -87,6 +95,8 @@ const cheapFaults = (version) => ({
   cut: [2, breaking(({ proxy }) => proxy.cut())],
   terminate: [6, terminate],
   cancel: [8, cancel],
+  tableLock: [1, locking("receipts")],
+  rowLock: [1, locking("owners", "SELECT FROM owners WHERE part = 1 FOR UPDATE")],
   statementTimeout: [2, timeout("statement_timeout")],
   statementTimeoutInTrigger: [1, timeoutInTrigger("statement_timeout")],
   ...version >= 17 && {

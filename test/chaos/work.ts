@@ -65,6 +65,16 @@ export const work = {
     result: (rows) => rows.map(({ id }) => ({ id }))
   },
 
+  // Calls of two rows or more need a parent that is sometimes locked.
+  child: {
+    ...appending(
+      "children",
+      `CREATE TABLE owners (part int PRIMARY KEY); INSERT INTO owners VALUES (0), (1), (2);
+       ALTER TABLE children ADD CHECK (ok), ADD FOREIGN KEY (part) REFERENCES owners`
+    ),
+    callers: 4
+  },
+
   trigger: {
     ...appending("vetted", "CREATE TRIGGER obey BEFORE INSERT ON vetted FOR EACH ROW EXECUTE FUNCTION obey_rules()"),
     callers: 1

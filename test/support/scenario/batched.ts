@@ -34,7 +34,12 @@ const inTransaction = Effect.fnUntraced(function*(sql, local, calls) {
 const inRound = Effect.fnUntraced(function*(stage, { duringMigration, migration }, calls) {
   if (!duringMigration) {
     if (migration.length > 0) yield* Effect.promise(() => stage.migrate(migration))
-    return yield* together(calls)
+    if (calls.length % 2 === 0) return yield* together(calls)
+    const free = yield* Effect.promise(stage.lockRows)
+    const round = yield* start(together(calls))
+    // Long enough for the batcher to give up on a lock, and set calls aside.
+    yield* Effect.andThen(Effect.timeoutOption(Fiber.await(round), 150), Effect.promise(free))
+    return yield* Fiber.join(round)
   }
   const commit = yield* Effect.promise(() => stage.beginMigration(migration))
   const round = yield* start(together(calls))

@@ -75,6 +75,14 @@ export const withStage = (url, { ddl, role, schemas, setup, twins }, body) =>
             await admin("COMMIT")
           }
         },
+        /** Locks about half of all rows, which changes no outcome, and gives a function that frees them. */
+        lockRows: async () => {
+          const selects = (await tables()).map((name) =>
+            `SELECT FROM ONLY ${name} t WHERE hashtext(t::text) > 0 FOR UPDATE`
+          )
+          await script(["BEGIN", ...selects])
+          return () => admin("COMMIT")
+        },
         /** Every stored row, as sorted lines. */
         contents: async () => {
           const selects = (await tables()).map((name) =>

@@ -19,6 +19,10 @@ export interface Batch {
   readonly order: Order
 }
 
+/** Callers that are shared between lanes come back at different times, so Node and the server both stay busy. */
+export const shareOf = (rows: number, freeLanes: number): number =>
+  Math.ceil(rows / Math.max(1, Math.min(freeLanes, Math.floor(rows / leastShare))))
+
 /** Why the queue should be flushed now, or `undefined` if it is empty or may linger on. */
 export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): FlushCause | undefined => {
   const oldest = backlog.peek()
@@ -43,10 +47,7 @@ export const takeBatch = (
   ahead: Order,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
-  // Callers that are shared between lanes come back at different times, so Node and the server both stay busy.
-  const share = limits.linger === 0 && backlog.queuedOrdered === 0
-    ? Math.ceil(backlog.queuedRows / Math.max(1, Math.min(freeLanes, Math.floor(backlog.queuedRows / leastShare))))
-    : Infinity
+  const share = limits.linger === 0 && backlog.queuedOrdered === 0 ? shareOf(backlog.queuedRows, freeLanes) : Infinity
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
   let rows = 0
   let bytes = 0

@@ -8,6 +8,7 @@ import type { Route } from "../job/worklist.ts"
 import type { Call, Subject } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
 import type { Writer } from "../model/writer.ts"
+import { shareOf } from "./due.ts"
 
 export interface Line extends Readonly<Record<Route, MutableList.MutableList<Call>>> {
   readonly subject: Subject
@@ -109,7 +110,10 @@ export class SideQueue {
     if (line.untried.length === 1 && this.writer.goesAlone(line.subject)) return job("untried", 1)
     const approach = this.histories.get(line.subject)?.approach(line.untried.length) ?? allTogether
     if (approach.screens || approach === allTogether) {
-      return line.runningWhole < this.limits.concurrency ? job("untried", Infinity, approach, true) : undefined
+      const free = this.limits.concurrency - line.runningWhole
+      return free > 0
+        ? job("untried", this.limits.linger > 0 ? Infinity : shareOf(line.untried.length, free), approach, true)
+        : undefined
     }
     // A whole job's callers will soon be back, and then there may be enough to screen.
     return line.runningWhole === 0 ? job("untried", approach.size) : undefined
