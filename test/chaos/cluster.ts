@@ -25,7 +25,7 @@ const settings = {
 const connect = ({ url }, version) => {
   const timeouts = version >= 17 ? ["statement_timeout", "transaction_timeout"] : ["statement_timeout"]
   const options = [...timeouts.map((name) => `-c ${name}=0`), "-c log_min_duration_statement=-1"].join(" ")
-  return new pg.Pool({ connectionString: url, options })
+  return new pg.Pool({ connectionString: url, options, idleTimeoutMillis: 0 })
     .on("error", () => {})
     .on("connect", (client) => client.on("error", () => {}))
 }
@@ -49,6 +49,8 @@ export const startCluster = async () => {
 
   /** Changes a setting in every session, from its next statement on. */
   const configure = async (name, setting) => {
+    // A timeout strikes a new session before its own options apply, so open all that a fault needs first.
+    if (setting) await Promise.all([query("SELECT"), query("SELECT"), query("SELECT")])
     await query(`ALTER SYSTEM SET ${name} = '${setting}'`)
     await query("SELECT pg_reload_conf()")
   }
