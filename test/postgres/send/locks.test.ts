@@ -211,3 +211,15 @@ dbTest("a trigger that catches errors never sees the batcher's own lock timeout"
   yield* Effect.all([untilWaiting(db), Effect.sleep(200), lock.release, Fiber.join(call)])
   expect(yield* db.select("SELECT min(n) FROM t")).toEqual([1])
 })
+
+dbTest("a function's own lock_timeout fails its call, as it would alone", function*(db) {
+  yield* db.run(
+    ...create,
+    ...trigger("AFTER INSERT", "other", "UPDATE t SET n = 1", "f"),
+    "ALTER FUNCTION f SET lock_timeout = 10"
+  )
+  yield* holding(db, "SELECT FROM t FOR UPDATE")
+  const batcher = yield* Batcher.make()
+  const update = batcher.execute("UPDATE t SET n = length(set_config('lock_timeout', '10', true))", [[]])
+  expect(yield* together([batcher.insert(other, { k: 1 }), update])).toEqual(["55P03", "55P03"])
+})

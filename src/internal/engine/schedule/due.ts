@@ -8,8 +8,8 @@ import type { Claims } from "../queue/claims.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
 const leastShare = 64
-/** The statements of a mixed flush cannot be prepared, which takes about this many rows in each to make up for. */
-const leastRowsForTable = 8
+/** The statements of a mixed flush cannot be prepared. It takes about this many rows to make up for that. */
+const breakEven = (tables: number): number => 8 + 2 * tables
 
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {
@@ -71,5 +71,5 @@ export const isScattered = ({ calls, order, rows }: Batch, limits: Limits): bool
   if (order !== Order.Free || limits.linger > 0 || calls.every(({ subject }) => subject === calls[0].subject)) {
     return false
   }
-  return rows < leastRowsForTable * new Set(calls.map(({ subject }) => subject)).size
+  return rows < breakEven(new Set(calls.map(({ subject }) => subject)).size)
 }

@@ -1,8 +1,9 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
+import { checksum, type Condition, equals } from "../sharing/checksum.ts"
 import { type Footprint, keepsSnapshotSql } from "../sharing/footprint.ts"
 import {
-  columnsVersionSql,
+  columnsSumSql,
   defaultsVersionSql,
   fieldsVersionSql,
   readsArrayNullsSql,
@@ -14,28 +15,33 @@ export interface Conditions {
   /** A comment that differs for each definition, so that no prepared statement outlives the types that it was made for. */
   readonly tag: string
   /** It is the same table, and these columns have the same types. */
-  readonly types: ReadonlyArray<string>
+  readonly types: ReadonlyArray<Condition>
+  /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
+  readonly typesAfterwards: ReadonlyArray<Condition>
+  /** What `behaviour` needs beside `types`. */
+  readonly width: ReadonlyArray<Condition>
   /** Writing to it runs the same code. */
-  readonly behaviour: ReadonlyArray<string>
-  readonly defaults: ReadonlyArray<string>
+  readonly behaviour: ReadonlyArray<Condition>
+  readonly defaults: ReadonlyArray<Condition>
   /** The session reads NULL in an array as a null. */
-  readonly nulls: ReadonlyArray<string>
-  readonly columns: ReadonlyArray<string>
+  readonly nulls: ReadonlyArray<Condition>
+  readonly columns: ReadonlyArray<Condition>
 }
 
 export const conditionsOf = (relation: Relation, used: Iterable<Column>, footprint: Footprint): Conditions => {
   const { hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
   const table = system`${oid}::oid`
-  const is = (version: string, value: string) => system`${version} = '${value}'::numeric`
+  const sameTable = system`${quoteText(sql)}::regclass::oid = ${table}`
+  const sameColumns = checksum(columnsSumSql, [oid], BigInt(versions.columns))
+  const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
   // Arrays of two different types cannot be compared, so after a change of type this fails to parse. The planner folds
   // it away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
-  const [comparisons, checks] = [["true"], [system`${quoteText(sql)}::regclass::oid = ${table}`]]
+  const [comparisons, checks] = [["true"], [sameTable, ...sameFields]]
   for (const { name, typeOid, typeSql } of used) {
     const column = `(NULL::${rowType}).${quote(name)}`
     if (typeOid < firstUserOid) comparisons.push(system`ARRAY[${column}] = ARRAY[NULL::${typeSql}]`)
     else checks.push(system`pg_typeof(${column})::oid = ${typeOid}::oid`)
   }
-  if (hasComposites) checks.push(is(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields))
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
   // This too fails to parse, once there is a new column, whose type may bring code with it.
   const sameWidth = `(true OR ROW(${relation.columns.map(() => "NULL").join()})::${rowType} IS NULL)`
@@ -46,9 +52,11 @@ export const conditionsOf = (relation: Relation, used: Iterable<Column>, footpri
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,
     types: [...checks, `(${comparisons.join(" OR ")})`],
-    behaviour: [sameWidth, ...seesMigrations, ...footprint.conditions, ...rights],
-    defaults: [...seesMigrations, is(defaultsVersionSql(table), versions.defaults)],
+    typesAfterwards: [sameTable, sameColumns, ...sameFields],
+    width: [sameWidth],
+    behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
+    defaults: [...seesMigrations, equals(defaultsVersionSql(table), versions.defaults)],
     nulls: [readsArrayNullsSql],
-    columns: [is(columnsVersionSql(table), versions.columns)]
+    columns: [sameColumns]
   }
 }

@@ -1,44 +1,76 @@
 /**
- * Makes a statement fail if its table is no longer as it was when the statement
- * was built. Without that, a stale cast could cut a value, and a new trigger could
- * drop a row unseen. Each condition costs the server a little, so a statement
- * checks only what it relies on.
+ * Makes a transaction fail if its tables are no longer as they were when its
+ * statements were built. Without that, a stale cast could cut a value, and a new
+ * trigger could drop a row unseen. Each condition costs the server a little, so a
+ * transaction checks only what it relies on.
  */
 import type { Binding } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
+import { type Condition, merge } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-export type Reliance = Exclude<keyof Conditions, "tag" | "types">
+export type Reliance = Exclude<keyof Conditions, "tag" | "types" | "typesAfterwards" | "width">
 
-/** The guards of one transaction. A table's first statement locks out migrations, so no condition is needed twice. */
+/**
+ * The guards of one transaction. For one table, a guard goes inside its statement, which can then be prepared. That
+ * statement locks out migrations, so no condition is needed twice. Several tables get one guard after all their
+ * statements, which is far less for the server to plan.
+ */
 export class Guards {
   /** Tables to lock before the transaction takes its snapshot, which would otherwise hide a migration. */
   readonly locks = new Set<string>()
-  private readonly checked = new Set<string>()
+  private readonly checked = new Set<Condition>()
+  private readonly postponed: Array<Condition> = []
+  private readonly isInline: boolean
   /** SQL for the first guard to evaluate as well, before any row is written. */
   private first: string | undefined
 
-  constructor(first: string | undefined) {
+  constructor(isInline: boolean, first: string | undefined) {
+    this.isInline = isInline
     this.first = first
   }
 
-  /** Checks the table's identity, its types and these. `undefined` if all have been checked. */
-  ofTable({ conditions, relation }: Binding, reliances: ReadonlyArray<Reliance>): string | undefined {
+  /** Checks the table's identity, its types and these. Gives the SQL for the table's statement, if it needs any. */
+  ofTable(
+    { conditions, relation }: Binding,
+    reliances: ReadonlyArray<Reliance>,
+    isInline = this.isInline
+  ): string | undefined {
     const { keepsSnapshot, mayLock } = relation.session
     if (reliances.length > 0 && keepsSnapshot && mayLock && relation.kind !== "f") this.locks.add(relation.sql)
-    return this.of(conditions.types.concat(...reliances.map((reliance) => conditions[reliance])))
-  }
-
-  of(conditions: ReadonlyArray<string>): string | undefined {
-    const tests = conditions.filter((test) => this.checked.size < this.checked.add(test).size)
+    const relied = reliances.flatMap((reliance) => conditions[reliance])
+    if (!isInline) {
+      return void this.postpone([...this.isInline ? conditions.types : conditions.typesAfterwards, ...relied])
+    }
+    const tests = this.unchecked([
+      ...conditions.types,
+      ...reliances.includes("behaviour") ? conditions.width : [],
+      ...relied
+    ])
     if (this.first !== undefined && tests.length > 0) tests.push(this.first)
     this.first = undefined
-    // SQL has no way to raise an error but a cast that fails.
-    return tests.length === 0
-      ? undefined
-      : system`(CASE WHEN ${tests.join(" AND ")} THEN 'true' ELSE '${staleMarker}' END)::bool`
+    return failUnless(tests)
+  }
+
+  postpone(conditions: ReadonlyArray<Condition>): void {
+    this.postponed.push(...this.unchecked(conditions))
+  }
+
+  /** The guard to run last, when the statements hold their tables' locks. */
+  get last(): string | undefined {
+    return failUnless(this.postponed)
+  }
+
+  private unchecked(conditions: ReadonlyArray<Condition>): Array<Condition> {
+    return conditions.filter((test) => this.checked.size < this.checked.add(test).size)
   }
 }
+
+/** SQL has no way to raise an error but a cast that fails. */
+const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
+  conditions.length === 0
+    ? undefined
+    : system`(CASE WHEN ${merge(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`

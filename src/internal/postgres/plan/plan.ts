@@ -53,8 +53,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   // Inside the statement, the limit leaves it the only one, and so prepared.
   const rowCount = rowsIn(calls)
+  const isOneTable = groups.length === 1
   const once = rowCount === 1 ? limit : `(SELECT ${limit})`
-  const guards = new Guards(limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
+  const guards = new Guards(isOneTable, limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
   const isShared = calls.length > 1
   const steps = groups.flatMap((group) =>
     group.binding === undefined
@@ -65,7 +66,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const distributed = has("a foreign table")
   const preamble: Array<Query> = []
   if (ownsTransaction) {
-    if (isShared || (options.watches && style !== "plain")) steps.push(...commandGuard(profiles, guards))
+    if (isShared || (options.watches && style !== "plain")) guardCommands(profiles, guards)
+    const { last } = guards
+    if (last !== undefined) steps.push(silent(bare(`SELECT ${last}`)))
     if (guards.locks.size > 0) {
       if (lockMillis !== undefined) {
         preamble.push({ ...bare(`SET LOCAL lock_timeout = ${lockMillis}`), mode: "unprepared" })
@@ -128,9 +131,9 @@ const tableSteps = (group: Group, binding: Binding, guards: Guards, style: Style
     const isOneKey = segments.length === 1 && segments[0].rows.length === 1
     steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
   }
-  // A rule would repeat a guard that was part of its statement. Afterwards, the table's lock is held.
-  const guard = style !== "plain" && isPlain ? guards.ofTable(binding, []) : undefined
-  return guard === undefined ? steps : [...steps, silent(bare(`SELECT ${guard}`))]
+  // A rule would repeat a guard that was part of its statement.
+  if (style !== "plain" && isPlain) guards.ofTable(binding, [], false)
+  return steps
 }
 
 /** The OIDs of the tables whose keys the steps do not take in one ascending pass. */
@@ -144,14 +147,10 @@ const unsortedTables = (steps: ReadonlyArray<Step>): Array<number> => {
   return [...unsorted].sort((a, b) => a - b)
 }
 
-/** It comes last, when the statements hold their tables' locks. */
-const commandGuard = (profiles: Profiles, guards: Guards): Array<Step> => {
-  const conditions: Array<string> = []
+const guardCommands = (profiles: Profiles, guards: Guards): void => {
   for (const [subject, { footprint }] of profiles) {
     if (typeof subject !== "string") continue
-    conditions.push(...footprint.conditions)
+    guards.postpone(footprint.conditions)
     for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
   }
-  const guard = guards.of(conditions)
-  return guard === undefined ? [] : [silent(bare(`SELECT ${guard}`))]
 }

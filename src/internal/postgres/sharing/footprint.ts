@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
+import type { Condition } from "./checksum.ts"
 import { mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
 import { type Origin, Walk } from "./walk.ts"
@@ -26,7 +27,7 @@ export interface Footprint {
   readonly locks: ReadonlyArray<string>
   readonly hasKeysOnPartitions: boolean
   /** SQL that is true while all of this is. */
-  readonly conditions: ReadonlyArray<string>
+  readonly conditions: ReadonlyArray<Condition>
   /** What `sessionSql` gave when it was read. */
   readonly session: string
 }

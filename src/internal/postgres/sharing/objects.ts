@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
+import { type Checksum, checksum, type Condition, equals, versionOf } from "./checksum.ts"
 
 /** An expression or a query as the catalog stores it, which refers to functions and tables by OID. */
 export type Tree = string
@@ -60,6 +61,7 @@ export interface FunctionFacts {
   readonly language: string
   /** `pg_proc.provolatile`. */
   readonly volatility: string
+  readonly setsLockTimeout: boolean
   /** The body, or for a compiled function its name in C. */
   readonly source: string
   /** A body in the SQL standard's form, the defaults of its arguments, and the functions of an aggregate. */
@@ -99,7 +101,7 @@ export interface Objects {
   readonly typesNamed: ReadonlyMap<string, ReadonlyArray<number>>
   readonly operatorsNamed: ReadonlyMap<string, ReadonlyArray<number>>
   /** SQL that is true while all of this is. */
-  readonly conditions: ReadonlyArray<string>
+  readonly conditions: ReadonlyArray<Condition>
 }
 
 /** SQL for an array of each kind of `Wanted`. */
@@ -117,40 +119,40 @@ const namedRelations = (
 const namedFunctions = (lists: Lists) =>
   system`pg_proc c WHERE proname = ANY (${lists.names}) AND ${inReach("pronamespace", lists)}`
 
-/** A row's `xmin` changes when another transaction changes the row, and its `ctid` when the same one does. */
-export const versionOf = (rows: string, number = system`c.xmin::text::int8 + hashtid(c.ctid)`) =>
-  system`(SELECT COALESCE(sum(${number}), 0) FROM ${rows})`
+/** Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table. */
+const dependents = (tables: string) =>
+  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${tables})`)
+
+const widthAndSecurity = (tables: string) =>
+  versionOf(
+    system`pg_class c WHERE oid = ANY (${tables})`,
+    system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
+  )
+
+/** Triggers and rules can be turned on and off. */
+const triggers = (tables: string) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${tables})`)
+const rules = (tables: string) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${tables})`)
+
+const ofTables = (sumOf: Checksum["sumOf"]) => ({ sumOf, sql: ({ relations }: Lists) => sumOf(relations) })
 
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
   readonly sql: (lists: Lists) => string
+  readonly sumOf?: Checksum["sumOf"]
   readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">, isOwnTable: boolean) => boolean
 }> = [
+  { ...ofTables(dependents), isNeeded: ({ relations }) => relations.size > 0 },
   {
-    // Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table.
-    sql: ({ relations }) =>
-      versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${relations})`),
-    isNeeded: ({ relations }) => relations.size > 0
-  },
-  {
-    sql: ({ relations }) =>
-      versionOf(
-        system`pg_class c WHERE oid = ANY (${relations})`,
-        system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
-      ),
+    ...ofTables(widthAndSecurity),
     // A table's own statement notices a new column for free.
     isNeeded: (_, { relations }, isOwnTable) =>
       relations.size > (isOwnTable ? 1 : 0) || [...relations.values()].some(({ hasPolicies }) => hasPolicies)
   },
   {
-    // Triggers and rules can be turned on and off.
-    sql: ({ relations }) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`),
+    ...ofTables(triggers),
     isNeeded: (_, { relations }) => [...relations.values()].some(({ hasTriggers }) => hasTriggers)
   },
-  {
-    sql: ({ relations }) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`),
-    isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules)
-  },
+  { ...ofTables(rules), isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
   {
     sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions}) AND oid >= ${firstUserOid}::oid`),
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
@@ -237,6 +239,7 @@ const functionFacts = system`json_build_object(
   'name', proname,
   'isBuiltIn', oid < ${firstUserOid}::oid,
   'language', (SELECT lanname FROM pg_language l WHERE l.oid = prolang),
+  'setsLockTimeout', strpos(concat(proconfig), 'lock_timeout') > 0,
   'volatility', provolatile,
   'source', prosrc,
   'trees', ARRAY[concat(prosqlbody), concat(proargdefaults), concat((
@@ -312,8 +315,14 @@ export const readObjects = (
       functionsNamed: byName("functionsNamed"),
       typesNamed: byName("typesNamed"),
       operatorsNamed: byName("operatorsNamed"),
-      conditions: versions.flatMap(({ isNeeded, sql }, i) =>
-        isNeeded(wanted, found, isOwnTable) ? [system`${sql(literals)} = ${numbers[i]}::numeric`] : []
+      conditions: versions.flatMap(({ isNeeded, sql, sumOf }, i): Array<Condition> =>
+        !isNeeded(wanted, found, isOwnTable)
+          ? []
+          : [
+            sumOf === undefined
+              ? equals(sql(literals), numbers[i])
+              : checksum(sumOf, [...relations], BigInt(numbers[i]))
+          ]
       )
     }
   })

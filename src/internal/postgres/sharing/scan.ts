@@ -21,7 +21,8 @@ export interface Scan {
   readonly events: ReadonlyArray<Event>
   /** It may do something other than compute, read and write rows. */
   readonly hasOtherCommands: boolean
-  readonly catchesErrors: boolean
+  /** It catches errors, or names `lock_timeout`, so it could notice the batcher's own. */
+  readonly mindsTimeouts: boolean
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(" "))
@@ -49,7 +50,7 @@ export const startsStatement = (tokens: ReadonlyArray<Token>, i: number): boolea
 export const scan = (text: string, isBody = true): Scan => {
   const tokens = [...tokensOf(text)]
   const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
-  let [hasOtherCommands, catchesErrors] = [false, false]
+  let [hasOtherCommands, mindsTimeouts] = [false, /lock_timeout/i.test(text)]
   tokens.forEach((token, i) => {
     if (token.kind === "doubtful") hasOtherCommands = true
     if (!isName(token)) return
@@ -58,7 +59,7 @@ export const scan = (text: string, isBody = true): Scan => {
     if (after === "(") calls.add(clip(token.text))
     if (before === "." || (word === "from" && before === "distinct")) return
     keywords.add(word)
-    if (word === "exception" && after === "when") catchesErrors = true
+    if (word === "exception" && after === "when") mindsTimeouts = true
     if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") hasOtherCommands = true
     if (word === "execute" || (word === "into" && temporary.has(after))) hasOtherCommands = true
     if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
@@ -73,7 +74,7 @@ export const scan = (text: string, isBody = true): Scan => {
     targets: [...targets].sort(),
     events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),
     hasOtherCommands,
-    catchesErrors
+    mindsTimeouts
   }
 }
 

@@ -73,6 +73,11 @@ export class Walk {
     if (this.isDeferred && !isSelfContained) this.features.add("a deferred trigger that uses tables")
   }
 
+  private noteTimeouts(): void {
+    this.passesErrorsOn = false
+    this.note("code that catches errors or uses lock_timeout")
+  }
+
   private isNew(...key: ReadonlyArray<unknown>): boolean {
     return this.seen.size < this.seen.add(`${this.isDeferred} ${key.join()}`).size
   }
@@ -220,7 +225,8 @@ export class Walk {
   /** A function's own word on its volatility is taken only where its code cannot be read. */
   private body(facts: FunctionFacts): void {
     const { isBuiltIn, language, searchPath, source, trees } = facts
-    if (!isBuiltIn) { for (const tree of trees) this.tree(tree) }
+    if (facts.setsLockTimeout) this.noteTimeouts()
+    for (const tree of isBuiltIn ? [] : trees) this.tree(tree)
     if (language === "internal" || language === "c" || isBuiltIn) {
       return this.note(featureOfCompiled(facts))
     }
@@ -232,13 +238,10 @@ export class Walk {
     this.text(scan(source))
   }
 
-  private text({ calls, catchesErrors, events, hasOtherCommands, names, symbols, targets, usesTables }: Scan): void {
+  private text({ calls, mindsTimeouts, events, hasOtherCommands, names, symbols, targets, usesTables }: Scan): void {
     const { functionsNamed, operatorsNamed, relationsNamed, types, typesNamed } = this.objects
     this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
-    if (catchesErrors) {
-      this.passesErrorsOn = false
-      this.note("code that catches errors")
-    }
+    if (mindsTimeouts) this.noteTimeouts()
     for (const symbol of symbols) this.wanted.symbols.add(symbol)
     for (const [operator, oids] of operatorsNamed) {
       if ([...operator].every((symbol) => symbols.includes(symbol))) { for (const oid of oids) this.function(oid) }

@@ -33,7 +33,7 @@ type Unproven =
   | "a deferred trigger that uses tables"
   | "a function that is not known to be harmless"
   | "a command other than reading and writing rows"
-  | "code that catches errors"
+  | "code that catches errors or uses lock_timeout"
   | "a rule"
   | "a foreign table"
   | "a temporary table"
