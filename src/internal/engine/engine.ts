@@ -118,6 +118,10 @@ export const makeEngine = Effect.fnUntraced(function*(
   }
 
   const withdraw = (call: Call): void => {
+    if (call.held !== undefined) {
+      settlement.withdrawn([call])
+      return void wake.openUnsafe()
+    }
     if (call.state === "inFlight") call.isUnwanted = true
     if (call.state !== "waiting" && call.state !== "queued") return
     telemetry.rows("withdrawn", call)

@@ -3,7 +3,7 @@ import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schedule, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, range, start, status, together } from "../../support/calls.ts"
-import { dbTest, holding, looseTable, trigger, until } from "../../support/database.ts"
+import { dbTest, holding, looseTable, trigger, until, withClient } from "../../support/database.ts"
 
 const create = [
   "CREATE TABLE p (id int PRIMARY KEY)",
@@ -222,4 +222,108 @@ dbTest("a function's own lock_timeout fails its call, as it would alone", functi
   const batcher = yield* Batcher.make()
   const update = batcher.execute("UPDATE t SET n = length(set_config('lock_timeout', '10', true))", [[]])
   expect(yield* together([batcher.insert(other, { k: 1 }), update])).toEqual(["55P03", "55P03"])
+})
+
+for (const maxConnections of [2, 3]) {
+  dbTest(`on a pool of ${maxConnections}, calls pass a blocked row and two stalled flushes`, function*(db) {
+    yield* db.run(...create)
+    const batcher = yield* Batcher.make({ tables: [plain, other], drainTimeout: 0 })
+    const table = yield* holding(db, "LOCK t")
+    for (const k of range(2)) yield* Effect.andThen(start(batcher.insert(plain, { k })), Effect.sleep(5))
+    expect(yield* batcher.insert(other, { k: 1 })).toBe(1)
+    yield* Effect.andThen(table.release, batcher.flush)
+    yield* holding(db, "SELECT FROM p WHERE id = 2 FOR UPDATE")
+    yield* Effect.andThen(start(batcher.insert(plain, { k: 2, p: 2 })), Effect.sleep(200))
+    expect(yield* batcher.insert(plain, { k: 3, p: 1 })).toBe(1)
+  }, { maxConnections })
+}
+
+dbTest("a statement that is new to the batcher does not pass a call that waits behind another", function*(db) {
+  yield* db.run(...create)
+  for (const _ of range(5)) {
+    const batcher = yield* Batcher.make({ tables: [counters] })
+    const lock = yield* holding(db, "SELECT FROM t FOR UPDATE")
+    for (const millis of [120, 20]) yield* Effect.andThen(batcher.submit(counters, [{ k: -1 }]), Effect.sleep(millis))
+    yield* start(batcher.execute("UPDATE t SET n = $1 WHERE k = -1", [[0]]))
+    yield* Effect.all([Effect.sleep(1), lock.release, batcher.flush])
+    expect(yield* db.select("SELECT n FROM t WHERE k = -1")).toEqual([0])
+  }
+})
+
+dbTest("a call does not wait for the keys of a later call, or of one that was interrupted", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make({ tables: [counters], drainTimeout: 0 })
+  const count = (...ks) => Effect.tap(start(batcher.insertMany(counters, ks.map((k) => ({ k })))), Effect.sleep(150))
+  yield* holding(db, "SELECT FROM t WHERE k = -1 FOR UPDATE")
+  const short = yield* holding(db, "SELECT FROM t WHERE k = -2 FOR UPDATE")
+  const [, , second, both, last] = yield* Effect.all([count(-1), count(-2), count(-2), count(-1, -2), count(-2)])
+  yield* short.release
+  expect([yield* Fiber.join(second), status(last)]).toEqual([[{ n: 2 }], "pending"])
+  yield* Fiber.interrupt(both)
+  expect([yield* Fiber.join(last), (yield* batcher.stats).inFlight]).toEqual([[{ n: 3 }], 1])
+})
+
+for (const [maxConnections, seconds] of [[10, 0.7], [2, 0.08]]) {
+  dbTest(`on a pool of ${maxConnections}, a call gets a row that others take in turn`, function*(db) {
+    yield* db.run(...create)
+    const batcher = yield* Batcher.make({ tables: [counters] })
+    const take = db.admin.run(
+      `DO $$ BEGIN PERFORM FROM t WHERE k = -1 FOR UPDATE; PERFORM pg_sleep(${seconds}); END $$`
+    )
+    const others = yield* Effect.forEach(range(2), () => start(Effect.forever(take)))
+    yield* Effect.sleep(200)
+    expect(yield* batcher.insert(counters, { k: -1 })).toEqual({ n: 1 })
+    yield* Fiber.interruptAll(others)
+  }, { maxConnections })
+}
+
+dbTest("a deferred key that meets a lock leaves no one in doubt", function*(db) {
+  yield* db.run(...create, "CREATE TABLE d (k int, p int REFERENCES p DEFERRABLE INITIALLY DEFERRED)")
+  const batcher = yield* Batcher.make()
+  const checkpoint = { statement: "UPDATE other SET n = $1", values: () => [1] }
+  const calls = together([
+    batcher.execute("INSERT INTO d VALUES ($1, 1) RETURNING k", [[1]]),
+    Effect.map(
+      Stream.run(Stream.make({ p: 1 }), batcher.sink(looseTable("d", ["p"]), { checkpoint })),
+      (r) => r.written
+    )
+  ])
+  expect(yield* calls).toEqual([1, 1])
+  const lock = yield* holding(db, "LOCK p")
+  const fiber = yield* start(calls)
+  yield* Effect.andThen(Effect.sleep(400), lock.release)
+  expect(yield* Fiber.join(fiber)).toEqual([1, 1])
+})
+
+dbTest("a statement trigger that meets a lock leaves no one in doubt", function*(db) {
+  const [createFunction] = trigger("", "", "UPDATE t SET n = 1 WHERE k = -1", "f")
+  yield* db.run(...create, createFunction, "CREATE TRIGGER f BEFORE INSERT ON other EXECUTE FUNCTION f()")
+  const batcher = yield* Batcher.make({ flushTimeout: 1000, tables: [other] })
+  const lock = yield* holding(db, "SELECT FROM t FOR UPDATE")
+  const fiber = yield* start(outcome(batcher.insert(other, { k: 1 })))
+  yield* Effect.andThen(Effect.sleep(1500), lock.release)
+  expect(yield* Fiber.join(fiber)).toBe(1)
+})
+
+dbTest("a connection that is lost for one call does not fail those that wait for a lock", function*(db) {
+  yield* db.run(...create, ...trigger("BEFORE INSERT", "other", "PERFORM pg_terminate_backend(pg_backend_pid())"))
+  const batcher = yield* Batcher.make({ tables: [plain, other], retry: Schedule.recurs(0) })
+  const lock = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const blocked = yield* start(together(range(20).map((k) => batcher.insert(plain, { k, p: 1 }))))
+  yield* Effect.sleep(300)
+  expect(yield* outcome(batcher.insert(other, { k: 1 }))).not.toBe(1)
+  yield* lock.release
+  expect(yield* Fiber.join(blocked)).toEqual(many(20, 1))
+})
+
+dbTest("on a pool of one, no blocked call is forgotten between its turns", function*(db) {
+  yield* db.run(...create)
+  const lock = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const fibers = yield* Effect.forEach(range(8), (k) =>
+    Effect.gen(function*() {
+      const batcher = yield* Batcher.make().pipe(withClient(yield* db.open({ maxConnections: 1 })))
+      return yield* start(batcher.insert(plain, { k, p: 1 }))
+    }))
+  yield* Effect.andThen(Effect.sleep(3000), lock.release)
+  expect(yield* Fiber.joinAll(fibers)).toEqual(many(8, 1))
 })

@@ -92,8 +92,8 @@ export class Job implements Steps {
       expectsLock,
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
-      passesOthers: !claims.isEmpty,
-      isStillWanted: () => !part.some(isUnwanted) && (claims.isEmpty || !part.some(this.mustWait)),
+      passesOthers: !claims.isEmpty || part.some(hasPassed),
+      isStillWanted: () => !part.some(isUnwanted) && !part.some(this.mustWait),
       statements: 0,
       started: false,
       inDoubt: false,
@@ -108,7 +108,7 @@ export class Job implements Steps {
 
   /** A call with a claim of its own was found to depend on no other. */
   private readonly mustWait = (call: Call): boolean =>
-    call.claim === undefined && this.context.claims.blockerOf(call, this.claim) !== undefined
+    call.claim === undefined && this.context.claims.isOutOfTurn(call, this.claim)
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
     const { settlement, takeSideCalls, telemetry } = this.context
@@ -138,7 +138,10 @@ export class Job implements Steps {
         return
       case "Unavailable":
         return Effect.map(this.waitToRetry(part, outcome.error), (again) => {
-          if (!again) settlement.failed([...this.takeAll(), ...takeSideCalls()], () => Cause.fail(outcome.error))
+          if (again) return
+          // To lose one connection says nothing of the others.
+          const others = this.attempt!.started ? [] : takeSideCalls()
+          settlement.failed([...this.takeAll(), ...others], () => Cause.fail(outcome.error))
         })
       case "Contended":
         return this.retryOrSplit(part, outcome)
@@ -284,3 +287,4 @@ export class Job implements Steps {
 }
 
 const isUnwanted = (call: Call): boolean => call.isUnwanted
+const hasPassed = (call: Call): boolean => call.passed !== undefined

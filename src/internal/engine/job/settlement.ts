@@ -57,6 +57,7 @@ export class Settlement {
   settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
     for (const call of calls) {
       call.flush?.leave()
+      if (call.held !== undefined) this.backlog.putBack(this.claims.drop(call))
       if (call.claim !== undefined) this.backlog.putBack(this.claims.release(call.claim))
     }
     this.backlog.settle(calls, exits)

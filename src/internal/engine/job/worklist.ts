@@ -85,9 +85,8 @@ export class Worklist {
     if ([...leaders].every(({ order }) => order === Order.Free)) return followers
     const [claims, claim] = [new Claims(this.writer), new Claim()]
     for (const call of this.remaining) {
-      const follows = claims.hold(call)
-      if (follows) followers.add(call)
-      else if (leaders.has(call)) claims.add(claim, call)
+      if (claims.blockerOf(call) !== undefined) followers.add(call)
+      if (followers.has(call) || leaders.has(call)) claims.add(claim, call)
     }
     return followers
   }

@@ -28,6 +28,9 @@ export type Order = typeof Order[keyof typeof Order]
 export const mustFollow = (later: Order, earlier: Order): boolean =>
   earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
 
+/** Which calls of two subjects could end otherwise in another order. */
+export type Dependence = "none" | "byKey" | "any"
+
 /** What the server did with the rows of some calls, numbered through from the first call's first row. */
 export interface Written {
   /** How many rows each row wrote or affected. */
@@ -63,8 +66,8 @@ export interface FlushRecord {
 
 /** An ordered call's hold on the rows that it will write. See `Claims`. */
 export class Claim {
-  /** The calls that wait behind it. It claims what they will write too. */
-  readonly waiters: Array<Call> = []
+  /** The calls that wait behind it. */
+  readonly waiters = new Set<Call>()
   /** Its places in the index. */
   readonly places: Array<readonly [Order, Subject, key: string]> = []
   /** The number of its earliest call. It holds up none before that. */
@@ -96,6 +99,10 @@ export class Call {
   screened: "passed" | "suspect" | "blocked" | undefined = undefined
   /** While it is ordered, and beside the lanes. */
   claim: Claim | undefined = undefined
+  /** While it waits behind a claim, it has one too. */
+  held: { readonly behind: Claim; readonly claim: Claim } | undefined = undefined
+  /** The subjects of the claims that it has passed since it left the queue, and what was then known of each. */
+  passed: Map<Subject, Dependence> | undefined = undefined
   lockWait: LockWait | undefined = undefined
   span: Tracer.AnySpan | undefined = undefined
   readonly sinkPart: SinkPart | undefined

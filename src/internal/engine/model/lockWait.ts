@@ -1,7 +1,6 @@
 /**
- * How long a call waits for a lock. It waits in short turns, each an attempt that
- * is rolled back. So it never holds its other locks for as long as the server's
- * `deadlock_timeout`, it is never in doubt, and many calls can share a few connections.
+ * How long a call waits for a lock. It waits in turns, each an attempt that is
+ * rolled back. So it is never in doubt, and many calls can share a few connections.
  */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -14,14 +13,13 @@ export const lockMillis = {
   /** Long enough for another flush to commit. */
   usual: 50,
   /** While looking for the calls that need a lock that is known to be held. */
-  probe: 2,
-  longestTurn: 500
+  probe: 2
 }
 
 export class LockWait {
   /** The user's own `lock_timeout`. */
   private limit: number
-  private readonly since: number
+  readonly since: number
   private reviewedAt: number
   private review: ((now: number, error: SqlError) => Effect.Effect<[unknown, Duration.Duration], unknown>) | undefined
 

@@ -4,7 +4,7 @@ import type * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError, WriteError } from "../../../Errors.ts"
-import type { Call, Subject, Written } from "./call.ts"
+import type { Call, Dependence, Subject, Written } from "./call.ts"
 
 export interface Writer {
   /** How many connections the database's client can have open. */
@@ -31,9 +31,6 @@ export interface Writer {
   /** The caller's own open transaction, if its context holds one. */
   readonly transactionOf: (context: Context.Context<never>) => Transaction | undefined
 }
-
-/** Which calls of two subjects could end otherwise in another order. */
-export type Dependence = "none" | "byKey" | "any"
 
 /** Tries to write the calls in one transaction. */
 export type MakeAttempt = (calls: ReadonlyArray<Call>, attempt: Attempt) => Effect.Effect<Outcome>

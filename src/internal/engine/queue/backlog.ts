@@ -91,6 +91,7 @@ export class Backlog {
     this.head = undefined
     for (const call of calls) {
       call.wasTaken = true
+      call.passed = undefined
       this.enterQueue(call)
       this.returned.push(call)
     }

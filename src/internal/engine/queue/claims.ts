@@ -3,7 +3,7 @@
  * will write, and a later call whose outcome could depend on it waits behind
  * that claim. All other calls pass.
  */
-import { type Call, type Claim, mustFollow, Order, type Subject } from "../model/call.ts"
+import { type Call, Claim, mustFollow, Order, type Subject } from "../model/call.ts"
 import type { Writer } from "../model/writer.ts"
 
 /** Keys in the index beside those of rows: every claim on the subject, and those that cover all its rows. */
@@ -60,15 +60,61 @@ export class Claims {
 
   /** Puts the call behind the claim that it must wait for, and says whether there is one. */
   hold(call: Call): boolean {
-    const blocker = this.isEmpty ? undefined : this.blockerOf(call)
-    if (blocker === undefined) return false
-    blocker.waiters.push(call)
-    this.add(blocker, call)
+    if (this.isEmpty) return false
+    const behind = this.blockerOf(call)
+    if (behind === undefined) {
+      this.notePassing(call)
+      return false
+    }
+    behind.waiters.add(call)
+    call.held = { behind, claim: new Claim() }
+    this.add(call.held.claim, call)
     return true
   }
 
-  /** Gives the calls that waited for it, which may yet have to wait for another. */
+  /** Whether it should not have passed, by what is known now. The call that it passed may be back in the queue. */
+  isOutOfTurn(call: Call, own?: Claim): boolean {
+    if (call.passed !== undefined) {
+      for (const [subject, known] of call.passed) if (this.writer.relate(subject, call.subject) !== known) return true
+    }
+    return !this.isEmpty && this.blockerOf(call, own) !== undefined
+  }
+
+  /** Gives the calls that waited for it, or for one of those. They may yet have to wait for another. */
   release(claim: Claim): ReadonlyArray<Call> {
+    const freed: Array<Call> = []
+    const claims = [claim]
+    for (const next of claims) {
+      this.unindex(next)
+      for (const call of next.waiters) {
+        claims.push(call.held!.claim)
+        call.held = undefined
+        freed.push(call)
+      }
+      next.waiters.clear()
+    }
+    return freed
+  }
+
+  /** Forgets a call that is held, and releases its claim. */
+  drop(call: Call): ReadonlyArray<Call> {
+    const { behind, claim } = call.held!
+    behind.waiters.delete(call)
+    call.held = undefined
+    return this.release(claim)
+  }
+
+  private notePassing(call: Call): void {
+    for (const [order, index] of this.indexes) {
+      if (!mustFollow(call.order, order)) continue
+      const passed = call.passed ??= new Map()
+      for (const subject of index.keys()) {
+        if (!passed.has(subject)) passed.set(subject, this.writer.relate(subject, call.subject))
+      }
+    }
+  }
+
+  private unindex(claim: Claim): void {
     for (const [order, subject, key] of claim.places.splice(0)) {
       const index = this.indexes.get(order)!
       const byKey = index.get(subject)!
@@ -78,6 +124,5 @@ export class Claims {
       if (byKey.size === 0) index.delete(subject)
       if (index.size === 0) this.indexes.delete(order)
     }
-    return claim.waiters.splice(0)
   }
 }

@@ -6,15 +6,13 @@ import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
 import { type Call, Claim, mustFollow, Order } from "../model/call.ts"
-import { lockMillis } from "../model/lockWait.ts"
 import type { Backlog } from "../queue/backlog.ts"
 import { type Batch, flushCause, isScattered, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
+import { Turns } from "./turns.ts"
 
 /** A flush that takes longer may be waiting for its table's lock, which no timeout inside its statement can bound. */
 const stallMillis = 50
-/** The pause between the turns of blocked calls, when there is no connection to spare for them to wait on. */
-const pauseMillis = 25
 
 interface Running {
   readonly job: Job
@@ -38,20 +36,20 @@ export class Scheduler {
   private readonly slots: Array<Running | undefined> = []
   private running = 0
   private lanes = 0
-  private waits = 0
-  private waitsResumeAt = 0
   private lanesGoFirst = true
   private isStarting = false
   private isStopped = false
   /** The most connections in use at once. A tenth of the pool is left to the app. */
   private readonly budget: number
   private readonly side: SideQueue
+  private readonly turns: Turns
   private readonly context: SchedulerContext & JobContext
 
   constructor(context: SchedulerContext) {
     const { poolSize } = context.writer
     this.budget = Math.max(1, poolSize - Math.ceil(poolSize / 10))
     this.side = new SideQueue(context.limits, context.histories, context.writer)
+    this.turns = new Turns(this.budget, context.limits, context.now)
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
@@ -69,8 +67,9 @@ export class Scheduler {
 
   /** When there may be work although nothing has happened. */
   get nextDeadline(): number {
-    const { backlog, limits, now } = this.context
-    let deadline = this.side.blocked > 0 && this.waitsResumeAt > now() ? this.waitsResumeAt : Infinity
+    const { backlog, limits } = this.context
+    // Even if it is past: the pause may have ended since `dispatch` looked.
+    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
     const oldest = backlog.peek()
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
@@ -101,11 +100,12 @@ export class Scheduler {
     return this.side.takeAll()
   }
 
-  /** On a pool no larger than `concurrency`, the lanes may use all of it, as long as none of them is stuck. */
+  /** A lane may have the app's part of the pool if that is no larger than `concurrency`, or all the rest is stuck. */
   private get hasFreeLane(): boolean {
     const { limits, writer } = this.context
-    return this.lanes < limits.concurrency
-      && (this.running < this.budget || (this.running === this.lanes && this.running < writer.poolSize))
+    if (this.lanes >= limits.concurrency || this.running >= writer.poolSize) return false
+    return this.running < this.budget || this.running === this.lanes
+      || this.slots.every((slot) => slot === undefined || slot.lines.length > 0 || slot.side?.turn !== undefined)
   }
 
   private get orderAhead(): Order {
@@ -152,11 +152,12 @@ export class Scheduler {
     if (this.isStarting || this.side.isEmpty) return
     this.isStarting = true
     while (this.running < upTo && !this.isStopped) {
-      const mayWait = this.waits < this.maxWaits && this.context.now() >= this.waitsResumeAt
-      const next = this.side.next(Math.max(1, this.budget - 1), mayWait)
+      const next = this.side.next(
+        Math.max(1, this.budget - 1),
+        this.side.blocked > 0 ? this.turns.available : undefined
+      )
       if (next === undefined) break
       const { approach, calls, isWhole, route } = next
-      if (route === "blocked") this.waits++
       if (route === "untried" && !isWhole && calls.length === 1) {
         this.context.telemetry.alone(
           calls[0],
@@ -169,29 +170,11 @@ export class Scheduler {
     this.isStarting = false
   }
 
-  private get maxWaits(): number {
-    return Math.max(1, Math.floor(this.budget / 3))
-  }
-
-  /** Short enough that every blocked call has a turn about twice a second. */
-  private turnMillis(calls: ReadonlyArray<Call>): number {
-    if (this.budget === 1 || calls.length > 1) return lockMillis.probe
-    const { limits, now } = this.context
-    const fair = lockMillis.longestTurn * Math.min(1, this.maxWaits / (this.side.blocked + this.waits))
-    const millis = Math.min(fair, limits.flushTimeout / 2, calls[0].lockWait?.millisLeft(now()) ?? Infinity)
-    return Math.max(lockMillis.probe, Math.ceil(millis))
-  }
-
   private assign(calls: ReadonlyArray<Call>, approach: Approach, batch: Batch | undefined, side: SideJob | undefined) {
     let slot = 0
     while (this.slots[slot] !== undefined) slot++
-    const job = new Job(
-      calls,
-      approach,
-      slot,
-      this.context,
-      side?.route === "blocked" ? this.turnMillis(calls) : undefined
-    )
+    const turnMillis = side?.turn && this.turns.start(side.turn, calls, this.side.blocked)
+    const job = new Job(calls, approach, slot, this.context, turnMillis)
     const loop = new Loop(job, this.context, () => this.ended(slot))
     this.slots[slot] = { job, startedAt: this.context.now(), batch, side, lines: [], loop }
     this.running++
@@ -200,7 +183,7 @@ export class Scheduler {
 
   private ended(slot: number): void {
     const { batch, job, lines, side } = this.slots[slot]!
-    const { backlog, claims, now, wake } = this.context
+    const { backlog, claims, wake } = this.context
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
@@ -209,10 +192,9 @@ export class Scheduler {
     if (departures.length > 0) this.handOn(job)
     for (const line of lines) this.side.ended(line, true)
     if (side !== undefined) this.side.ended(side.line, side.isWhole)
-    if (side?.route === "blocked") {
-      this.waits--
-      side.line.waitSize = departures.length === 0 ? side.line.waitSize * 2 : 1
-      if (this.budget === 1 && departures.length > 0) this.waitsResumeAt = now() + pauseMillis
+    if (side?.turn !== undefined) {
+      this.side.endedTurn(side.line, side.turn, departures.length === 0)
+      this.turns.end(side.turn, departures.length === 0)
     }
     // While calls are queued, the last connection is the flush fiber's to give.
     this.startSideJobs(backlog.queuedRows > 0 ? this.budget - 1 : this.budget)
@@ -262,7 +244,7 @@ export class Scheduler {
   private mustNotStall(own: number): boolean {
     const { backlog, now } = this.context
     if (own >= this.budget) return true
-    if (this.budget === 1) return backlog.lastChangeOfSubject > 1
+    if (own === this.budget - 1 && backlog.lastChangeOfSubject > 1) return true
     if (this.running === 1) return false
     const stalledBefore = now() - stallMillis
     return this.slots.some((slot, i) =>

@@ -9,6 +9,7 @@ import type { Call, Subject } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
 import type { Writer } from "../model/writer.ts"
 import { shareOf } from "./due.ts"
+import type { Turn } from "./turns.ts"
 
 export interface Line extends Readonly<Record<Route, MutableList.MutableList<Call>>> {
   readonly subject: Subject
@@ -16,7 +17,9 @@ export interface Line extends Readonly<Record<Route, MutableList.MutableList<Cal
   running: number
   runningWhole: number
   /** How many blocked calls to try together. It doubles while they pass, as they do once the lock has gone. */
-  waitSize: number
+  readonly turnSize: Record<Turn, number>
+  /** Its running jobs that wait for a lock. */
+  readonly turns: Record<Turn, number>
 }
 
 export interface SideJob {
@@ -25,6 +28,8 @@ export interface SideJob {
   readonly calls: ReadonlyArray<Call>
   readonly approach: Approach
   readonly isWhole: boolean
+  /** For blocked calls. */
+  readonly turn?: Turn
 }
 
 export class SideQueue {
@@ -58,11 +63,13 @@ export class SideQueue {
     if (route === "blocked") this.blocked++
   }
 
-  /** The next job. No subject gets more than `share` at once, and blocked calls get one only if `mayWait`. */
-  next(share: number, mayWait: boolean): SideJob | undefined {
+  /** The next job. No subject gets more than `share` at once, turns aside. Blocked calls get one only if a turn is `available`. */
+  next(share: number, available: Turn | undefined): SideJob | undefined {
     if (this.isEmpty) return undefined
     for (const line of this.lines.values()) {
-      const job = line.running < share ? this.jobFrom(line, mayWait) : undefined
+      const job = line.running - line.turns.short - line.turns.patient < share
+        ? this.jobFrom(line, available)
+        : undefined
       if (job === undefined) continue
       this.lines.delete(line.subject)
       this.lines.set(line.subject, line)
@@ -85,6 +92,11 @@ export class SideQueue {
     this.dropIfIdle(line)
   }
 
+  endedTurn(line: Line, turn: Turn, hasPassed: boolean): void {
+    line.turns[turn]--
+    line.turnSize[turn] = hasPassed ? line.turnSize[turn] * 2 : 1
+  }
+
   takeAll(): ReadonlyArray<Call> {
     const calls = [...this.lines.values()].flatMap((line) => {
       const taken = [line.alone, line.blocked, line.untried].flatMap(MutableList.takeAll)
@@ -95,7 +107,7 @@ export class SideQueue {
     return calls
   }
 
-  private jobFrom(line: Line, mayWait: boolean): SideJob | undefined {
+  private jobFrom(line: Line, available: Turn | undefined): SideJob | undefined {
     const job = (route: Route, size: number, approach = allTogether, isWhole = false): SideJob => ({
       line,
       route,
@@ -103,7 +115,11 @@ export class SideQueue {
       approach,
       isWhole
     })
-    if (mayWait && line.blocked.length > 0) return job("blocked", line.waitSize)
+    if (available !== undefined && line.blocked.length > 0) {
+      const turn = line.turns.patient > 0 ? "short" : available
+      line.turns[turn]++
+      return { ...job("blocked", line.turnSize[turn]), turn }
+    }
     if (line.alone.length > 0) return job("alone", 1)
     if (line.untried.length === 0) return undefined
     // Several go to the writer together, which checks that they still cannot share.
@@ -141,7 +157,8 @@ export class SideQueue {
     let line = this.lines.get(subject)
     if (line === undefined) {
       const [alone, blocked, untried] = [MutableList.make<Call>(), MutableList.make<Call>(), MutableList.make<Call>()]
-      this.lines.set(subject, line = { subject, alone, blocked, untried, running: 0, runningWhole: 0, waitSize: 1 })
+      const [turns, turnSize] = [{ short: 0, patient: 0 }, { short: 1, patient: 1 }]
+      this.lines.set(subject, line = { subject, alone, blocked, untried, running: 0, runningWhole: 0, turns, turnSize })
     }
     return line
   }

@@ -1,6 +1,6 @@
 /** Says which calls could end otherwise if they changed places. */
 import type { Call } from "../../engine/model/call.ts"
-import type { Dependence } from "../../engine/model/writer.ts"
+import type { Dependence } from "../../engine/model/call.ts"
 import type { Value } from "../../row/value.ts"
 import { interact } from "../sharing/footprint.ts"
 import type { Binding, Profile } from "./binding.ts"

@@ -45,10 +45,11 @@ export interface PlanOptions {
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
-  const { mustNotStall, ownsTransaction, predicts, style } = options
+  const { ownsTransaction, predicts, style } = options
   const groups = groupCalls(calls, profiles)
   const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
   const has = (feature: Feature) => footprints.some(({ features }) => features.has(feature))
+  const mustNotStall = options.mustNotStall || footprints.some(({ actsBeforeRows }) => actsBeforeRows)
   const lockMillis = style !== "plain" && footprints.every((f) => f.mayLimitLocks) ? options.lockMillis : undefined
   const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   // Inside the statement, the limit leaves it the only one, and so prepared.
@@ -85,15 +86,12 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     }
     // Keys that cannot be taken in order are taken by one process at a time. A call that may be in for a long wait
     // does not keep the others out meanwhile.
-    if (style !== "plain" && (isShared || !mustNotStall)) {
+    if (style !== "plain" && (isShared || !options.mustNotStall)) {
       steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
     }
     // Once another server has committed, it is too late to refuse a row.
     if (distributed) steps.push(silent(checkNow))
   }
-  // A notification takes a lock inside COMMIT, where a timeout would prove nothing.
-  const mayNotify = has("a command other than reading and writing rows") || has("a rule")
-    || has("a function that is not known to be harmless")
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
   return {
@@ -106,7 +104,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     },
     predicted: predicts && isPredictable ? filled(1) : undefined,
     preamble,
-    closing: limit !== undefined && (mayNotify || distributed) ? [bare("SET LOCAL lock_timeout TO DEFAULT")] : [],
+    closing: limit === undefined ? [] : closingFor(calls, has),
     writes,
     limitsLocks: limit !== undefined,
     needsBlock: distributed || preamble.length > 0
@@ -118,6 +116,17 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
 export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
 
 const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
+
+/** A timeout inside COMMIT would prove nothing. So what may wait there is done before it, or waits without a limit. */
+const closingFor = (calls: ReadonlyArray<Call>, has: (feature: Feature) => boolean): ReadonlyArray<Query> => {
+  const checksKeys = has("a key that is checked at the commit")
+  const runsCode = has("a deferred trigger that uses tables")
+  const mayNotify = has("a command other than reading and writing rows") || has("a rule")
+    || has("a function that is not known to be harmless")
+  if (!checksKeys && !runsCode && !mayNotify && !has("a foreign table")) return []
+  const isLast = !runsCode && calls.every(({ sinkPart }) => sinkPart?.checkpoint === undefined)
+  return [...checksKeys && isLast ? [checkNow] : [], bare("SET LOCAL lock_timeout TO DEFAULT")]
+}
 
 const tableSteps = (group: Group, binding: Binding, guards: Guards, style: Style, watches: boolean): Array<Step> => {
   const { segments, sorted } = segmentGroup(group, binding, style)

@@ -23,6 +23,8 @@ export interface Footprint {
   readonly selfReferences: ReadonlySet<string>
   /** A short `lock_timeout` can be set for it, and nothing but the batcher will notice. */
   readonly mayLimitLocks: boolean
+  /** Code runs before the statement reads its rows, and so before a limit that is set among them. */
+  readonly actsBeforeRows: boolean
   /** For a statement: the tables to lock before the snapshot is taken, so that its guard sees a migration. */
   readonly locks: ReadonlyArray<string>
   readonly hasKeysOnPartitions: boolean
@@ -42,6 +44,7 @@ export const unknownFootprint: Footprint = {
   watchesColumns: true,
   selfReferences: new Set(),
   mayLimitLocks: false,
+  actsBeforeRows: true,
   locks: [],
   session: "",
   hasKeysOnPartitions: true,
@@ -105,6 +108,7 @@ const summarize = (walk: Walk, { conditions, relations }: Objects, session: stri
     selfReferences,
     hasKeysOnPartitions,
     mayLimitLocks: maySetConfig && walk.passesErrorsOn,
+    actsBeforeRows: walk.actsBeforeRows,
     locks,
     session,
     conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]

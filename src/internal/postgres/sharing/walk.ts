@@ -37,6 +37,8 @@ export class Walk {
   /** What BEFORE triggers do to the origin's own rows. */
   readonly changes = { insert: noChange, update: noChange }
   watchesColumns = false
+  /** The table has a BEFORE trigger for the statement. */
+  actsBeforeRows = false
   /** The columns of the table's foreign keys to itself. */
   readonly selfReferences = new Set<string>()
   /** The tables that the origin's own SQL writes to. */
@@ -124,6 +126,9 @@ export class Walk {
   private ownTrigger(trigger: TriggerFacts, events: ReadonlyArray<Event>): void {
     const facts = this.objects.functions.get(trigger.function)
     if (trigger.watchesColumns) this.watchesColumns = true
+    if (!(trigger.bits & bit.row) && trigger.bits & bit.before && events.some((event) => trigger.bits & bit[event])) {
+      this.actsBeforeRows = true
+    }
     if (!(trigger.bits & bit.row) || !(trigger.bits & (bit.before | bit.insteadOf))) return
     const changes = facts === undefined || trigger.bits & bit.insteadOf
       ? anyChange
