@@ -30,7 +30,10 @@ const gate = Effect.fnUntraced(function*(db, where) {
     "FOR EACH",
     "INITIALLY DEFERRED FOR EACH"
   )
-  yield* db.run(makeFunction, where === "commit" ? deferred : makeTrigger)
+  yield* db.run(
+    makeFunction.replace("LANGUAGE", "SET lock_timeout = 0 LANGUAGE"),
+    where === "commit" ? deferred : makeTrigger
+  )
   const keeper = yield* db.open({ maxConnections: 1 })
   yield* keeper`SELECT pg_advisory_lock(7)`
   return keeper`SELECT pg_advisory_unlock(7)`
