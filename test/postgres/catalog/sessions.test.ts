@@ -18,6 +18,8 @@ import {
 
 const own = ownServer({ fsync: "off" })
 const poolOfOne = { maxConnections: 1 }
+/** So that a SET reaches every connection. */
+const asRoleOnOne = (db, grant) => asRole({ ...db, open: (options) => db.open({ ...options, ...poolOfOne }) }, grant)
 const insertAll = (batcher, table, rows) => together(rows.map((row) => batcher.insert(table, row)))
 
 for (const [how, under] of Object.entries({
@@ -127,7 +129,7 @@ dbTest("a composite type's fields change places", function*(db) {
 for (const grant of ["INSERT", "INSERT (v)"]) {
   dbTest(`repeatable read sees a migration that it waited for, with ${grant}`, function*(db) {
     yield* db.run("CREATE TABLE t (v int DEFAULT 1)", "CREATE TABLE seen (total int)", "GRANT ALL ON seen TO PUBLIC")
-    const restricted = yield* asRole(db, `${grant}, SELECT ON t`)
+    const restricted = yield* asRoleOnOne(db, `${grant}, SELECT ON t`)
     const batcher = yield* restricted(Effect.gen(function*() {
       yield* (yield* SqlClient.SqlClient)`SET default_transaction_isolation = 'repeatable read'`
       return yield* Batcher.make()
@@ -224,7 +226,7 @@ dbTest("a SECURITY DEFINER trigger finds tables that its caller cannot see", fun
     ...trigger("AFTER INSERT", "t", "INSERT INTO entries VALUES (NEW.n)", "f"),
     "ALTER FUNCTION f SECURITY DEFINER"
   )
-  yield* (yield* asRole(db, "INSERT ON t"))(Effect.gen(function*() {
+  yield* (yield* asRoleOnOne(db, "INSERT ON t"))(Effect.gen(function*() {
     yield* (yield* SqlClient.SqlClient).unsafe(`SET search_path = ${hidden.schema}, ${db.schema}`)
     expect(yield* insertAll(yield* Batcher.make(), looseTable("t", ["n"]), [{ n: 5 }, { n: -5 }])).toEqual([
       "P0001",

@@ -202,9 +202,9 @@ own.test("an error that a whole flush shares quotes none of its rows", function*
     { retry: Schedule.recurs(0) },
     { startupOptions: "-c log_parameter_max_length_on_error=-1" }
   )
-  yield* gate(db, "statement")
+  yield* db.run(...trigger("AFTER INSERT", "t", "PERFORM pg_sleep(30)"))
   const calls = yield* start(exitsOf(["secret", "other"].map((s) => batcher.insert(table, { s }))))
-  yield* until(db, `SELECT pg_terminate_backend(pid) ${waiting}`)
+  yield* until(db, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'")
   const exits = yield* Fiber.join(calls)
   expect(exits.map(told)).toEqual(["57P01", "57P01"])
   expect(inspect(exits, { depth: null, showHidden: true })).not.toContain("secret")
