@@ -94,3 +94,9 @@ for (
     expect(counts.flat().reduce((a, b) => a + b)).toBe(1000)
   })
 }
+
+dbTest("a row with nothing to update is written, even if the first key to update is generated", function*(db) {
+  yield* db.run("CREATE TABLE t (k int PRIMARY KEY, s int GENERATED ALWAYS AS IDENTITY, v int)")
+  const options = { onConflict: { target: ["k"], update: ["s", "v"] } }
+  expect(yield* upsertAll(["k", "s", "v"], options, [{ k: 1 }])).toEqual([1])
+})

@@ -73,7 +73,7 @@ const functionCheck = (world, table) => {
 const functionDomain = (world, table) => {
   const [call, create] = someFunction(world, table)
   const domain = `domain${world.next()}`
-  const [, add] = addColumn(world, table, domain, { omitted: 0.4 })
+  const [, add] = addColumn(world, table, domain, { omitted: 0.4, isChecked: true })
   const change = world.pick([`SET DEFAULT ${call}`, `ADD CHECK ((VALUE + ${call}) % 5 <> 0)`])
   // A connection keeps a domain's check with its functions inlined, even after one is replaced.
   if (change.startsWith("ADD")) table.functions.pop()

@@ -29,10 +29,14 @@ const makeRow = (world, use) => {
     column.name,
     column === spoilt ? world.pick(column.type.bad) : makeCell(world, use, column)
   ])
-  return Object.fromEntries(cells.filter(([, cell]) => cell !== undefined))
+  // Of two bad values in a row, either may give the error.
+  return Object.fromEntries(cells.filter(([, cell], i) => cell !== undefined && !(spoilt && columns[i].isChecked)))
 }
 
-const conflictSql = ({ onConflict: { constraint, ignore, target, update, where }, target: table }, row) => {
+const conflictSql = (
+  { onConflict: { constraint, ignore, target, update, where }, table: { serial }, target: table },
+  row
+) => {
   const arbiter = constraint
     ? `ON CONSTRAINT ${constraint}`
     : target
@@ -43,7 +47,11 @@ const conflictSql = ({ onConflict: { constraint, ignore, target, update, where }
     ? update.filter((name) => name in row).map((name) => `${name} = excluded.${name}`)
     : Object.entries(update).map((pair) => pair.join(" = "))
   // With nothing to copy, the row is still counted and returned.
-  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets.length > 0 ? sets : `${update[0]} = ${table}.${update[0]}`}`
+  if (sets.length === 0) {
+    const name = update.find((other) => other !== "s" || serial) ?? update[0]
+    sets.push(`${name} = ${table}.${name}`)
+  }
+  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets}`
 }
 
 /** One row as the INSERT that a person would write. */

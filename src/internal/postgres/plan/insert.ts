@@ -210,6 +210,9 @@ const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: Read
     return [`${name} = CASE WHEN ${omitted} THEN ${stored(column)} ELSE excluded.${name} END`]
   })
   // With nothing to change, the row is still locked, counted and returned.
-  if (sets.length === 0) sets.push(`${quote(assignments[0].column.name)} = ${stored(assignments[0].column)}`)
+  if (sets.length === 0) {
+    const { column } = assignments.find(({ column }) => !column.identity && !column.generated) ?? assignments[0]
+    sets.push(`${quote(column.name)} = ${stored(column)}`)
+  }
   return ` ON CONFLICT ${clause} DO UPDATE SET ${sets.join(", ")}`
 }
