@@ -18,8 +18,8 @@ const { values: flags } = parseArgs({
     write: { type: "boolean" }
   }
 })
-if (flags.write && (flags.quick || flags.only)) {
-  throw new Error("--write records a full run: leave out --quick and --only")
+if (flags.write && (flags.quick || flags.only || flags.sweep)) {
+  throw new Error("--write records a full run: leave out --quick, --only and --sweep")
 }
 const size = flags.quick
   ? { rounds: 1, millis: 100, bulkRows: 10_000 }
@@ -47,11 +47,8 @@ await Effect.gen(function*() {
   }
   if (flags.sweep) console.log(`\n${sweepTable(all)}`)
   if (!flags.write) return
-  const [name, text] = flags.sweep ? ["sweep", `${lines[0]}\n${sweepTable(all)}`] : ["figures", lines.join("\n")]
   const page = fs.readFileSync("docs/performance.md", "utf8")
-  fs.writeFileSync(
-    "docs/performance.md",
-    page.replace(new RegExp(`(?<=<!-- ${name} -->)[^]*?(?=<!-- end -->)`), `\n\n${text}\n\n`)
-  )
-  if (!flags.sweep) fs.writeFileSync("docs/performance.svg", chart(all))
+  const figures = `\n\n${lines.join("\n")}\n\n`
+  fs.writeFileSync("docs/performance.md", page.replace(/(?<=<!-- figures -->)[^]*?(?=<!-- end -->)/, figures))
+  fs.writeFileSync("docs/performance.svg", chart(all))
 }).pipe(Effect.runPromise).finally(server.remove)
