@@ -5,6 +5,7 @@ import * as SchemaJITCompiler from "effect/schema/SchemaJITCompiler"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaParser from "effect/SchemaParser"
 import { ValidationError } from "../../Errors.ts"
+import type { LocalSettings } from "./localSettings.ts"
 
 export interface Conflict {
   readonly target: ReadonlyArray<string> | undefined
@@ -32,6 +33,8 @@ export interface Layout {
   readonly construct: ((fields: unknown) => unknown) | undefined
   readonly returning: Returning | undefined
   readonly conflict: Conflict | undefined
+  /** On a copy of the table's layout: the settings of some calls, under which its name may mean something else. */
+  readonly under?: LocalSettings
 }
 
 interface Options {

@@ -1,13 +1,14 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
 import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
-import type { Binding, Profiles } from "../catalog/binding.ts"
+import type { Profiles } from "../catalog/binding.ts"
 import { system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
 import type { Feature } from "../sharing/ways.ts"
-import { type Group, groupCalls } from "./grouping.ts"
+import { commandSteps, mayReturnRows } from "./executes.ts"
+import { groupCalls } from "./grouping.ts"
 import { Guards } from "./guard.ts"
-import { segmentGroup, type Style } from "./segments.ts"
-import { commandSteps, insertStep, mayReturnRows, type Outcomes, silent, type Step } from "./steps.ts"
+import type { Style } from "./segments.ts"
+import { type Outcomes, silent, type Step, tableSteps } from "./steps.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
@@ -126,23 +127,6 @@ const closingFor = (calls: ReadonlyArray<Call>, has: (feature: Feature) => boole
   if (!checksKeys && !runsCode && !mayNotify && !has("a foreign table")) return []
   const isLast = !runsCode && calls.every(({ sinkPart }) => sinkPart?.checkpoint === undefined)
   return [...checksKeys && isLast ? [checkNow] : [], bare("SET LOCAL lock_timeout TO DEFAULT")]
-}
-
-const tableSteps = (group: Group, binding: Binding, guards: Guards, style: Style, watches: boolean): Array<Step> => {
-  const { segments, sorted } = segmentGroup(group, binding, style)
-  const isSinkPart = group.calls.every(({ sinkPart }) => sinkPart !== undefined)
-  const returning = binding.reader !== undefined && !isSinkPart
-  const isPlain = style === "plain" || binding.isRewritten
-  const steps = segments.map((segment) =>
-    insertStep(binding, segment, { guards: isPlain ? undefined : guards, watches, sorted, returning })
-  )
-  if (binding.upsert !== undefined && !isSinkPart) {
-    const isOneKey = segments.length === 1 && segments[0].rows.length === 1
-    steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
-  }
-  // A rule would repeat a guard that was part of its statement.
-  if (style !== "plain" && isPlain) guards.ofTable(binding, [], false)
-  return steps
 }
 
 /** The OIDs of the tables whose keys the steps do not take in one ascending pass. */

@@ -1,14 +1,10 @@
 /** The statements of a plan, each with the way to read its result. */
-import type { Call } from "../../engine/model/call.ts"
-import { type Command, firstKeyword } from "../../row/statements.ts"
-import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { Query, QueryResult } from "../connection/session.ts"
-import { encodeUntyped } from "./encode.ts"
 import type { Group } from "./grouping.ts"
 import type { Guards } from "./guard.ts"
 import { guardedInsert, insertMany, plainInsert } from "./insert.ts"
-import type { Segment } from "./segments.ts"
+import { type Segment, segmentGroup, type Style } from "./segments.ts"
 
 export interface Outcomes {
   readonly counts: Array<number>
@@ -27,37 +23,28 @@ export interface Step {
 
 export const silent = (query: Query): Step => ({ query, isPredictable: true })
 
-/** Such a statement runs in a block: a procedure could commit half-way, and a huge row costs the driver its answer. */
-export const mayReturnRows = (statement: string): boolean =>
-  /\breturning\b/i.test(statement) || !["INSERT", "UPDATE", "DELETE", "MERGE"].includes(firstKeyword(statement))
-
-/** Never prepared: nothing would notice if a migration changed the types that the server inferred for its values. */
-const commandQuery = (statement: string, values: Row, skipsRows: boolean): Query => ({
-  sql: statement,
-  params: values.map((value) => encodeUntyped(value ?? null)),
-  mode: skipsRows ? "countOnly" : "unprepared"
-})
-
-export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> => {
-  const queries = []
-  for (const { sinkPart } of calls) {
-    const checkpoint = sinkPart?.checkpoint
-    if (checkpoint !== undefined) queries.push(commandQuery(checkpoint.statement, checkpoint.values, true))
+export const tableSteps = (
+  group: Group,
+  binding: Binding,
+  guards: Guards,
+  style: Style,
+  watches: boolean
+): Array<Step> => {
+  const { segments, sorted } = segmentGroup(group, binding, style)
+  const isSinkPart = group.calls.every(({ sinkPart }) => sinkPart !== undefined)
+  const returning = binding.reader !== undefined && !isSinkPart
+  const isPlain = style === "plain" || binding.isRewritten
+  const steps = segments.map((segment) =>
+    insertStep(binding, segment, { guards: isPlain ? undefined : guards, watches, sorted, returning })
+  )
+  if (binding.upsert !== undefined && !isSinkPart) {
+    const isOneKey = segments.length === 1 && segments[0].rows.length === 1
+    steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
   }
-  return queries
+  // A rule would repeat a guard that was part of its statement.
+  if (style !== "plain" && isPlain) guards.ofTable(binding, [], false)
+  return steps
 }
-
-/** A statement whose rows are left undecoded takes a round trip of its own, so that is kept for the plain style. */
-export const commandSteps = ({ calls, offsets }: Group, isPlain: boolean): Array<Step> =>
-  calls.flatMap(({ rows, target }, i) => {
-    const { statement } = target as Command
-    const skipsRows = isPlain && mayReturnRows(statement)
-    return rows.map((values, j): Step => ({
-      query: commandQuery(statement, values, skipsRows),
-      read: ({ rowCount }, { counts }) => counts[offsets[i] + j] = rowCount,
-      isPredictable: false
-    }))
-  })
 
 interface InsertStepOptions {
   /** `undefined` for the plain statement. */
@@ -68,7 +55,7 @@ interface InsertStepOptions {
   readonly returning: boolean
 }
 
-export const insertStep = (
+const insertStep = (
   binding: Binding,
   { rows, slots }: Segment,
   { guards, returning, sorted, watches }: InsertStepOptions

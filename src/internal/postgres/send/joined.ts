@@ -9,8 +9,8 @@ import type { Profile } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
 import { isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
+import { checkpointsOf } from "../plan/executes.ts"
 import { makePlan } from "../plan/plan.ts"
-import { checkpointsOf } from "../plan/steps.ts"
 import { mayBeStatements, unencodableCalls } from "./blame.ts"
 
 const turns = new WeakMap<Client.TransactionConnection.Service, Semaphore.Semaphore>()

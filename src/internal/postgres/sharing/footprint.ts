@@ -4,7 +4,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import { system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
-import { mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
+import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
 import { type Origin, Walk } from "./walk.ts"
 import { type Feature, wayOf } from "./ways.ts"
@@ -15,6 +15,14 @@ export interface Footprint {
   readonly reads: ReadonlySet<number>
   readonly writes: ReadonlySet<number>
   readonly reachesAnything: boolean
+  /** Those of `reads` that code reads, rather than only the check of a foreign key. */
+  readonly codeReads: ReadonlySet<number>
+  /** The table, its partitions, and a view's sources. */
+  readonly family: ReadonlySet<number>
+  /** Those of `family`. */
+  readonly foreignKeys: ReadonlyArray<ForeignKey>
+  /** It may fire a deferred trigger, which sees the settings that hold at the commit. */
+  readonly runsAtCommit: boolean
   /** What BEFORE triggers may do to its rows. */
   readonly changes: { readonly insert: RowChanges; readonly update: RowChanges }
   /** The table has an `UPDATE OF` trigger. */
@@ -40,6 +48,10 @@ export const unknownFootprint: Footprint = {
   reads: new Set(),
   writes: new Set(),
   reachesAnything: true,
+  codeReads: new Set(),
+  family: new Set(),
+  foreignKeys: [],
+  runsAtCommit: true,
   changes: { insert: anyChange, update: anyChange },
   watchesColumns: true,
   selfReferences: new Set(),
@@ -103,6 +115,10 @@ const summarize = (walk: Walk, { conditions, relations }: Objects, session: stri
     reads,
     writes,
     reachesAnything,
+    codeReads: walk.codeReads,
+    family: walk.family,
+    foreignKeys: walk.foreignKeys,
+    runsAtCommit: walk.runsAtCommit,
     changes,
     watchesColumns,
     selfReferences,

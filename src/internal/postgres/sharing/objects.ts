@@ -21,6 +21,14 @@ export interface TriggerFacts {
   readonly when: Tree | null
 }
 
+export interface ForeignKey {
+  /** The parent. */
+  readonly relation: number
+  readonly columns: ReadonlyArray<string>
+  /** The parent's column for each of `columns`. */
+  readonly parentColumns: ReadonlyArray<string>
+}
+
 export interface RelationFacts {
   /** `pg_class.relkind`. */
   readonly kind: string
@@ -41,7 +49,7 @@ export interface RelationFacts {
   readonly hasTriggers: boolean
   readonly hasRules: boolean
   readonly hasPolicies: boolean
-  readonly references: ReadonlyArray<{ readonly relation: number; readonly columns: ReadonlyArray<string> }>
+  readonly references: ReadonlyArray<ForeignKey>
   /** Its name in SQL, if the role may lock it for writing. */
   readonly lockAs: string | null
   readonly referencedBy: ReadonlyArray<{
@@ -179,6 +187,12 @@ const parameters: Lists = {
   tableNames: system`$5::name[]`
 }
 
+const namesInOrder = (
+  table: string,
+  numbers: string
+) => system`ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = ${table} AND attnum = ANY (${numbers})
+    ORDER BY array_position(${numbers}, attnum))`
+
 const relationFacts = system`json_build_object(
   'kind', relkind,
   'isTemporary', relpersistence = 't',
@@ -215,7 +229,8 @@ const relationFacts = system`json_build_object(
   'references', ARRAY(
     SELECT json_build_object(
       'relation', confrelid::int8,
-      'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (conkey))
+      'columns', ${namesInOrder("conrelid", "conkey")},
+      'parentColumns', ${namesInOrder("confrelid", "confkey")}
     ) FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f'
   ),
   'lockAs', CASE WHEN relkind <> 'f' AND has_table_privilege(c.oid, 'INSERT, UPDATE, DELETE')

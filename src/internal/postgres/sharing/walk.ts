@@ -1,7 +1,7 @@
 /** Follows a write through everything that it can set off, and notes each feature that it meets. */
 import { firstUserOid } from "../connection/names.ts"
 import { featureOfCompiled, rowChangesOfCompiled } from "./functions.ts"
-import type { FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
+import type { ForeignKey, FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
 import { anyChange, bothChanges, noChange, type RowChanges, rowChangesOf } from "./rowChanges.ts"
 import { type Event, type Scan, scan } from "./scan.ts"
 import type { Feature } from "./ways.ts"
@@ -34,6 +34,8 @@ export class Walk {
   readonly writes = new Set<number>()
   /** What its code reads, and what its foreign keys check. */
   readonly reads = new Set<number>()
+  readonly codeReads = new Set<number>()
+  readonly foreignKeys: Array<ForeignKey> = []
   /** What BEFORE triggers do to the origin's own rows. */
   readonly changes = { insert: noChange, update: noChange }
   watchesColumns = false
@@ -46,6 +48,7 @@ export class Walk {
   /** Nothing that it runs could catch the error of a lock's timeout. */
   passesErrorsOn = true
   hasKeysOnPartitions = false
+  runsAtCommit = false
   readonly wanted: Wanted = {
     relations: new Set(),
     functions: new Set(),
@@ -104,6 +107,7 @@ export class Walk {
     for (const facts of members) {
       // A view's subquery is among its sources, and a check option runs it.
       if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
+      this.foreignKeys.push(...facts.references)
       for (const { columns, relation } of facts.references) {
         if (!this.family.has(relation) && !facts.ancestors.includes(relation)) continue
         for (const column of columns) this.selfReferences.add(column)
@@ -181,6 +185,7 @@ export class Walk {
     if (when !== null) this.tree(when)
     const outer = this.isDeferred
     this.isDeferred ||= isDeferred
+    this.runsAtCommit ||= isDeferred
     this.function(oid)
     this.isDeferred = outer
   }
@@ -189,6 +194,7 @@ export class Walk {
     const facts = this.relation(oid)
     if (facts === undefined || !this.isNew("read", oid)) return
     this.reads.add(oid)
+    this.codeReads.add(oid)
     const isOwn = this.family.has(oid)
     this.note(isOwn ? "code that reads the table being written" : "code that reads other tables")
     if (facts.isTemporary) this.note("a temporary table")
