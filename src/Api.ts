@@ -7,6 +7,7 @@ import type * as Schedule from "effect/Schedule"
 import type * as Sink from "effect/Sink"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError, WriteError } from "./Errors.ts"
+import type { Write } from "./internal/row/description.ts"
 import type * as Table from "./Table.ts"
 
 /** Rows are validated and copied when a member is called, before its effect runs. */
@@ -65,6 +66,35 @@ export interface Service {
     statement: string,
     rows: ReadonlyArray<ReadonlyArray<unknown>>
   ) => Effect.Effect<number, WriteError>
+
+  /**
+   * As `execute`, for one array of values, and succeeds with the statement's rows.
+   *
+   * @example
+   * ```ts
+   * const Name = Schema.Struct({ name: Schema.String })
+   * const removed = yield* batcher.query("DELETE FROM users WHERE id = $1 RETURNING name", [1], Name)
+   * ```
+   */
+  readonly query: <S extends Table.ReturningSchema>(
+    statement: string,
+    values: ReadonlyArray<unknown>,
+    schema: S
+  ) => Effect.Effect<ReadonlyArray<S["Type"]>, WriteError>
+
+  /**
+   * Makes several writes as one call: all of them commit, or none.
+   *
+   * @example
+   * ```ts
+   * const count = yield* batcher.atomic(
+   *   Write.insert(Users, { name: "Ann" }).pipe(
+   *     Write.flatMap(({ id }) => Write.execute("INSERT INTO outbox (user_id) VALUES ($1)", [[id]]))
+   *   )
+   * )
+   * ```
+   */
+  readonly atomic: <A>(write: Write<A>) => Effect.Effect<A, WriteError>
 
   /**
    * Writes a stream in order, in constant memory. Without `onRejected`, the

@@ -5,6 +5,7 @@
 import * as Config from "effect/Config"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
@@ -12,7 +13,9 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { Options, Service } from "./Api.ts"
 import type { ValidationError } from "./Errors.ts"
 import { makePostgresWriter } from "./internal/postgres/postgres.ts"
+import { captureSettings, mergeSettings } from "./internal/row/localSettings.ts"
 import { resolveOptions } from "./internal/service/options.ts"
+import { CurrentSettings } from "./internal/service/sender.ts"
 import { makeService } from "./internal/service/service.ts"
 
 export type * from "./Api.ts"
@@ -77,3 +80,23 @@ export const layerConfig = (
   ))
   return Layer.effect(Batcher, Effect.flatMap(config as Config.Config<Options>, make))
 }
+
+/** PostgreSQL settings by name, such as `role`, `search_path` or an app's own `app.tenant`. */
+export type Settings = Readonly<Record<string, string | number | boolean | bigint>>
+
+/**
+ * Each call made inside the effect ends as if its transaction had begun with `set_config(name, value, true)` for each
+ * setting. No other call sees them. Nested uses merge, and the inner value wins.
+ *
+ * @example
+ * ```ts
+ * yield* batcher.insert(Users, { name: "Ann" }).pipe(Batcher.withSettings({ "app.tenant": "acme", role: "member" }))
+ * ```
+ */
+export const withSettings: {
+  (settings: Settings): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  <A, E, R>(self: Effect.Effect<A, E, R>, settings: Settings): Effect.Effect<A, E, R>
+} = dual(2, <A, E, R>(self: Effect.Effect<A, E, R>, settings: Settings) => {
+  const own = captureSettings(settings)
+  return Effect.updateService(self, CurrentSettings, (outer) => mergeSettings(outer, own))
+})

@@ -11,8 +11,13 @@ export type StoredRow = Readonly<Record<string, unknown>>
 export interface Attempt {
   /** The time on the `Clock` when it began, in milliseconds. */
   readonly at: number
-  /** `target` is the table's name, or the statement of `execute`. */
-  readonly calls: ReadonlyArray<{ readonly target: string; readonly rows: ReadonlyArray<StoredRow> }>
+  /** `target` is the table's name, or the statement of `execute` or `query`. An atomic call has an entry for each write. */
+  readonly calls: ReadonlyArray<{
+    readonly target: string
+    readonly rows: ReadonlyArray<StoredRow>
+    /** Those of `Batcher.withSettings`, if the call has any. */
+    readonly settings?: Readonly<Record<string, string>>
+  }>
   readonly outcome: "pending" | "committed" | "refused" | Fault
 }
 
@@ -102,7 +107,7 @@ export interface TestDatabaseService {
   /**
    * Decides what the database does with each row of a table or a statement:
    * return what `returning` should decode, or `undefined` to skip the row.
-   * By default a row returns itself, with `id` counting up from 1.
+   * For `query`, an array stands for several rows. By default a row returns itself, with `id` counting up from 1.
    *
    * @example
    * ```ts

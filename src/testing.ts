@@ -37,6 +37,6 @@ export class TestDatabase
 export const layerTest = (options?: Options): Layer.Layer<Batcher | TestDatabase, ValidationError> =>
   Layer.effectContext(Effect.gen(function*() {
     const settings = yield* resolveOptions(options)
-    const { controls, writer } = makeMemoryDatabase(settings.exactlyOnce !== undefined, settings.concurrency)
+    const { controls, writer } = makeMemoryDatabase(settings.exactlyOnce !== undefined, settings)
     return Context.make(Batcher, yield* makeService(writer, settings)).pipe(Context.add(TestDatabase, controls))
   }))

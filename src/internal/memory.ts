@@ -7,9 +7,12 @@ import * as Effect from "effect/Effect"
 import { ConnectionError, ConstraintError, DeadlockError, LockTimeoutError, SqlError } from "effect/sql/SqlError"
 import type * as Table from "../Table.ts"
 import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestDatabase.ts"
-import type { Call, Written } from "./engine/model/call.ts"
-import type { MakeAttempt, Outcome, Writer } from "./engine/model/writer.ts"
+import { Rounds } from "./engine/job/rounds.ts"
+import { type Call, operationsIn, type Written } from "./engine/model/call.ts"
+import type { Limits } from "./engine/model/limits.ts"
+import type { MakeAttempt, NotWritten, Outcome, Writer } from "./engine/model/writer.ts"
 import { layoutOf } from "./row/layout.ts"
+import type { Command } from "./row/statements.ts"
 import { isFields, Serialized, type Value } from "./row/value.ts"
 
 type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
@@ -27,6 +30,8 @@ const lost = (): Outcome => {
   return { _tag: "Lost", error, ifNotCommitted: { _tag: "Unavailable", error } }
 }
 
+const always = () => true
+
 const nameOf = (target: Table.Any | string): string => typeof target === "string" ? target : layoutOf(target).label
 
 const shown = (value: Value): unknown =>
@@ -38,8 +43,9 @@ const shown = (value: Value): unknown =>
     ? Object.fromEntries(Object.entries(value).map(([key, item]) => [key, shown(item)]))
     : value
 
-const describe = ({ rows, target }: Call): Attempt["calls"][number] => ({
-  target: target._tag === "Table" ? target.label : target.statement,
+const describe = ({ rows, settings, target }: Call): Attempt["calls"][number] => ({
+  target: target._tag === "Table" ? target.label : (target as Command).statement,
+  ...settings && { settings: Object.fromEntries(settings.entries) },
   rows: rows.map((row) =>
     Object.fromEntries(
       row.flatMap((value, i) =>
@@ -54,7 +60,7 @@ const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): b
 
 /** Tables have no ties to each other here, and no key but the conflict target. */
 const relate: Writer["relate"] = (a, b) =>
-  typeof a === "string" || typeof b === "string" ? "any" : a.label !== b.label ? "none" : a === b ? "byKey" : "any"
+  a._tag !== "Table" || b._tag !== "Table" ? "any" : a.label !== b.label ? "none" : a === b ? "byKey" : "any"
 
 const keysOf: Writer["keysOf"] = ({ rows, target }) => {
   const cells = target._tag === "Table" ? target.conflict?.target?.map((key) => target.keys.indexOf(key)) : undefined
@@ -67,7 +73,7 @@ const poolSizeFor = (lanes: number): number => Math.max(10, lanes)
 
 export const makeMemoryDatabase = (
   hasLedger: boolean,
-  lanes: number
+  limits: Limits
 ): { writer: Writer; controls: TestDatabaseService } => {
   const attempts: Array<Recorded> = []
   const stored = new Map<string, Array<StoredRow>>()
@@ -83,32 +89,69 @@ export const makeMemoryDatabase = (
     return faults[0]?.fault
   }
 
-  const refusalOf = ({ calls }: Attempt): SqlError | undefined => {
-    const refusal = refusals.find(([matches]) => calls.some((call) => anyRow(call, matches)))
+  const refusalOf = (entries: Attempt["calls"]): SqlError | undefined => {
+    const refusal = refusals.find(([matches]) => entries.some((entry) => anyRow(entry, matches)))
     return refusal && (refusal[1] ?? checkViolation())
   }
 
-  const store = ({ calls }: Attempt): Written => {
-    const returned = calls.flatMap(({ rows, target }) => {
-      const table = stored.get(target) ?? stored.set(target, []).get(target)!
+  const needing = (calls: ReadonlyArray<Call>, matches: Matches): ReadonlySet<Call> =>
+    new Set(calls.filter((call) => operationsIn(call).some((operation) => anyRow(describe(operation), matches))))
+
+  /** Adds the rows to those that the transaction has `added`. */
+  const respondTo = (operations: ReadonlyArray<Call>, entries: Attempt["calls"], added: typeof stored): Written => {
+    const written = { counts: [] as Array<number>, returned: [] as Array<object | undefined> }
+    entries.forEach(({ rows, target }, i) => {
+      const table = added.get(target) ?? added.set(target, []).get(target)!
       const respond = responders.get(target) ?? ((row, id) => ({ id, ...row }))
-      return rows.map((row) => {
-        const result = respond(row, table.length + 1)
-        if (result !== undefined) table.push(row)
-        return result
-      })
+      for (const row of rows) {
+        const result = respond(row, (stored.get(target)?.length ?? 0) + table.length + 1)
+        const all = result === undefined ? [] : Array.isArray(result) ? result : [result]
+        if (all.length > 0) table.push(row)
+        written.counts.push(all.length)
+        written.returned.push((operations[i].target as Command).keepsRows ? all : result)
+      }
     })
-    return { returned, counts: returned.map((row) => row === undefined ? 0 : 1) }
+    return written
+  }
+
+  /** Runs the calls whole, one after another, and stores their rows if all pass. */
+  const transact = (calls: ReadonlyArray<Call>, record: Recorded): Written | NotWritten => {
+    const added: typeof stored = new Map()
+    const sent: Array<Attempt["calls"][number]> = record.calls = []
+    const rounds = new Rounds(calls, limits)
+    for (let round = rounds.next(always); round.length > 0 && !rounds.setback; round = rounds.next(always)) {
+      const operations = round.map(({ operation }) => operation)
+      const entries = operations.map(describe)
+      const isLater = sent.length > 0
+      for (const entry of entries) sent.push(entry)
+      // The next attempt knows of this stage, and so meets the lock before it starts.
+      if (isLater && [...locks].some(({ matches }) => entries.some((entry) => anyRow(entry, matches)))) {
+        return { _tag: "Regroup", alone: new Set() }
+      }
+      const refusal = refusalOf(entries)
+      if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
+      rounds.take(round, respondTo(operations, entries, added))
+    }
+    if (rounds.setback !== undefined) return rounds.setback
+    for (const [target, rows] of added) {
+      const table = stored.get(target) ?? stored.set(target, []).get(target)!
+      for (const row of rows) table.push(row)
+    }
+    return rounds.written
   }
 
   const write: MakeAttempt = Effect.fnUntraced(function*(calls, attempt): Effect.fn.Return<Outcome> {
     if (attempt.onlyScreens) return { _tag: "Screened", suspects: new Set(), blocked: new Set(), lockTimeout: Infinity }
-    if (!attempt.isStillWanted()) return { _tag: "Regroup", alone: new Set() }
+    if (!attempt.isStillWanted() || !attempt.isInTurn()) return { _tag: "Regroup", alone: new Set() }
     attempt.statements = 1
-    const record: Recorded = { at: yield* Clock.currentTimeMillis, calls: calls.map(describe), outcome: "pending" }
+    const record: Recorded = {
+      at: yield* Clock.currentTimeMillis,
+      calls: calls.flatMap(operationsIn).map(describe),
+      outcome: "pending"
+    }
     attempts.push(record)
     for (const { matches, released } of locks) {
-      const blocked = new Set(calls.filter((_, i) => anyRow(record.calls[i], matches)))
+      const blocked = needing(calls, matches)
       if (blocked.size === 0) continue
       // Only a call that is alone waits, so that a test need not move the clock for the others to pass.
       if (
@@ -123,16 +166,16 @@ export const makeMemoryDatabase = (
     attempt.resolve = hasLedger ? Effect.sync(() => written) : undefined
     if (!Duration.isZero(latency)) yield* Effect.sleep(latency)
 
-    const refusal = fault === undefined || fault === "answerLost" ? refusalOf(record) : undefined
-    record.outcome = refusal !== undefined ? "refused" : fault ?? "committed"
+    const result = fault === undefined || fault === "answerLost" ? transact(calls, record) : undefined
+    record.outcome = result !== undefined && "_tag" in result ? "refused" : fault ?? "committed"
     if (fault === "silence") return yield* Effect.never
     if (fault === "requestLost") return lost()
-    if (refusal === undefined && fault !== "outage" && fault !== "deadlock") {
-      written = store(record)
+    if (result !== undefined && !("_tag" in result)) {
+      written = result
       return fault === undefined ? { _tag: "Committed", written } : lost()
     }
     attempt.inDoubt = false
-    if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
+    if (result !== undefined) return result
     return fault === "outage"
       ? { _tag: "Unavailable", error: disconnected() }
       : { _tag: "Contended", error: deadlock() }
@@ -142,7 +185,7 @@ export const makeMemoryDatabase = (
 
   return {
     writer: {
-      poolSize: poolSizeFor(lanes),
+      poolSize: poolSizeFor(limits.concurrency),
       name: undefined,
       canStall: false,
       begin: () => write,

@@ -22,7 +22,7 @@ it("every exported value, and every member of a service, has an example", () => 
 const prelude = `
 import { PgClient } from "@effect/sql-pg"
 import { Config, Effect, Layer, Option, Schema, Stream } from "effect"
-import { Batcher, serverErrorOf, Table, writtenOf } from "effect-pg-batcher"
+import { Batcher, serverErrorOf, Table, Write, writtenOf } from "effect-pg-batcher"
 import { layerTest, TestDatabase, type TestDatabaseService } from "effect-pg-batcher/testing"
 declare const batcher: Batcher.Service
 declare const database: TestDatabaseService

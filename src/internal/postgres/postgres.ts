@@ -32,11 +32,12 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
 ): Effect.fn.Return<Writer, SqlError | ValidationError, SqlClient | Scope.Scope> {
   const sql = yield* SqlClient
   const catalog = new Catalog(namingOf(sql))
-  // A caller's transaction has its own settings, and may have made changes that no one else will ever see.
-  const joinedCatalog = new Catalog(namingOf(sql))
+  const privateCatalog = new Catalog(namingOf(sql))
   const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
   const database: Database = {
     catalog,
+    privateCatalog,
+    limits: settings,
     lookahead: new Lookahead(catalog, ledger !== undefined),
     screens: new Screens(),
     ledger,
@@ -50,7 +51,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   if (Option.isSome(transaction)) {
     // The transaction may hold the pool's only connection.
     const session = makeSession(transaction.value[0])
-    for (const table of settings.tables) yield* joinedCatalog.currentShape(session, table)
+    for (const table of settings.tables) yield* privateCatalog.currentShape(session, table)
     if (ledger !== undefined) yield* ledger.check(session)
   } else if (settings.tables.length > 0 || ledger !== undefined) {
     yield* withSession(
@@ -98,7 +99,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)
-      return transaction && ((call) => writeJoined(sql, transaction, joinedCatalog, call))
+      return transaction && ((call) => writeJoined(sql, transaction, database, call))
     }
   }
 })

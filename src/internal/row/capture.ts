@@ -52,7 +52,7 @@ export const invalidRow = (table: string | undefined, row: number, key: string |
   return new ValidationError({ message: `${place.join(", ")}: ${problem}`, table, row, field, problem })
 }
 
-const explain = (cause: unknown): { path: ReadonlyArray<string>; problem: string } => {
+export const explain = (cause: unknown): { path: ReadonlyArray<string>; problem: string } => {
   if (!(cause instanceof Error)) return { path: [], problem: String(cause) }
   if (!SchemaIssue.isIssue(cause.cause)) return { path: [], problem: cause.message }
   const [first] = formatIssue(cause.cause).issues

@@ -5,7 +5,7 @@ import * as SchemaJITCompiler from "effect/schema/SchemaJITCompiler"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaParser from "effect/SchemaParser"
 import { ValidationError } from "../../Errors.ts"
-import type { LocalSettings } from "./localSettings.ts"
+import type { Outlook } from "./localSettings.ts"
 
 export interface Conflict {
   readonly target: ReadonlyArray<string> | undefined
@@ -34,7 +34,7 @@ export interface Layout {
   readonly returning: Returning | undefined
   readonly conflict: Conflict | undefined
   /** On a copy of the table's layout: the settings of some calls, under which its name may mean something else. */
-  readonly under?: LocalSettings
+  readonly under?: Outlook
 }
 
 interface Options {

@@ -2,26 +2,38 @@
 import { ValidationError } from "../../Errors.ts"
 import { invalidRow } from "./capture.ts"
 import { isName } from "./layout.ts"
+import type { Outlook } from "./localSettings.ts"
+import { Recent } from "./recent.ts"
 import { tokensOf } from "./tokens.ts"
 import type { Capture, Row } from "./value.ts"
 
 export interface Command {
   readonly _tag: "Statement"
   readonly statement: string
+  /** Its caller wants the rows that it returns, as `query`'s does. */
+  readonly keepsRows: boolean
+  /** On a copy: the settings of some calls, under which its names may mean something else. */
+  readonly under?: Outlook
 }
 
 const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", "CALL", "TRUNCATE"]
 export const maxParameters = 65_535
 
-/** Anything else, such as ROLLBACK or SET, would reach into the neighbours' writes. */
-export const makeCommand = (statement: string): Command => {
-  if (!isName(statement) || !writeKeywords.includes(firstKeyword(statement))) {
+const commands = { execute: new Recent<string, Command>(), query: new Recent<string, Command>() }
+
+/** The same text gives the same object, so that its calls have one subject. */
+export const makeCommand = (statement: string, keepsRows = false): Command => {
+  const member = keepsRows ? "query" : "execute"
+  return commands[member].obtain(statement, () => {
+    // Anything else, such as ROLLBACK or SET, would reach into the neighbours' writes.
+    if (isName(statement) && writeKeywords.includes(firstKeyword(statement))) {
+      return { _tag: "Statement", statement, keepsRows }
+    }
     throw new ValidationError({
-      message: `execute: the statement must be text that starts with one of ${writeKeywords.join(", ")}`,
+      message: `${member}: the statement must be text that starts with one of ${writeKeywords.join(", ")}`,
       field: "statement"
     })
-  }
-  return { _tag: "Statement", statement }
+  })
 }
 
 /** The statement's first word, in capitals. */

@@ -9,6 +9,7 @@
  * step, which no interruption can come between.
  */
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
@@ -18,55 +19,70 @@ import * as Option from "effect/Option"
 import type { Receipt } from "../../Api.ts"
 import type { WriteError } from "../../Errors.ts"
 import type { Engine } from "../engine/engine.ts"
-import { Call, type Finish, type Order, type SinkPart, type Target } from "../engine/model/call.ts"
+import { Call, type Operation, type Order, type SinkPart } from "../engine/model/call.ts"
 import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
-import type { Row } from "../row/value.ts"
+import type { CallersSettings } from "../row/localSettings.ts"
+
+export const CurrentSettings = Context.Reference<CallersSettings | undefined>("effect-pg-batcher/CurrentSettings", {
+  defaultValue: () => undefined
+})
 
 /** Each run of the effect makes a new call. */
-export type Send<A> = (
-  target: Target,
-  rows: ReadonlyArray<Row>,
-  bytes: number,
-  order: Order,
-  finish: Finish,
-  sinkPart?: SinkPart
-) => Effect.Effect<A, WriteError>
+export type Send<A> = (operation: Operation, order: Order, sinkPart?: SinkPart) => Effect.Effect<A, WriteError>
 
 export interface Sender {
   /** Waits for the call's outcome. Interruption withdraws it, if no flush has it yet. */
   readonly run: Send<unknown>
+  /** As `run`, for a call that is made when the effect runs, or is over by then. */
+  readonly runMade: (
+    make: (settings: CallersSettings | undefined) => Call | Exit.Exit<unknown, WriteError>
+  ) => Effect.Effect<unknown, WriteError>
   /** Waits only until the call is accepted. */
   readonly submit: Send<Receipt<unknown>>
 }
+
+type Resume = (effect: Effect.Effect<unknown, WriteError>) => void
 
 export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
   const runFork = Effect.runForkWith(yield* Effect.context())
 
   /** The whole of a call that has no business in the queue. */
-  const bypass = (call: Call) => {
+  const bypass = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) => {
     if (engine.isClosed()) return undefined
     if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
-    const fiber = Fiber.getCurrent()!
     call.span = fiber.cache.span
     const transaction = writer.transactionOf(fiber.context)
     return transaction && Effect.flatMap(transaction(call), (written) => call.finish(call, written, 0))
   }
 
-  const run: Sender["run"] = (target, rows, bytes, order, finish, sinkPart) =>
+  const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
+    call.deferred.resumes = [resume]
+    const instead = call.settings?.problem ?? bypass(call, fiber) ?? engine.offer(call)
+    return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
+  }
+
+  const run: Sender["run"] = (operation, order, sinkPart) =>
     Effect.callback((resume) => {
-      const call = new Call(target, rows, bytes, order, finish, sinkPart)
-      call.deferred.resumes = [resume]
-      const instead = bypass(call) ?? engine.offer(call)
-      return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
+      const fiber = Fiber.getCurrent()!
+      return wait(new Call(operation, order, fiber.getRef(CurrentSettings), sinkPart), fiber, resume)
     })
 
-  const submit: Sender["submit"] = (target, rows, bytes, order, finish) =>
+  const runMade: Sender["runMade"] = (make) =>
     Effect.callback((resume) => {
-      const call = new Call(target, rows, bytes, order, finish, undefined)
+      const fiber = Fiber.getCurrent()!
+      const made = make(fiber.getRef(CurrentSettings))
+      return made instanceof Call ? wait(made, fiber, resume) : resume(made)
+    })
+
+  const submit: Sender["submit"] = (operation, order) =>
+    Effect.callback((resume) => {
+      const fiber = Fiber.getCurrent()!
+      const call = new Call(operation, order, fiber.getRef(CurrentSettings))
+      if (call.settings?.problem !== undefined) return resume(call.settings.problem)
       const receipt = Exit.succeed(new DeferredReceipt(call.deferred))
-      const direct = bypass(call)
+      const direct = bypass(call, fiber)
       if (direct !== undefined) {
         return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
           logIfUnwatched(call, exit)
@@ -90,7 +106,7 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
     }))
   }
 
-  return { run, submit }
+  return { run, runMade, submit }
 })
 
 /** What interrupting a waiting caller does. */

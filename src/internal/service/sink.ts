@@ -41,7 +41,14 @@ export const makeSink =
       const writeChunk = chunkWriter(context, layout, options, counts)
       const buffer = new ChunkBuffer(layout, context.limits, ({ rows }) => {
         const sinkPart = { checkpoint: undefined, goesOn: false, refused: false }
-        context.planAhead(new Call(layout, rows, 0, context.orderOf(layout), finishCount, sinkPart))
+        context.planAhead(
+          new Call(
+            { target: layout, rows, bytes: 0, finish: finishCount },
+            context.orderOf(layout),
+            undefined,
+            sinkPart
+          )
+        )
       })
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {
@@ -79,7 +86,9 @@ const chunkWriter = <E, R>(
       const sinkPart = yield* partEndingAt(inputs[end - 1])
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
-      const result = yield* Effect.result(send(layout, part, bytes, orderOf(layout), finishCount, sinkPart))
+      const result = yield* Effect.result(
+        send({ target: layout, rows: part, bytes, finish: finishCount }, orderOf(layout), sinkPart)
+      )
       if (Result.isSuccess(result)) {
         search.pass()
         counts.written += result.success as number

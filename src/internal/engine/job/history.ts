@@ -1,4 +1,5 @@
 /** Remembers how often each subject's recent calls were refused or blocked, and says how to send its next ones. */
+import { Recent } from "../../row/recent.ts"
 import type { Subject } from "../model/call.ts"
 
 export interface Approach {
@@ -67,15 +68,9 @@ export class History {
   }
 }
 
-const maxSubjects = 1000
-
 /** A subject that has never had a failure has no history, and pays nothing for this. */
-export class Histories extends Map<Subject, History> {
+export class Histories extends Recent<Subject, History> {
   of(subject: Subject): History {
-    if (!this.has(subject)) {
-      if (this.size >= maxSubjects) this.delete(this.keys().next().value!)
-      this.set(subject, new History())
-    }
-    return this.get(subject)!
+    return this.obtain(subject, () => new History())
   }
 }

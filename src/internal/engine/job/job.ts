@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../../Errors.ts"
-import { type Call, type Claim, Order, type Written } from "../model/call.ts"
+import { type Call, type Claim, isUnordered, Order, type Written } from "../model/call.ts"
 import { closed, commitUnknown, kindOf } from "../model/failures.ts"
 import type { Limits } from "../model/limits.ts"
 import { lockMillis, LockWait } from "../model/lockWait.ts"
@@ -77,7 +77,7 @@ export class Job implements Steps {
     this.attempt = undefined
     if (this.failures.culprits >= maxCulprits) {
       this.failures.culprits = -Infinity
-      this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order === Order.Free)), "untried")
+      this.worklist.sendAway(new Set(this.worklist.remaining.filter(isUnordered)), "untried")
       return
     }
     const part = this.screens ? this.worklist.remaining : this.worklist.part
@@ -93,7 +93,8 @@ export class Job implements Steps {
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
       passesOthers: !claims.isEmpty || part.some(hasPassed),
-      isStillWanted: () => !part.some(isUnwanted) && !part.some(this.mustWait),
+      isStillWanted: () => !part.some(isUnwanted),
+      isInTurn: () => !part.some(this.mustWait),
       statements: 0,
       started: false,
       inDoubt: false,
@@ -106,9 +107,9 @@ export class Job implements Steps {
     })
   }
 
-  /** A call with a claim of its own was found to depend on no other. */
+  /** A call with a claim of its own was found to depend on no other, as far as its stages were known. */
   private readonly mustWait = (call: Call): boolean =>
-    call.claim === undefined && this.context.claims.isOutOfTurn(call, this.claim)
+    call.claim === undefined ? this.context.claims.isOutOfTurn(call, this.claim) : hasOutgrownClaim(call)
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
     const { settlement, takeSideCalls, telemetry } = this.context
@@ -125,6 +126,8 @@ export class Job implements Steps {
         worklist.sendAway(new Set(part.filter(this.mustWait)), "queue")
         worklist.isolate(outcome.alone)
         return
+      case "TooMany":
+        return worklist.limitTo(outcome.fit)
       case "Screened":
         this.screened(part, outcome)
         return
@@ -157,7 +160,7 @@ export class Job implements Steps {
   private commit(part: ReadonlyArray<Call>, written: Written): void {
     this.attempt!.inDoubt = false
     this.retries = undefined
-    this.worklist.search.pass()
+    this.worklist.pass()
     this.context.settlement.committed(part, written)
   }
 
@@ -288,3 +291,5 @@ export class Job implements Steps {
 
 const isUnwanted = (call: Call): boolean => call.isUnwanted
 const hasPassed = (call: Call): boolean => call.passed !== undefined
+const hasOutgrownClaim = ({ atomic }: Call): boolean =>
+  atomic !== undefined && atomic.operations.some(({ order }, i) => i >= atomic.claimed && order !== Order.Free)

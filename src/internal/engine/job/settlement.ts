@@ -9,6 +9,8 @@ import type { Claims } from "../queue/claims.ts"
 import type { Histories } from "./history.ts"
 
 export class Settlement {
+  /** A little more than the latest atomic calls held on average, with all their stages. */
+  usualAtomic = { rows: 0, bytes: 0 }
   private readonly backlog: Backlog
   private readonly claims: Claims
   private readonly histories: Histories
@@ -24,10 +26,16 @@ export class Settlement {
   committed(calls: ReadonlyArray<Call>, written: Written): void {
     const exits: Array<Exit.Exit<unknown, WriteError>> = []
     let offset = 0
+    let [atomics, rows, bytes] = [0, 0, 0]
     for (const call of calls) {
       exits.push(call.finish(call, written, offset))
       offset += call.rows.length
+      if (call.atomic === undefined) continue
+      atomics++
+      rows += call.atomic.rows
+      bytes += call.atomic.bytes
     }
+    if (atomics > 0) this.usualAtomic = { rows: 1.1 * rows / atomics, bytes: 1.1 * bytes / atomics }
     this.telemetry.committed(calls, written)
     if (this.histories.size > 0) {
       for (const { screened, subject } of calls) {

@@ -1,5 +1,5 @@
 /** The calls that a job has yet to deal with, which of them go in its next attempt, and those that are leaving it. */
-import { type Call, Claim, Order } from "../model/call.ts"
+import { type Call, Claim, isUnordered, Order } from "../model/call.ts"
 import type { Writer } from "../model/writer.ts"
 import { Claims } from "../queue/claims.ts"
 import { Bisection } from "./bisection.ts"
@@ -24,7 +24,9 @@ export class Worklist {
   private calls: ReadonlyArray<Call>
   /** Calls that each get an attempt of their own, in their place. */
   private isolated: Set<Call> | undefined
-  private readonly size: number
+  private size: number
+  /** `size` is a bound, not just the size to start with. */
+  private isLimited = false
   private readonly writer: Writer
 
   constructor(calls: ReadonlyArray<Call>, size: number, writer: Writer) {
@@ -41,6 +43,18 @@ export class Worklist {
 
   get remaining(): ReadonlyArray<Call> {
     return this.calls.slice(this.search.start)
+  }
+
+  /** The part has committed. */
+  pass(): void {
+    this.search.pass()
+    if (this.isLimited && this.search.end - this.search.start > this.size) this.restart(this.remaining)
+  }
+
+  limitTo(size: number): void {
+    this.size = size
+    this.isLimited = true
+    this.restart(this.remaining)
   }
 
   /** Takes out the remaining calls that match. */
@@ -82,7 +96,7 @@ export class Worklist {
 
   private followersOf(leaders: ReadonlySet<Call>): ReadonlySet<Call> {
     const followers = new Set<Call>()
-    if ([...leaders].every(({ order }) => order === Order.Free)) return followers
+    if ([...leaders].every(isUnordered)) return followers
     const [claims, claim] = [new Claims(this.writer), new Claim()]
     for (const call of this.remaining) {
       if (claims.blockerOf(call) !== undefined) followers.add(call)

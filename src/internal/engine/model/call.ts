@@ -4,15 +4,27 @@ import type * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import type { WriteError } from "../../../Errors.ts"
 import type { Layout } from "../../row/layout.ts"
+import { type CallersSettings, seenUnder } from "../../row/localSettings.ts"
 import type { Command } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Epoch } from "./epochs.ts"
 import type { LockWait } from "./lockWait.ts"
 
-export type Target = Layout | Command
+/** Stands for every call of `atomic`, whose operations have targets of their own. */
+export const severalTargets = { _tag: "Several", under: undefined } as const
 
-/** A `Table`, or the text of a statement of `execute`. Calls of one subject are alike but for their values. */
-export type Subject = Layout | string
+export type Target = Layout | Command | typeof severalTargets
+
+/** Calls of one subject are alike but for their values, and for settings that do not change what its name means. */
+export type Subject = Target
+
+/** The arguments of an insert or a statement, validated and copied. */
+export interface Operation {
+  readonly target: Target
+  readonly rows: ReadonlyArray<Row>
+  readonly bytes: number
+  readonly finish: Finish
+}
 
 /** How strictly a call keeps its place among the others. */
 export const Order = {
@@ -35,6 +47,7 @@ export type Dependence = "none" | "byKey" | "any"
 export interface Written {
   /** How many rows each row wrote or affected. */
   readonly counts: ReadonlyArray<number>
+  /** For `query`, an array of rows. */
   readonly returned: ReadonlyArray<object | undefined>
 }
 
@@ -74,6 +87,24 @@ export class Claim {
   since = Infinity
 }
 
+/** Where a call of `atomic` has got to. Each attempt runs its write afresh. */
+export interface Stages {
+  /** Every operation that a run has reached, each as a call that is never queued. The latest run's come first. */
+  readonly operations: ReadonlyArray<Call>
+  /** How many of `operations` its claim was made from. */
+  claimed: number
+  /** Of the latest run: what its operations hold, and for each of them, how many rows each of its rows wrote. */
+  readonly rows: number
+  readonly bytes: number
+  readonly counts: ReadonlyArray<ReadonlyArray<number>>
+  readonly isLastStage: boolean
+  readonly result: unknown
+  /** Gives the first stage, which is empty if there is nothing to write. */
+  start(): ReadonlyArray<Call>
+  /** Takes each operation's share of what was written, and gives the next stage. */
+  advance(shares: ReadonlyArray<readonly [Written, offset: number]>): ReadonlyArray<Call>
+}
+
 export class Call {
   readonly deferred = Deferred.makeUnsafe<unknown, WriteError>()
   /** Moves forward through this list, except that a call that had to wait for another is queued again. */
@@ -85,6 +116,9 @@ export class Call {
   readonly bytes: number
   readonly order: Order
   readonly finish: Finish
+  readonly settings: CallersSettings | undefined
+  /** For `atomic`. `rows` and `bytes` are then those of its first stage. */
+  atomic: Stages | undefined = undefined
   /** Its caller was interrupted after a flush took it. It is dropped once it is known not to have committed. */
   isUnwanted = false
   epoch: Epoch | undefined = undefined
@@ -113,21 +147,25 @@ export class Call {
   onSettled: ((call: Call, exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
 
   constructor(
-    target: Target,
-    rows: ReadonlyArray<Row>,
-    bytes: number,
+    { bytes, finish, rows, target }: Operation,
     order: Order,
-    finish: Finish,
-    sinkPart: SinkPart | undefined
+    settings?: CallersSettings,
+    sinkPart?: SinkPart
   ) {
     this.sinkPart = sinkPart
-    this.target = target
-    this.subject = target._tag === "Table" ? target : target.statement
+    this.subject = this.target = target._tag === "Several" ? target : seenUnder(target, settings)
     this.rows = rows
     this.bytes = bytes
     this.order = order
     this.finish = finish
+    this.settings = settings
   }
 }
+
+/** The call itself, or as many of an atomic call's operations as are known. */
+export const operationsIn = (call: Call): ReadonlyArray<Call> => call.atomic?.operations ?? [call]
+
+/** Nothing that it is known to write has to keep its place. */
+export const isUnordered = (call: Call): boolean => operationsIn(call).every(({ order }) => order === Order.Free)
 
 export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)

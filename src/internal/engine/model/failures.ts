@@ -1,13 +1,19 @@
 /** The errors that the engine itself gives out. */
 import * as Predicate from "effect/Predicate"
 import { SqlError, StatementTimeoutError, UnknownError } from "effect/sql/SqlError"
-import { BatcherError, Closed, CommitUnknown, Overloaded, type WriteError } from "../../../Errors.ts"
+import { BatcherError, Closed, CommitUnknown, Overloaded, ValidationError, type WriteError } from "../../../Errors.ts"
 
 export const closed = () => new BatcherError({ reason: new Closed() })
 
 export const overloaded = () => new BatcherError({ reason: new Overloaded() })
 
 export const commitUnknown = (cause: unknown) => new BatcherError({ reason: new CommitUnknown({ cause }) })
+
+export const tooLarge = (table: string | undefined, bytes: number, capacityBytes: number) =>
+  new ValidationError({
+    message: `The call holds about ${bytes} bytes, more than capacityBytes (${capacityBytes}) allows`,
+    table
+  })
 
 export const timedOut = (millis: number): SqlError => {
   const message = `The database did not answer within flushTimeout (${millis} ms)`

@@ -49,8 +49,9 @@ export interface Attempt {
   readonly mustNotStall: boolean
   /** Its calls may be passing earlier ones, on the word of `relate`, which must therefore be up to date. */
   readonly passesOthers: boolean
-  /** To be asked just before sending. If not, the outcome is `Regroup`. */
+  /** These two are to be asked just before sending. If either is not so, the outcome is `Regroup`. */
   readonly isStillWanted: () => boolean
+  readonly isInTurn: () => boolean
   /** How many statements that write rows it has sent. */
   statements: number
   /** It had a connection, and sent its statements. */
@@ -75,6 +76,8 @@ export type Outcome =
 export type NotWritten =
   /** Nothing was sent, because these calls each need a transaction of their own, or the attempt is no longer wanted. */
   | { readonly _tag: "Regroup"; readonly alone: ReadonlySet<Call> }
+  /** Later stages of atomic calls made it too large or too long. This many calls, from the first, would fit. */
+  | { readonly _tag: "TooMany"; readonly fit: number }
   /** Hints: these calls are likely to be refused, and those to meet a lock. */
   | {
     readonly _tag: "Screened"

@@ -76,22 +76,43 @@ export class Telemetry {
 
   committed(calls: ReadonlyArray<Call>, { counts }: Written): void {
     this.totals.transactions++
-    let [at, affected, skipped] = [0, 0, 0]
-    for (let i = 0; i < calls.length; i++) {
-      for (const end = at + calls[i].rows.length; at < end; at++) {
-        affected += counts[at]
-        if (counts[at] === 0) skipped++
+    if (calls.some(({ atomic }) => atomic !== undefined)) {
+      let at = 0
+      const shares = calls.flatMap((call) => {
+        const own = counts.slice(at, at += call.rows.length)
+        return call.atomic?.counts.map((share, i) => [call.atomic!.operations[i], share] as const)
+          ?? [[call, own] as const]
+      })
+      const bySubject = new Map<Target, [Call, Array<number>]>()
+      for (const [call, share] of shares) {
+        const [, all] = bySubject.get(call.target) ?? bySubject.set(call.target, [call, []]).get(call.target)!
+        for (const count of share) all.push(count)
       }
+      for (const [call, all] of bySubject.values()) this.wrote(call, all, 0, all.length)
+      return
+    }
+    for (let i = 0, from = 0, to = 0; i < calls.length; i++) {
+      to += calls[i].rows.length
       if (calls[i + 1]?.subject === calls[i].subject) continue
-      this.rows("written", calls[i], affected)
-      this.rows("skipped", calls[i], skipped)
-      affected = skipped = 0
+      this.wrote(calls[i], counts, from, to)
+      from = to
     }
   }
 
+  private wrote(call: Call, counts: Written["counts"], from: number, to: number): void {
+    let [affected, skipped] = [0, 0]
+    for (let i = from; i < to; i++) {
+      affected += counts[i]
+      if (counts[i] === 0) skipped++
+    }
+    this.rows("written", call, affected)
+    this.rows("skipped", call, skipped)
+  }
+
   failed(call: Call, outcome: "failed" | "unknown", cause: Cause.Cause<WriteError>): void {
-    this.rows(outcome, call)
-    call.flush?.failed(call.rows.length, Option.getOrUndefined(Cause.findErrorOption(cause)))
+    const count = call.atomic?.rows || call.rows.length
+    this.rows(outcome, call, count)
+    call.flush?.failed(count, Option.getOrUndefined(Cause.findErrorOption(cause)))
   }
 
   rows(outcome: metrics.RowOutcome, call: Pick<Call, "target" | "rows">, count = call.rows.length): void {
@@ -130,4 +151,5 @@ export class Telemetry {
   }
 }
 
-const labelOf = (target: Target): string => target._tag === "Table" ? target.label : "(execute)"
+const labelOf = (target: Target): string =>
+  target._tag === "Table" ? target.label : target._tag === "Statement" ? "(execute)" : "(atomic)"

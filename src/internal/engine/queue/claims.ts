@@ -3,7 +3,7 @@
  * will write, and a later call whose outcome could depend on it waits behind
  * that claim. All other calls pass.
  */
-import { type Call, Claim, mustFollow, Order, type Subject } from "../model/call.ts"
+import { type Call, Claim, type Dependence, mustFollow, operationsIn, Order, type Subject } from "../model/call.ts"
 import type { Writer } from "../model/writer.ts"
 
 /** Keys in the index beside those of rows: every claim on the subject, and those that cover all its rows. */
@@ -25,9 +25,15 @@ export class Claims {
 
   /** Adds the call's rows to the claim, or with `whole`, all rows of its subject. */
   add(claim: Claim, call: Call, whole = false): void {
-    const { number, order, subject } = call
-    if (order === Order.Free) return
-    claim.since = Math.min(claim.since, number)
+    for (const operation of whole ? [call] : operationsIn(call)) {
+      if (operation.order === Order.Free) continue
+      claim.since = Math.min(claim.since, call.number)
+      this.index(claim, operation, whole)
+    }
+  }
+
+  private index(claim: Claim, call: Call, whole: boolean): void {
+    const { order, subject } = call
     const index = this.indexes.get(order) ?? this.indexes.set(order, new Map()).get(order)!
     const byKey = index.get(subject) ?? index.set(subject, new Map()).get(subject)!
     if (byKey.get(allRows)?.has(claim)) return
@@ -39,11 +45,19 @@ export class Claims {
 
   /** The claim of an earlier call that this one must wait for, if there is any but `own`. */
   blockerOf(call: Call, own?: Claim): Claim | undefined {
+    for (const operation of operationsIn(call)) {
+      const blocker = this.claimAgainst(operation, call.number, own)
+      if (blocker !== undefined) return blocker
+    }
+    return undefined
+  }
+
+  private claimAgainst(call: Call, number: number, own: Claim | undefined): Claim | undefined {
     for (const [order, index] of this.indexes) {
       if (!mustFollow(call.order, order)) continue
       for (const [subject, byKey] of index) {
         const earlier = (key: string) => {
-          for (const claim of byKey.get(key) ?? []) if (claim !== own && claim.since < call.number) return claim
+          for (const claim of byKey.get(key) ?? []) if (claim !== own && claim.since < number) return claim
           return undefined
         }
         const dependence = this.writer.relate(subject, call.subject)
@@ -75,7 +89,7 @@ export class Claims {
   /** Whether it should not have passed, by what is known now. The call that it passed may be back in the queue. */
   isOutOfTurn(call: Call, own?: Claim): boolean {
     if (call.passed !== undefined) {
-      for (const [subject, known] of call.passed) if (this.writer.relate(subject, call.subject) !== known) return true
+      for (const [subject, known] of call.passed) if (this.dependence(subject, call) !== known) return true
     }
     return !this.isEmpty && this.blockerOf(call, own) !== undefined
   }
@@ -104,12 +118,20 @@ export class Claims {
     return this.release(claim)
   }
 
+  /** For an atomic call, the strictest over those of its operations that are ordered. */
+  private dependence(earlier: Subject, call: Call): Dependence {
+    if (call.atomic === undefined) return this.writer.relate(earlier, call.subject)
+    const found = call.atomic.operations.filter(({ order }) => order !== Order.Free)
+      .map(({ subject }) => this.writer.relate(earlier, subject))
+    return found.includes("any") ? "any" : found.includes("byKey") ? "byKey" : "none"
+  }
+
   private notePassing(call: Call): void {
     for (const [order, index] of this.indexes) {
       if (!mustFollow(call.order, order)) continue
       const passed = call.passed ??= new Map()
       for (const subject of index.keys()) {
-        if (!passed.has(subject)) passed.set(subject, this.writer.relate(subject, call.subject))
+        if (!passed.has(subject)) passed.set(subject, this.dependence(subject, call))
       }
     }
   }

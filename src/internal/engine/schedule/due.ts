@@ -1,4 +1,5 @@
 /** Decides when a flush is due, and which calls go in it. */
+import type { Settlement } from "../job/settlement.ts"
 import { type Call, mustFollow, Order } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Limits } from "../model/limits.ts"
@@ -35,6 +36,13 @@ export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): Fl
   return now() - oldest.queuedAt >= limits.linger ? "linger" : undefined
 }
 
+interface Sources {
+  readonly backlog: Backlog
+  readonly claims: Claims
+  readonly limits: Limits
+  readonly settlement: Pick<Settlement, "usualAtomic">
+}
+
 /**
  * Takes the oldest calls that fit in one flush and need not wait for the
  * flushes in the lanes, whose strictest order is `ahead`. On the way, it puts
@@ -42,7 +50,7 @@ export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): Fl
  * `divert` asks for.
  */
 export const takeBatch = (
-  { backlog, claims, limits }: { readonly backlog: Backlog; readonly claims: Claims; readonly limits: Limits },
+  { backlog, claims, limits, settlement }: Sources,
   freeLanes: number,
   ahead: Order,
   divert: (call: Call) => boolean
@@ -54,11 +62,14 @@ export const takeBatch = (
   let order: Order = Order.Free
   for (let call = backlog.peek(); call !== undefined && rows < share; call = backlog.peek()) {
     if (mustFollow(call.order, ahead)) break
-    if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
+    const usual = call.atomic && settlement.usualAtomic
+    const callRows = usual ? Math.max(usual.rows, call.rows.length) : call.rows.length
+    const callBytes = usual ? Math.max(usual.bytes, call.bytes) : call.bytes
+    if (rows > 0 && (rows + callRows > limits.maxRows || bytes + callBytes > limits.maxBytes)) break
     backlog.advance()
     if (claims.hold(call)) continue
-    rows += call.rows.length
-    bytes += call.bytes
+    rows += callRows
+    bytes += callBytes
     if (call.order === Order.Free && order !== Order.Barrier && divert(call)) diverted.push(call)
     else calls.push(call)
     if (call.order > order) order = call.order

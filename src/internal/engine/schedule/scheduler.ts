@@ -205,12 +205,19 @@ export class Scheduler {
     const { backlog, claims } = this.context
     const requeued: Array<Call> = []
     for (const [call, route] of worklist.departures.sort(([a], [b]) => a.number - b.number)) {
+      if (route === "queue" && call.claim !== undefined) {
+        requeued.push(...claims.release(call.claim))
+        call.claim = undefined
+      }
       if (call.claim === undefined && claims.hold(call)) continue
       if (route === "queue") {
         requeued.push(call)
         continue
       }
-      if (call.claim === undefined && call.order !== Order.Free) claims.add(call.claim = new Claim(), call)
+      if (call.claim === undefined && call.order !== Order.Free) {
+        claims.add(call.claim = new Claim(), call)
+        if (call.atomic !== undefined) call.atomic.claimed = call.atomic.operations.length
+      }
       this.side.add(call, route)
     }
     backlog.putBack(requeued)

@@ -4,6 +4,9 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
 import type { Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
+import type { Outlook } from "../../row/localSettings.ts"
+import { Recent } from "../../row/recent.ts"
+import type { Command } from "../../row/statements.ts"
 import { validating } from "../../row/validating.ts"
 import { type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
@@ -19,48 +22,53 @@ import { readRelation, type Relation, type TableName } from "./relation.ts"
 
 type Reading<A> = Effect.Effect<A, SqlError | ValidationError>
 
-const maxEntries = 1000
-
-const remember = <V>(map: Map<string, V>, key: string, value: V): V => {
-  map.delete(key)
-  if (map.size >= maxEntries) map.delete(map.keys().next().value!)
-  map.set(key, value)
-  return value
-}
-
 const originOf = (statement: string): Origin => ({ sql: [scan(statement)] })
 
 /** Whatever it gives may be out of date by the time that it is used, so statements check what they rely on. */
 export class Catalog {
-  private readonly relations = new Map<string, Relation>()
+  private readonly relations = new Recent<string, Relation>()
   /** By origin, so that statements that differ only in their values share one. */
-  private readonly profiles = new Map<string, Profile>()
-  private readonly statements = new Map<string, string>()
+  private readonly profiles = new Recent<string, Profile>()
+  private readonly statements = new WeakMap<Command, string>()
   private readonly bindings = new WeakMap<Layout, Binding>()
-  private readonly naming: Naming
+  /** Each outlook has a catalog of its own. */
+  private readonly others = new WeakMap<Outlook, Catalog>()
+  private readonly outlook: Outlook | undefined
+  readonly naming: Naming
 
-  constructor(naming: Naming) {
+  constructor(naming: Naming, outlook?: Outlook) {
     this.naming = naming
+    this.outlook = outlook
   }
 
   /** What can be had without asking the server. */
   cached(subject: Subject): Profile | undefined {
-    if (typeof subject !== "string") return this.bindings.get(subject) ?? this.bindFromMemory(subject)
-    const key = this.statements.get(subject) ?? remember(this.statements, subject, JSON.stringify(originOf(subject)))
-    return this.profiles.get(key)
+    if (subject._tag === "Several") return undefined
+    if (subject.under !== this.outlook) return this.under(subject.under!).cached(subject)
+    if (subject._tag === "Table") return this.bindings.get(subject) ?? this.bindFromMemory(subject)
+    if (!this.statements.has(subject)) this.statements.set(subject, JSON.stringify(originOf(subject.statement)))
+    return this.profiles.get(this.statements.get(subject)!)
   }
 
-  /** As it is now: the same object as before, if nothing has changed. */
-  current(session: Session, subject: Subject): Reading<Profile> {
-    return typeof subject === "string" ? this.profile(session, originOf(subject)) : this.binding(session, subject)
+  /** As it is now: the same object as before, if nothing has changed. The session must have the subject's outlook. */
+  current(session: Session, subject: Layout | Command): Reading<Profile> {
+    if (subject.under !== this.outlook) return this.under(subject.under!).current(session, subject)
+    return subject._tag === "Table"
+      ? this.binding(session, subject)
+      : this.profile(session, originOf(subject.statement))
   }
 
   /** A binding that assumes the worst of the table's code, and so needs only one question. */
   currentShape(session: Session, layout: Layout): Reading<Binding> {
+    if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout)
     return Effect.flatMap(
       this.relation(session, layout),
       (relation) => validating(() => this.bind(layout, relation, unknownFootprint))
     )
+  }
+
+  private under(outlook: Outlook): Catalog {
+    return this.others.get(outlook) ?? this.others.set(outlook, new Catalog(this.naming, outlook)).get(outlook)!
   }
 
   private binding(session: Session, layout: Layout): Reading<Binding> {
@@ -88,9 +96,11 @@ export class Catalog {
         if (rows[0].version === before.versions.whole) return before
         this.relations.delete(sql)
       }
-      const relation = yield* readRelation(session, table)
+      const read = yield* readRelation(session, table)
+      // See `limitedUnder`.
+      const relation = this.outlook === undefined ? read : { ...read, session: { ...read.session, mayLock: false } }
       const latest = this.relations.get(sql)
-      return latest?.versions.whole === relation.versions.whole ? latest : remember(this.relations, sql, relation)
+      return latest?.versions.whole === relation.versions.whole ? latest : this.relations.renew(sql, relation)
     })
   }
 
@@ -99,8 +109,8 @@ export class Catalog {
       const key = JSON.stringify(origin)
       const before = this.profiles.get(key)
       if (before !== undefined && (yield* stillHolds(session, before.footprint))) return before
-      const footprint = yield* readFootprint(session, origin)
-      return remember(this.profiles, key, { footprint, limitedBy: slowest(footprint.features) })
+      const footprint = limitedUnder(this.outlook, yield* readFootprint(session, origin))
+      return this.profiles.renew(key, { footprint, limitedBy: slowest(footprint.features) })
     })
   }
 
@@ -127,6 +137,15 @@ export class Catalog {
   private nameOf({ name, schema }: Layout): TableName {
     return { name: this.naming.toDatabase(name), schema: schema && this.naming.toDatabase(schema) }
   }
+}
+
+/** Under an outlook no table can be locked before the snapshot is taken, since `set_config` takes it. */
+const limitedUnder = (outlook: Outlook | undefined, footprint: Footprint): Footprint => {
+  if (outlook === undefined) return footprint
+  const features = new Set(footprint.features)
+  if (!outlook.mayShare) features.add("a setting that is not known to be harmless")
+  if (footprint.locks.length > 0) features.add("a snapshot that may be older than the table's definition")
+  return { ...footprint, features, locks: [], mayLimitLocks: footprint.mayLimitLocks && !outlook.hasTimeout }
 }
 
 const stillHolds = (session: Session, footprint: Footprint): Effect.Effect<boolean, SqlError> =>

@@ -6,7 +6,7 @@ import { interact } from "../sharing/footprint.ts"
 import type { Binding, Profile } from "./binding.ts"
 import type { Column } from "./relation.ts"
 
-const isBinding = (profile: Profile): profile is Binding => "relation" in profile
+export const isBinding = (profile: Profile): profile is Binding => "relation" in profile
 
 export const dependenceOf = (a: Profile, b: Profile): Dependence => {
   if (!interact(a.footprint, b.footprint)) return "none"
@@ -49,7 +49,7 @@ export const keysOf = (
 }
 
 /** `undefined` for a spelling that only the server can read. */
-type Canonical = (value: Exclude<Value, null>) => string | undefined
+export type Canonical = (value: Exclude<Value, null>) => string | undefined
 
 const matching = (pattern: RegExp, tidy: (text: string) => string = (text) => text): Canonical => (value) => {
   const text = typeof value === "object" ? undefined : String(value)
@@ -73,7 +73,7 @@ const canonicals: Readonly<Record<string, Canonical>> = {
 }
 
 /** A column with no such form is left out of the key, which only makes more keys look equal. */
-const canonicalFor = ({ declared, type }: Column): Canonical | undefined => {
+export const canonicalFor = ({ declared, type }: Column): Canonical | undefined => {
   if (type.kind !== "scalar") return undefined
   if (type.isEnum) return anyText
   if (type.builtIn && type.name === "numeric") return /^numeric(\(\d+,\d+\))?$/.test(declared) ? wholeNumber : undefined

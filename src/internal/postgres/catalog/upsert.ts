@@ -163,7 +163,7 @@ export const selfReferenceCells = (
 const assigns = (changes: RowChanges, column: string | null): boolean =>
   changes.assigns === "any" || changes.assigns.includes(column!)
 
-const isAlwaysNew = (column: Column): boolean =>
+export const isAlwaysNew = (column: Column): boolean =>
   column.identity || /^(nextval\('[^']*'::regclass\)|(gen_random_uuid|uuidv[47]|uuid_generate_v4)\(\))$/.test(
     column.default ?? ""
   )

@@ -13,7 +13,7 @@ import { makeSession, type Session } from "./session.ts"
 /** After this long the connection goes back whatever follows, so that others who wait for the pool get their turn. */
 const maxHoldMillis = 10
 
-const goesOnAtOnce = new Set<Outcome["_tag"]>(["Committed", "Refused", "Regroup", "Screened", "Locked"])
+const goesOnAtOnce = new Set<Outcome["_tag"]>(["Committed", "Refused", "Regroup", "TooMany", "Screened", "Locked"])
 
 interface Held {
   readonly session: Session

@@ -50,6 +50,8 @@ export interface Naming {
   readonly fromDatabase: (name: string) => string
   /** What the client does to the keys inside a JSON result, if anything. */
   readonly fromJson: ((json: unknown) => unknown) | undefined
+  /** What the client does to a statement's rows. */
+  readonly fromRows: (rows: ReadonlyArray<object>) => ReadonlyArray<object>
 }
 
 interface ClientConfig {
@@ -67,6 +69,9 @@ export const namingOf = (sql: SqlClient): Naming => {
     fromDatabase: transformResultNames ?? ((name) => name),
     fromJson: transformResultNames !== undefined && transformJson !== false
       ? Statement.defaultTransforms(transformResultNames).value
-      : undefined
+      : undefined,
+    fromRows: transformResultNames === undefined
+      ? (rows) => rows
+      : Statement.defaultTransforms(transformResultNames, transformJson).array
   }
 }

@@ -67,6 +67,9 @@ const poolerRefusesLogin =
 /** A pooler reports the loss of its own connection, at any severity, and cannot know what the server did. */
 const isPoolers = (server: ErrorFields): boolean => server.routine === undefined && /^(08|5|XX)/.test(server.code)
 
+export const isReadOnly = ({ settings }: Call): boolean =>
+  settings?.entries.some(([name]) => name === "transaction_read_only") === true
+
 export const classify = (error: SqlError, calls: ReadonlyArray<Call>): NotWritten => {
   const server = serverError(error)
   if (error.reason.operation === "connect") {
@@ -84,6 +87,7 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>): NotWritte
   if (contended.test(server.code)) return { _tag: "Contended", error: shared }
   // `transaction_timeout` ends the session, but fewer rows may well keep within it.
   if (server.code === "25P04") return refused
+  if (server.code === "25006" && calls.some(isReadOnly)) return refused
   if (isPoolers(server) || severityOf(server) !== "ERROR") return { _tag: "Unavailable", error: anonymous(error) }
   if (!unavailable.test(server.code)) return refused
   // Inside a trigger or a function, one row can cause any code.

@@ -2,6 +2,7 @@
 import type { Call } from "../../engine/model/call.ts"
 import { type Command, firstKeyword } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
+import type { Naming } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
 import { encodeUntyped } from "./encode.ts"
 import type { Group } from "./grouping.ts"
@@ -28,13 +29,16 @@ export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> 
 }
 
 /** A statement whose rows are left undecoded takes a round trip of its own, so that is kept for the plain style. */
-export const commandSteps = ({ calls, offsets }: Group, isPlain: boolean): Array<Step> =>
+export const commandSteps = ({ calls, offsets }: Group, isPlain: boolean, naming: Naming): Array<Step> =>
   calls.flatMap(({ rows, target }, i) => {
-    const { statement } = target as Command
-    const skipsRows = isPlain && mayReturnRows(statement)
+    const { keepsRows, statement } = target as Command
+    const skipsRows = isPlain && !keepsRows && mayReturnRows(statement)
     return rows.map((values, j): Step => ({
       query: commandQuery(statement, values, skipsRows),
-      read: ({ rowCount }, { counts }) => counts[offsets[i] + j] = rowCount,
+      read: (result, { counts, returned }) => {
+        counts[offsets[i] + j] = result.rowCount
+        if (keepsRows) returned[offsets[i] + j] = naming.fromRows(result.rows)
+      },
       isPredictable: false
     }))
   })

@@ -1,11 +1,13 @@
 /** Gathers the calls of a flush into groups of like rows, moving a call only where no outcome can tell. */
 import { type Call, mustFollow, Order } from "../../engine/model/call.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
+import { areSame } from "../connection/switching.ts"
 import { interact as footprintsInteract } from "../sharing/footprint.ts"
 
 export interface Group {
   /** `undefined` for calls of `execute`. */
   readonly binding: Binding | undefined
+  readonly settings: Call["settings"]
   readonly calls: Array<Call>
   /** For each call, the number within the flush of its first row. */
   readonly offsets: Array<number>
@@ -13,15 +15,16 @@ export interface Group {
   order: Order
 }
 
-export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles): Array<Group> => {
+/** With `keepsOrder`, every call counts as a barrier. */
+export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles, keepsOrder: boolean): Array<Group> => {
   const groups: Array<Group> = []
   let offset = 0
   for (const call of calls) {
     const binding = bindingOf(call, profiles)
-    const group = groupToJoin(groups, call, binding) ?? openGroup(groups, binding)
+    const group = groupToJoin(groups, call, binding) ?? openGroup(groups, binding, call)
     group.calls.push(call)
     group.offsets.push(offset)
-    if (call.order > group.order) group.order = call.order
+    if (keepsOrder || call.order > group.order) group.order = keepsOrder ? Order.Barrier : call.order
     offset += call.rows.length
   }
   return groups
@@ -29,15 +32,15 @@ export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles): Arra
 
 const groupToJoin = (groups: ReadonlyArray<Group>, call: Call, binding: Binding | undefined): Group | undefined => {
   for (let i = groups.length - 1; i >= 0; i--) {
-    if (groups[i].binding === binding) return groups[i]
+    if (groups[i].binding === binding && areSame(groups[i].settings, call.settings)) return groups[i]
     if (mustFollow(call.order, groups[i].order) && interact(groups[i].binding, binding)) break
   }
   return undefined
 }
 
 /** Unrelated tables go in the order of their OIDs, so that every process locks them in the same order. */
-const openGroup = (groups: Array<Group>, binding: Binding | undefined): Group => {
-  const group: Group = { binding, calls: [], offsets: [], order: Order.Free }
+const openGroup = (groups: Array<Group>, binding: Binding | undefined, { settings }: Call): Group => {
+  const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free }
   let place = groups.length
   while (place > 0) {
     const before = groups[place - 1].binding

@@ -6,7 +6,7 @@ import { Unencodable } from "../../row/value.ts"
 import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { parametersOf } from "./insert.ts"
-import { makePlan, type Plan } from "./plan.ts"
+import { makePlan, type Plan, type Stage } from "./plan.ts"
 import { shapeOf, type Style } from "./segments.ts"
 
 type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
@@ -15,8 +15,8 @@ const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passes
 
 const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === usual.lockMillis
 
-const isSingle = ({ rows, sinkPart }: Call, needs: Needs): boolean =>
-  rows.length === 1 && sinkPart === undefined && isUsual(needs) && !needs.passesOthers
+const isSingle = ({ rows, settings, sinkPart }: Call, needs: Needs): boolean =>
+  rows.length === 1 && sinkPart === undefined && settings === undefined && isUsual(needs) && !needs.passesOthers
 
 const maxShapes = 64
 
@@ -39,12 +39,15 @@ export class Lookahead {
     profiles: Profiles,
     style: Style,
     needs: Needs,
-    pipelines: boolean
+    pipelines: boolean,
+    stage?: Stage
   ): Plan | undefined {
     const { lockMillis, mustNotStall, passesOthers: watches } = needs
     const { predicts } = this
     const make = () =>
       makePlan(calls, profiles, {
+        naming: this.catalog.naming,
+        stage,
         ownsTransaction: true,
         style,
         predicts,
@@ -52,7 +55,8 @@ export class Lookahead {
         lockMillis: pipelines ? lockMillis : undefined,
         mustNotStall
       })
-    const binding = calls.length === 1 && style === "arrays" && isUsual(needs)
+    const binding = calls.length === 1 && style === "arrays" && isUsual(needs) && stage === undefined
+        && calls[0].settings === undefined
       ? bindingOf(calls[0], profiles)
       : undefined
     try {

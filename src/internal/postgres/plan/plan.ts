@@ -1,11 +1,12 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
 import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
 import type { Profiles } from "../catalog/binding.ts"
-import { system } from "../connection/names.ts"
+import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
+import { areSame, switchSettings } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { commandSteps, mayReturnRows } from "./executes.ts"
-import { groupCalls } from "./grouping.ts"
+import { type Group, groupCalls } from "./grouping.ts"
 import { Guards } from "./guard.ts"
 import type { Style } from "./segments.ts"
 import { type Outcomes, silent, type Step, tableSteps } from "./steps.ts"
@@ -26,11 +27,25 @@ export interface Plan {
   readonly limitsLocks: boolean
   /** It needs BEGIN and COMMIT, and its results in hand between them. */
   readonly needsBlock: boolean
+  /** It changes the role or another setting. */
+  readonly hasSettings: boolean
   /** Other servers commit too, each by itself. */
   readonly distributed: boolean
 }
 
+/** Marks a plan as one round of several in a transaction block, whose calls are operations in a proven order. */
+export interface Stage {
+  /** They belong to several callers. */
+  readonly hasCompany: boolean
+  /** Whether the plan `sets` its calls' settings, finds them `held` already, or sets them and then `restores` the session's. */
+  readonly settings: "sets" | "held" | "restores"
+  /** No earlier round ran code that could notice a limit on locks, or set its own. */
+  readonly mayLimitLocks: boolean
+}
+
 export interface PlanOptions {
+  readonly naming: Naming
+  readonly stage: Stage | undefined
   /** The calls have the transaction to themselves, rather than run inside a caller's own. */
   readonly ownsTransaction: boolean
   readonly style: Style
@@ -46,52 +61,79 @@ export interface PlanOptions {
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
-  const { ownsTransaction, predicts, style } = options
-  const groups = groupCalls(calls, profiles)
+  const { ownsTransaction, predicts, stage, style } = options
+  const groups = groupCalls(calls, profiles, stage !== undefined)
+  const has = featureTest(profiles)
   const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
-  const has = (feature: Feature) => footprints.some(({ features }) => features.has(feature))
-  const mustNotStall = options.mustNotStall || footprints.some(({ actsBeforeRows }) => actsBeforeRows)
-  const lockMillis = style !== "plain" && footprints.every((f) => f.mayLimitLocks) ? options.lockMillis : undefined
+  const mustNotStall = options.mustNotStall || stage !== undefined || footprints.some((f) => f.actsBeforeRows)
+  const mayLimit = style !== "plain" && stage?.mayLimitLocks !== false && footprints.every((f) => f.mayLimitLocks)
+  const lockMillis = mayLimit ? options.lockMillis : undefined
   const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
-  // Inside the statement, the limit leaves it the only one, and so prepared.
   const rowCount = rowsIn(calls)
-  const isOneTable = groups.length === 1
+  const hasCompany = stage?.hasCompany ?? calls.length > 1
+  const isShared = hasCompany || calls.length > 1
+  const hasSettings = groups.some(({ settings }) => settings !== undefined)
+  const isMixed = stage?.settings === "restores"
+    || groups.some(({ settings }) => !areSame(settings, groups[0].settings))
+
+  // Inside the statement, the limit leaves it the only one, and so prepared.
   const once = rowCount === 1 ? limit : `(SELECT ${limit})`
-  const guards = new Guards(isOneTable, limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
-  const isShared = calls.length > 1
-  const steps = groups.flatMap((group) =>
-    group.binding === undefined
-      ? commandSteps(group, style === "plain")
+  let guards = new Guards(groups.length === 1, limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
+  const steps: Array<Step> = []
+  const locks = new Set<string>()
+  const endGuards = () => {
+    const { last } = guards
+    if (last !== undefined) steps.push(silent(bare(`SELECT ${last}`)))
+    for (const table of guards.locks) locks.add(table)
+  }
+  let inForce = !ownsTransaction || stage?.settings === "held" ? groups[0].settings : undefined
+  for (const [i, group] of groups.entries()) {
+    if (i > 0 && group.settings?.outlook !== inForce?.outlook) {
+      // A guard names its table, and so must run under the same role and search path.
+      endGuards()
+      guards = new Guards(false, undefined)
+    }
+    if (!areSame(group.settings, inForce)) steps.push(silent(switchSettings(inForce, group.settings, isMixed)))
+    inForce = group.settings
+    const own = group.binding === undefined
+      ? commandSteps(group, style === "plain", options.naming)
       : tableSteps(group, group.binding, guards, style, isShared || predicts || options.watches)
-  )
+    for (const step of own) steps.push(step)
+    if (group.binding === undefined && (isShared || (options.watches && style !== "plain"))) {
+      guardCommands(group, profiles, guards)
+    }
+  }
+  endGuards()
+  if (stage?.settings === "restores" && inForce !== undefined) {
+    steps.push(silent(switchSettings(inForce, undefined, false)))
+  }
+
   const writes = steps.filter(({ read }) => read !== undefined).length
   const distributed = has("a foreign table")
   const preamble: Array<Query> = []
   if (ownsTransaction) {
-    if (isShared || (options.watches && style !== "plain")) guardCommands(profiles, guards)
-    const { last } = guards
-    if (last !== undefined) steps.push(silent(bare(`SELECT ${last}`)))
-    if (guards.locks.size > 0) {
+    if (locks.size > 0) {
       if (lockMillis !== undefined) {
         preamble.push({ ...bare(`SET LOCAL lock_timeout = ${lockMillis}`), mode: "unprepared" })
       }
-      preamble.push(
-        bare(`LOCK ${Array.from(guards.locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`)
-      )
+      preamble.push(bare(`LOCK ${Array.from(locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`))
     }
-    // Left to the commit, a deferred check would let a later call make up for an earlier one. A call that needs the
-    // deferral fails here, and passes alone.
-    if (isShared && writes > 1 && has("a key that is checked at the commit")) preamble.push(checkNow)
+    // Left to the commit, a deferred check would let a later call make up for an earlier one, and a deferred trigger
+    // would see another call's settings. A call that needs the deferral fails here, and passes alone.
+    if (
+      (hasCompany && (writes > 1 || stage !== undefined) && has("a key that is checked at the commit"))
+      || (isMixed && footprints.some(({ runsAtCommit }) => runsAtCommit))
+    ) preamble.push(checkNow)
     if (limit !== undefined && (mustNotStall || steps.length > 1 || groups[0].binding === undefined)) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
     // Keys that cannot be taken in order are taken by one process at a time. A call that may be in for a long wait
     // does not keep the others out meanwhile.
-    if (style !== "plain" && (isShared || !options.mustNotStall)) {
+    if (style !== "plain" && (hasCompany || !options.mustNotStall)) {
       steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
     }
     // Once another server has committed, it is too late to refuse a row.
-    if (distributed) steps.push(silent(checkNow))
+    if (distributed && stage === undefined) steps.push(silent(checkNow))
   }
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
@@ -105,11 +147,12 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     },
     predicted: predicts && isPredictable ? filled(1) : undefined,
     preamble,
-    closing: limit === undefined ? [] : closingFor(calls, has),
+    closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
     writes,
     limitsLocks: limit !== undefined,
-    needsBlock: distributed || preamble.length > 0
-      || [...profiles.keys()].some((subject) => typeof subject === "string" && mayReturnRows(subject)),
+    needsBlock: distributed || preamble.length > 0 || stage !== undefined
+      || [...profiles.keys()].some((subject) => subject._tag === "Statement" && mayReturnRows(subject.statement)),
+    hasSettings,
     distributed
   }
 }
@@ -118,15 +161,28 @@ export const limitLocksSql = (millis: number): string => system`set_config('lock
 
 const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 
+export const unlimitLocks = bare("SET LOCAL lock_timeout TO DEFAULT")
+
+const featureTest = (profiles: Profiles) => (feature: Feature): boolean => {
+  for (const { footprint } of profiles.values()) if (footprint.features.has(feature)) return true
+  return false
+}
+
 /** A timeout inside COMMIT would prove nothing. So what may wait there is done before it, or waits without a limit. */
-const closingFor = (calls: ReadonlyArray<Call>, has: (feature: Feature) => boolean): ReadonlyArray<Query> => {
+export const closingFor = (
+  calls: ReadonlyArray<Call>,
+  profiles: Profiles,
+  limitsLocks: boolean
+): ReadonlyArray<Query> => {
+  const has = featureTest(profiles)
+  if (!limitsLocks) return has("a foreign table") ? [checkNow] : []
   const checksKeys = has("a key that is checked at the commit")
   const runsCode = has("a deferred trigger that uses tables")
   const mayNotify = has("a command other than reading and writing rows") || has("a rule")
     || has("a function that is not known to be harmless")
   if (!checksKeys && !runsCode && !mayNotify && !has("a foreign table")) return []
   const isLast = !runsCode && calls.every(({ sinkPart }) => sinkPart?.checkpoint === undefined)
-  return [...checksKeys && isLast ? [checkNow] : [], bare("SET LOCAL lock_timeout TO DEFAULT")]
+  return [...(checksKeys && isLast) || has("a foreign table") ? [checkNow] : [], unlimitLocks]
 }
 
 /** The OIDs of the tables whose keys the steps do not take in one ascending pass. */
@@ -140,9 +196,8 @@ const unsortedTables = (steps: ReadonlyArray<Step>): Array<number> => {
   return [...unsorted].sort((a, b) => a - b)
 }
 
-const guardCommands = (profiles: Profiles, guards: Guards): void => {
-  for (const [subject, { footprint }] of profiles) {
-    if (typeof subject !== "string") continue
+const guardCommands = ({ calls }: Group, profiles: Profiles, guards: Guards): void => {
+  for (const { footprint } of new Set(calls.map(({ target }) => profiles.get(target)!))) {
     guards.postpone(footprint.conditions)
     for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
   }

@@ -1,24 +1,28 @@
 /** The attempts of one job, and what each teaches the next. */
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Call, Subject } from "../../engine/model/call.ts"
-import { type Attempt, blameAll, type Outcome } from "../../engine/model/writer.ts"
-import type { Profile, Profiles } from "../catalog/binding.ts"
+import { hasAtomic } from "../../engine/job/rounds.ts"
+import type { Call } from "../../engine/model/call.ts"
+import { type Attempt, blameAll, type NotWritten, type Outcome } from "../../engine/model/writer.ts"
 import type { Lease } from "../connection/lease.ts"
 import type { Session } from "../connection/session.ts"
-import { anonymous, classify, isLockTimeout, serverError } from "../connection/sqlstate.ts"
+import { anonymous, classify, isLockTimeout, isReadOnly, serverError } from "../connection/sqlstate.ts"
+import { areSame, askingUnder } from "../connection/switching.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { staleMarker } from "../plan/guard.ts"
-import type { Plan } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
-import { mayBeOurs, mayBeStale, unencodableCalls } from "./blame.ts"
-import { commit } from "./commit.ts"
+import { mayBeOurs, mayBeStale } from "./blame.ts"
+import { commit, type Sequel } from "./commit.ts"
 import type { Database } from "./database.ts"
-import { Diagnosis } from "./diagnosis.ts"
 import { expressPlan, sendExpress } from "./express.ts"
-import { isAlone, Lookups, orFinal } from "./lookups.ts"
+import { type Ask, isAlone, orFinal } from "./lookups.ts"
+import { oneByOne } from "./plainly.ts"
+import { type Request, Requests } from "./requests.ts"
+import { Setback, Staging } from "./staging.ts"
+
+/** How an attempt has ended, or the style in which to go round again, having learnt better. */
+type Next = Outcome | Style
 
 /**
  * Its steps are generator methods, not `Effect.gen` closures: V8 gives each
@@ -27,14 +31,13 @@ import { isAlone, Lookups, orFinal } from "./lookups.ts"
  */
 export class Attempts {
   private style: Style = "arrays"
-  private diagnosing: Diagnosis | undefined
-  private readonly lookups: Lookups
+  private readonly requests: Requests
   private readonly database: Database
   private readonly slot: number
   private readonly lease: Lease
 
   constructor(database: Database, slot: number, lease: Lease) {
-    this.lookups = new Lookups(database.catalog)
+    this.requests = new Requests(database)
     this.lease = lease
     this.database = database
     this.slot = slot
@@ -55,77 +58,132 @@ export class Attempts {
 
   private ended(outcome: Outcome): Outcome {
     // A retry is a while off, and a migration may come first.
-    if (outcome._tag === "Unavailable" || outcome._tag === "Contended" || outcome._tag === "Lost") this.lookups.forget()
+    if (outcome._tag === "Unavailable" || outcome._tag === "Contended" || outcome._tag === "Lost") {
+      this.requests.lookups.forget()
+    }
     return outcome
   }
 
-  private get diagnosis(): Diagnosis {
-    return this.diagnosing ??= new Diagnosis(this.database)
-  }
-
-  /** Goes round again only when the failure was this writer's own doing, and it has learnt better. */
   private *writeOn(
     session: Session,
     calls: ReadonlyArray<Call>,
     attempt: Attempt
   ): Effect.fn.Return<Outcome, SqlError> {
-    const { explain, ledger, lookahead } = this.database
+    const { ledger } = this.database
     if (ledger?.isOpen === false) {
       const error = yield* orFinal(Effect.as(ledger.open(session), undefined))
       if (error !== undefined) return { _tag: "Blamed", errors: blameAll(calls, error) }
     }
-    for (let style = this.style;;) {
-      const profiles = new Map<Subject, Profile>()
-      const misfits = yield* this.lookups.fill(session, calls, profiles)
-      if (misfits !== undefined) return { _tag: "Blamed", errors: misfits }
-      if (calls.length > 1) {
-        for (const [subject, profile] of profiles) {
-          const log = explain(subject, profile)
-          if (log !== undefined) yield* log
-        }
-        if ([...profiles.values()].some(isAlone)) {
-          return { _tag: "Regroup", alone: new Set(calls.filter(({ subject }) => isAlone(profiles.get(subject)!))) }
-        }
-      }
-      if (!attempt.isStillWanted()) return { _tag: "Regroup", alone: new Set() }
-      if (attempt.onlyScreens) return yield* this.diagnosis.inAdvance(session, calls, profiles, attempt.expectsLock)
-
-      const plan = lookahead.plan(calls, profiles, style, attempt, session.pipelines)
-      if (plan === undefined) {
-        if (yield* this.lookups.anyChanged(session, profiles)) continue
-        return unencodable(calls, profiles)
-      }
-
-      const [outcome, error] = yield* this.send(session, plan, calls, profiles, attempt)
-      const server = error && serverError(error)
-      if (server?.code === "25006") yield* this.database.discard(session)
-      if (outcome._tag !== "Refused" || error === undefined) return outcome
-      if (plan.limitsLocks && isLockTimeout(error)) return yield* this.diagnosis.ofLock(session, calls, profiles, error)
-
-      if (server?.message.includes(staleMarker)) this.lookups.forget()
-      if (mayBeStale(error, calls) && (yield* this.lookups.anyChanged(session, profiles))) continue
-      if (server?.code === "21000" && style === "arrays") style = this.style = "rows"
-      else if (calls.length === 1 && style !== "plain" && mayBeOurs(error, calls[0])) style = "plain"
-      else return yield* this.diagnosis.ofRefusal(session, calls, profiles, error, outcome)
+    const isStaged = hasAtomic(calls)
+    const streams = calls.length === 1 ? [] : calls.filter(({ sinkPart }) => sinkPart !== undefined)
+    // A stream's checkpoint runs last, and must have its own settings.
+    if (streams.length > 0 && (isStaged || calls.some(({ settings }) => !areSame(settings, calls[0].settings)))) {
+      return { _tag: "Regroup", alone: new Set(streams) }
     }
+    let next: Next = this.style
+    while (typeof next === "string") {
+      next = yield* (!isStaged
+        ? this.writeFlat(session, calls, attempt, next)
+        : next === "plain"
+        ? this.writePlainly(session, calls, attempt)
+        : this.writeStaged(session, calls, attempt, next))
+    }
+    return next
   }
 
-  private *send(
+  private *writeFlat(
     session: Session,
-    plan: Plan,
     calls: ReadonlyArray<Call>,
-    profiles: Profiles,
-    attempt: Attempt
-  ): Effect.fn.Return<readonly [Outcome, SqlError?]> {
-    const { ledger, withSession } = this.database
+    attempt: Attempt,
+    style: Style
+  ): Effect.fn.Return<Next, SqlError> {
+    const ask = askOn(session)
+    const profiles = yield* this.requests.lookUp(ask, calls, calls.length > 1, attempt, false)
+    if ("_tag" in profiles) return profiles
+    const request = yield* this.requests.plan(ask, session, calls, profiles, style, attempt)
+    if (request === undefined || "_tag" in request) return request ?? style
+    const [outcome, error] = yield* this.send<never>(session, request, calls, attempt)
+    return error === undefined ? outcome : yield* this.afterRefusal(session, calls, request, style, error, outcome)
+  }
+
+  private *writeStaged(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    attempt: Attempt,
+    style: Style
+  ): Effect.fn.Return<Next, SqlError> {
+    const staging = new Staging(this.database, this.requests, session, calls, attempt, style)
+    const first = yield* staging.next()
+    if (first === undefined) return { _tag: "Committed", written: staging.written }
+    const sent = first instanceof Setback
+      ? Result.fail(first)
+      : yield* Effect.result(Effect.gen(() =>
+        this.send<Setback>(session, first, calls, attempt, {
+          send: (written) => Effect.gen(() => staging.rest(written)),
+          isDistributed: () => staging.isDistributed
+        })
+      ))
+    if (Result.isFailure(sent)) {
+      const { outcome } = sent.failure
+      // The call's own statements may change what its later names mean, as by setting the search path.
+      return outcome?._tag === "Blamed" ? "plain" : outcome ?? style
+    }
+    const [outcome, error] = sent.success
+    if (error === undefined) return outcome
+    const next = yield* this.afterRefusal(session, calls, staging.request!, style, error, outcome)
+    return typeof next === "string" ? next : staging.ofCalls(next)
+  }
+
+  /** One atomic call, as a person would send it. */
+  private *writePlainly(session: Session, calls: ReadonlyArray<Call>, attempt: Attempt): Effect.fn.Return<Next> {
+    const { request, sequel } = oneByOne(this.database, session, calls[0])
+    const sent = yield* Effect.result(Effect.gen(() => this.send(session, request, calls, attempt, sequel)))
+    return Result.isSuccess(sent) ? sent.success[0] : sent.failure.outcome!
+  }
+
+  /** Goes round again only when the failure was this writer's own doing. */
+  private *afterRefusal(
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    { operations, plan, profiles }: Request,
+    style: Style,
+    error: SqlError,
+    refused: Refused
+  ): Effect.fn.Return<NotWritten | Style, SqlError> {
+    const { diagnosis, lookups } = this.requests
+    const isAlone = calls.length === 1
+    const suspects = isAlone ? calls : operations
+    if (plan.limitsLocks && isLockTimeout(error)) return yield* diagnosis.ofLock(session, suspects, profiles, error)
+
+    const server = serverError(error)
+    if (server?.message.includes(staleMarker)) lookups.forget()
+    const isStale = isAlone ? operations.some((one) => mayBeStale(error, [one])) : mayBeStale(error, operations)
+    if (isStale && (yield* lookups.anyChanged(askOn(session), profiles))) return style
+    if (server?.code === "21000" && style === "arrays") return this.style = "rows"
+    if (isAlone && style !== "plain" && operations.some((one) => mayBeOurs(error, one))) return "plain"
+    return yield* diagnosis.ofRefusal(session, suspects, profiles, error, refused)
+  }
+
+  private *send<E>(
+    session: Session,
+    { plan, profiles }: Request,
+    calls: ReadonlyArray<Call>,
+    attempt: Attempt,
+    sequel?: Sequel<E>
+  ): Effect.fn.Return<Sent, E> {
+    const { discard, ledger, withSession } = this.database
     const entry = plan.distributed ? undefined : ledger?.enter(this.slot)
     attempt.statements += plan.writes
-    const result = yield* commit(session, {
+    const committing = commit(session, {
       plan,
+      sequel,
       claim: entry && { query: entry.claim, committed: withSession(entry.resolve) },
-      claimsFirst: entry !== undefined && [...profiles.values()].some(isAlone),
+      claimsFirst: entry !== undefined
+        && (plan.hasSettings || sequel !== undefined || [...profiles.values()].some(isAlone)),
       checkpoints: checkpointsOf(calls)
     }, attempt)
+    const result =
+      yield* (sequel === undefined ? committing : Effect.tapError(committing, () => Effect.sync(() => entry?.settle())))
     if (Result.isSuccess(result)) {
       entry?.settle()
       return [{ _tag: "Committed", written: result.success }]
@@ -142,16 +200,16 @@ export class Attempts {
       }]
     }
     entry?.settle()
-    const isCheckpoints = inCheckpoint && outcome._tag === "Refused" && calls.length === 1 && !isLockTimeout(error)
+    if (serverError(error)?.code === "25006" && !calls.some(isReadOnly)) yield* discard(session)
+    if (outcome._tag !== "Refused") return [outcome]
+    const isCheckpoints = inCheckpoint && calls.length === 1 && !isLockTimeout(error)
     return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
   }
 }
 
-const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): Outcome => {
-  const errors = unencodableCalls(calls, profiles)
-  // A refusal tells a stream that the rest of its chunk may pass.
-  for (const [{ sinkPart }, error] of errors) {
-    if (sinkPart !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
-  }
-  return { _tag: "Blamed", errors }
-}
+type Refused = Extract<Outcome, { readonly _tag: "Refused" }>
+
+/** A refusal comes with its error, for a second look. */
+type Sent = readonly [outcome: Outcome, error?: undefined] | readonly [outcome: Refused, error: SqlError]
+
+const askOn = (session: Session): Ask => ({ under }) => askingUnder(session, under)

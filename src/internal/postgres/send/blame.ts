@@ -5,11 +5,13 @@ import type { ValidationError } from "../../../Errors.ts"
 import type { Call } from "../../engine/model/call.ts"
 import { lockMillis } from "../../engine/model/lockWait.ts"
 import { invalidRow } from "../../row/capture.ts"
-import { firstKeyword } from "../../row/statements.ts"
+import type { Layout } from "../../row/layout.ts"
+import { type Command, firstKeyword } from "../../row/statements.ts"
 import type { Row, Value } from "../../row/value.ts"
 import { bindingOf, type Profiles } from "../catalog/binding.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
 import { isDeliberate, isLockTimeout, isUndecodable, serverError } from "../connection/sqlstate.ts"
+import { askingUnder } from "../connection/switching.ts"
 import { encode, encodeUntyped } from "../plan/encode.ts"
 import { staleMarker } from "../plan/guard.ts"
 import { plainInsert } from "../plan/insert.ts"
@@ -85,13 +87,14 @@ export const unplannableCalls = Effect.fnUntraced(function*(
   const verdicts = new Map<unknown, Map<string, SqlError | undefined>>()
   const errors = new Map<Call, SqlError>()
   for (const call of calls) {
-    const { target } = call
+    const target = call.target as Layout | Command
     if (target._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(target.statement))) continue
     const owner = call.subject
     const byShape = verdicts.get(owner) ?? verdicts.set(owner, new Map()).get(owner)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
     for (const row of call.sinkPart === undefined ? call.rows : call.rows.slice(0, 1)) {
-      const shape = target._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
+      const cells = target._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
+      const shape = cells + (call.settings?.key ?? "")
       if (!byShape.has(shape)) {
         const query = target._tag === "Table"
           ? plainInsert(
@@ -100,7 +103,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
             target.returning !== undefined && call.sinkPart === undefined
           )
           : { sql: target.statement, params: row.map(standIn) }
-        byShape.set(shape, yield* failureToPlan(session, query, error))
+        byShape.set(shape, yield* failureToPlan(askingUnder(session, call.settings), query, error))
       }
       const verdict = byShape.get(shape)
       if (verdict !== undefined && !errors.has(call)) errors.set(call, verdict)

@@ -1,7 +1,7 @@
 /** Sends a plan as one transaction, and keeps the engine told of whether it may have committed. */
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import type { SqlError } from "effect/sql/SqlError"
+import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { Written } from "../../engine/model/call.ts"
 import type { Attempt } from "../../engine/model/writer.ts"
 import { isRemoteCommit, provesRollback } from "../connection/rollback.ts"
@@ -15,8 +15,15 @@ export interface Claim {
   readonly committed: Effect.Effect<boolean, SqlError>
 }
 
-export interface Transaction {
+/** The stages that follow the plan, in the same block. It fails with an `E` to roll the block back. */
+export interface Sequel<E> {
+  readonly send: (first: Written) => Effect.Effect<Written, SqlError | E>
+  readonly isDistributed: () => boolean
+}
+
+export interface Transaction<E> {
   readonly plan: Plan
+  readonly sequel: Sequel<E> | undefined
   readonly claim: Claim | undefined
   /** The plan may change the role or another setting, under which the claim must not run. */
   readonly claimsFirst: boolean
@@ -35,17 +42,20 @@ export interface Failure {
  * claim, that is any result that cannot be predicted: holding the results here
  * first means that the ledger need not store them.
  */
-export const commit = (
+export const commit = <E>(
   session: Session,
-  { checkpoints, claim, claimsFirst, plan }: Transaction,
+  { checkpoints, claim, claimsFirst, plan, sequel }: Transaction<E>,
   attempt: Attempt
-): Effect.Effect<Result.Result<Written, Failure>> =>
+): Effect.Effect<Result.Result<Written, Failure>, E> =>
   Effect.suspend(() => {
     attempt.started = true
     let inCheckpoint = false
+    const isDistributed = () => plan.distributed || sequel?.isDistributed() === true
     const aboutToCommit = (written: Written | undefined) => {
       attempt.inDoubt = true
-      attempt.resolve = claim && Effect.map(claim.committed, (committed) => committed ? written : undefined)
+      attempt.resolve = claim === undefined || isDistributed()
+        ? undefined
+        : Effect.map(claim.committed, (committed) => committed ? written : undefined)
     }
     const isOneTrip = session.isOneTrip(plan.queries) && !plan.needsBlock && checkpoints.length === 0
       && (claim === undefined || plan.predicted !== undefined)
@@ -54,24 +64,29 @@ export const commit = (
     const all = before.length === 0 ? queries : [...before, ...queries]
     const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
     if (isOneTrip) aboutToCommit(plan.predicted)
-    const sent = isOneTrip
+    const sent: Effect.Effect<Written, SqlError | E> = isOneTrip
       ? Effect.map(session.all(all), read)
-      : inBlock(session, [...all, ...plan.closing], (results) => {
-        const written = read(results)
-        inCheckpoint = true
-        return Effect.map(Effect.forEach(checkpoints, session.query), () => {
-          inCheckpoint = false
-          aboutToCommit(written)
-          return written
-        })
-      })
+      : inBlock(
+        session,
+        [...all, ...plan.closing],
+        (results) =>
+          Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), (written) => {
+            inCheckpoint = true
+            return Effect.map(Effect.forEach(checkpoints, session.query), () => {
+              inCheckpoint = false
+              aboutToCommit(written)
+              return written
+            })
+          })
+      )
     return Effect.matchEffect(sent, {
       onSuccess: (written) => Effect.succeed(Result.succeed(written)),
-      onFailure: (error) => {
+      onFailure: (error): Effect.Effect<Result.Result<Written, Failure>, E> => {
+        if (!isSqlError(error)) return Effect.fail(error)
         const failure = Result.fail({ error, inCheckpoint })
         if (!attempt.inDoubt) return Effect.succeed(failure)
         // The ledger commits after the other servers do, so its silence would prove nothing of them.
-        if (plan.distributed || isRemoteCommit(error)) {
+        if (isDistributed() || isRemoteCommit(error)) {
           attempt.resolve = undefined
           return Effect.succeed(failure)
         }

@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Subject } from "../../engine/model/call.ts"
+import type { Limits } from "../../engine/model/limits.ts"
 import type { Profile } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { system } from "../connection/names.ts"
@@ -13,6 +14,9 @@ import type { Ledger } from "./ledger.ts"
 
 export interface Database {
   readonly catalog: Catalog
+  /** For transactions whose own statements may have changed the settings or the tables. */
+  readonly privateCatalog: Catalog
+  readonly limits: Limits
   readonly lookahead: Lookahead
   readonly screens: Screens
   readonly ledger: Ledger | undefined
@@ -43,7 +47,7 @@ export const makeLockTimeout = (): Database["lockTimeout"] => {
 export const makeExplain = (): Database["explain"] => {
   const logged = new Map<string, Set<Feature>>()
   return (subject, { limitedBy }) => {
-    if (typeof subject === "string" || wayOf(limitedBy) === "statement") return undefined
+    if (subject._tag !== "Table" || wayOf(limitedBy) === "statement") return undefined
     const reasons = logged.get(subject.label) ?? logged.set(subject.label, new Set()).get(subject.label)!
     if (reasons.size === reasons.add(limitedBy).size) return undefined
     const own = wayOf(limitedBy) === "alone" ? "a transaction" : "a statement"

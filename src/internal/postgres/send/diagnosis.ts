@@ -6,6 +6,7 @@ import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { anonymous, isRowsFault, serverError } from "../connection/sqlstate.ts"
+import { askingUnder } from "../connection/switching.ts"
 import { failureToPlan, mayBeStatements, unplannableCalls } from "./blame.ts"
 import type { Database } from "./database.ts"
 
@@ -39,7 +40,7 @@ export class Diagnosis {
     const { ledger, screens } = this.database
     let isPredictable = false
     for (const [subject, profile] of profiles) {
-      if (typeof subject !== "string" && screens.learn(profile as Binding, error)) isPredictable = true
+      if (subject._tag === "Table" && screens.learn(profile as Binding, error)) isPredictable = true
     }
     const [{ rows, sinkPart }] = calls
     if (calls.length === 1 && sinkPart === undefined) return { ...refused, isPredictable }
@@ -58,7 +59,9 @@ export class Diagnosis {
       // A stream would take a refusal of its one row to mean that the row is bad.
       if (rows.length === 1 && !isRowsFault(error)) return { _tag: "Blamed", errors: blameAll(calls, error) }
       if (isPredictable && rows.length >= leastToScreen) {
-        sinkPart!.suspects = [...yield* screens.refused(session, bindingOf(calls[0], profiles)!, rows)]
+        sinkPart!.suspects = [
+          ...yield* screens.refused(askingUnder(session, calls[0].settings), bindingOf(calls[0], profiles)!, rows)
+        ]
       }
       return refused
     }
@@ -109,21 +112,32 @@ export class Diagnosis {
 
   private *screen(kind: "refused" | "blocked", session: Session, calls: ReadonlyArray<Call>, profiles: Profiles) {
     const found = new Set<Call>()
-    for (const [subject, profile] of profiles) {
-      if (typeof subject === "string") continue
+    for (const { binding, calls: alike, settings } of groupsOf(calls, profiles)) {
       const [owners, rows]: [Array<Call>, Array<Call["rows"][number]>] = [[], []]
-      for (const call of calls) {
-        if (call.subject !== subject) continue
+      for (const call of alike) {
         for (const row of call.rows) {
           owners.push(call)
           rows.push(row)
         }
       }
-      if (rows.length === 0) continue
-      const indexes = this.database.screens[kind](session, profile as Binding, rows)
+      const indexes = this.database.screens[kind](askingUnder(session, settings), binding, rows)
       // A value that cannot be encoded is found when the attempt is planned.
       for (const i of yield* Effect.catchDefect(indexes, () => Effect.succeed([]))) found.add(owners[i])
     }
     return found as ReadonlySet<Call>
   }
+}
+
+/** The calls on each table, by their settings, since a policy shows each tenant other rows. */
+const groupsOf = (calls: ReadonlyArray<Call>, profiles: Profiles) => {
+  const groups = new Map<Binding, Map<string | undefined, Array<Call>>>()
+  for (const call of calls) {
+    const binding = bindingOf(call, profiles)
+    if (binding === undefined) continue
+    const [bySettings, key] = [groups.get(binding) ?? groups.set(binding, new Map()).get(binding)!, call.settings?.key]
+    ;(bySettings.get(key) ?? bySettings.set(key, []).get(key)!).push(call)
+  }
+  return [...groups].flatMap(([binding, bySettings]) =>
+    Array.from(bySettings.values(), (alike) => ({ binding, calls: alike, settings: alike[0].settings }))
+  )
 }

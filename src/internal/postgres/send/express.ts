@@ -36,7 +36,7 @@ export const sendExpress = (
   attempt: Attempt,
   generalWay: (session: Session) => Effect.Effect<Outcome, SqlError>
 ): Effect.Effect<Outcome, SqlError> => {
-  if (!session.pipelines || !attempt.isStillWanted()) return generalWay(session)
+  if (!session.pipelines || !attempt.isStillWanted() || !attempt.isInTurn()) return generalWay(session)
   attempt.statements++
   attempt.started = attempt.inDoubt = true
   return Effect.matchEffect(session.query(plan.queries[0]), {

@@ -4,21 +4,21 @@ import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { BatcherError, ResultUnavailable, type WriteError } from "../../../Errors.ts"
-import type { Call, Subject, Written } from "../../engine/model/call.ts"
-import type { Profile } from "../catalog/binding.ts"
-import type { Catalog } from "../catalog/catalog.ts"
+import type { Call, Written } from "../../engine/model/call.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
 import { isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
+import { lendingSettings } from "../connection/switching.ts"
 import { checkpointsOf } from "../plan/executes.ts"
-import { makePlan } from "../plan/plan.ts"
-import { mayBeStatements, unencodableCalls } from "./blame.ts"
+import { mayBeStatements } from "./blame.ts"
+import type { Database } from "./database.ts"
+import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
 const turns = new WeakMap<Client.TransactionConnection.Service, Semaphore.Semaphore>()
 
 /** One call at a time in each transaction, or a stream's rollback to its savepoint could undo another call. */
-export const writeJoined: typeof writeNow = (sql, transaction, catalog, call) => {
+export const writeJoined: typeof writeNow = (sql, transaction, database, call) => {
   if (!turns.has(transaction)) turns.set(transaction, Semaphore.makeUnsafe(1))
-  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, catalog, call))
+  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, database, call))
 }
 
 /**
@@ -29,35 +29,24 @@ export const writeJoined: typeof writeNow = (sql, transaction, catalog, call) =>
 const writeNow = Effect.fnUntraced(function*(
   sql: Client.SqlClient,
   transaction: Client.TransactionConnection.Service,
-  catalog: Catalog,
+  database: Database,
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
-  const session = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
-  const { sinkPart, target } = call
-  const profiles = new Map<Subject, Profile>()
-  if (target._tag === "Table") profiles.set(target, yield* catalog.currentShape(yield* session, target))
+  // Asked for each time: the transaction may have ended meanwhile, and its connection gone to someone else.
+  const bareSession = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
+  const session = Effect.map(bareSession, (open) => lendingSettings(open, call.settings))
+  // A later stage may fail without the server's knowing, so it takes a savepoint to undo the earlier ones.
+  if (call.atomic !== undefined) return yield* sql.withTransaction(writeStagesPlainly(database, session, call))
 
-  const invalid = unencodableCalls([call], profiles).get(call)
-  if (invalid !== undefined) {
-    if (sinkPart !== undefined) sinkPart.refused = true
-    return yield* invalid
-  }
-  const plan = makePlan([call], profiles, {
-    ownsTransaction: false,
-    style: "plain",
-    predicts: false,
-    watches: false,
-    lockMillis: undefined,
-    mustNotStall: false
-  })
-  // Asked for again: the transaction may have ended meanwhile, and its connection gone to someone else.
-  const write = Effect.flatMap(session, (open) => {
-    const written = Effect.map(open.all(plan.queries), plan.read)
-    // Statements sent one by one must not stop half-way.
-    return plan.queries.length === 1 || open.isOneTrip(plan.queries) ? written : Effect.uninterruptible(written)
-  })
+  const { sinkPart } = call
+  const plan = yield* planPlainly(database, yield* session, call)
+  const write = Effect.flatMap(session, (open) => sendPlainly(open, plan))
   if (sinkPart === undefined) {
-    return yield* Effect.catchIf(write, isUndecodable, (error) => Effect.flatMap(session, (s) => unreadable(s, error)))
+    return yield* Effect.catchIf(
+      write,
+      isUndecodable,
+      (error) => Effect.flatMap(bareSession, (s) => unreadable(s, error))
+    )
   }
 
   const writePart = Effect.gen(function*() {

@@ -3,6 +3,8 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../../Errors.ts"
 import type { Call, Subject } from "../../engine/model/call.ts"
+import type { Layout } from "../../row/layout.ts"
+import type { Command } from "../../row/statements.ts"
 import type { Profile, Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import type { Session } from "../connection/session.ts"
@@ -12,6 +14,9 @@ import { wayOf } from "../sharing/ways.ts"
 /** An error that is the outcome of all a subject's calls. */
 type Misfit = ValidationError | SqlError
 
+/** The session on which to ask about a subject, which has its outlook. */
+export type Ask = (subject: Subject) => Session
+
 export const isAlone = ({ limitedBy }: Profile): boolean => wayOf(limitedBy) === "alone"
 
 /** Succeeds with an error that a retry would not mend. */
@@ -19,7 +24,7 @@ export const orFinal = <A>(reading: Effect.Effect<A, Misfit>): Effect.Effect<A |
   Effect.catch(
     reading,
     (error): Effect.Effect<Misfit, SqlError> =>
-      error._tag === "ValidationError" || /^(42|3F)/.test(serverError(error)?.code ?? "")
+      error._tag === "ValidationError" || /^(42|3F|22023)/.test(serverError(error)?.code ?? "")
         ? Effect.succeed(error)
         : Effect.fail(error)
   )
@@ -55,28 +60,29 @@ export class Lookups {
   }
 
   /** Fills `profiles`, and succeeds with the calls whose subject has none, if there are any. */
-  *fill(session: Session, calls: ReadonlyArray<Call>, profiles: Map<Subject, Profile>) {
+  *fill(ask: Ask, calls: ReadonlyArray<Call>, profiles: Map<Subject, Profile>, hasCompany: boolean) {
     let misfits: Map<Call, Misfit> | undefined
     for (const call of calls) {
       const { subject } = call
       if (profiles.has(subject)) continue
       const cached = this.confirmed?.has(subject) ? undefined : this.catalog.cached(subject)
-      const isEnough = cached !== undefined && !(isAlone(cached) && isDueForReview(cached, calls.length > 1))
-      const profile = isEnough ? cached : yield* this.confirm(session, subject)
+      const isEnough = cached !== undefined && !(isAlone(cached) && isDueForReview(cached, hasCompany))
+      const profile = isEnough ? cached : yield* this.confirm(ask, subject)
       if ("_tag" in profile) (misfits ??= new Map()).set(call, profile)
       else profiles.set(subject, profile)
     }
     return misfits
   }
 
-  *anyChanged(session: Session, profiles: Profiles) {
+  *anyChanged(ask: Ask, profiles: Profiles) {
     let changed = false
-    for (const [subject, profile] of profiles) if (profile !== (yield* this.confirm(session, subject))) changed = true
+    for (const [subject, profile] of profiles) if (profile !== (yield* this.confirm(ask, subject))) changed = true
     return changed
   }
 
-  private *confirm(session: Session, subject: Subject) {
-    const learnt = this.confirmed?.get(subject) ?? (yield* orFinal(this.catalog.current(session, subject)))
+  private *confirm(ask: Ask, subject: Subject) {
+    const learnt = this.confirmed?.get(subject)
+      ?? (yield* orFinal(this.catalog.current(ask(subject), subject as Layout | Command)))
     this.confirmed = (this.confirmed ?? new Map()).set(subject, learnt)
     return learnt
   }

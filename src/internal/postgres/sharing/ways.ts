@@ -34,6 +34,7 @@ type Unproven =
   | "a function that is not known to be harmless"
   | "a command other than reading and writing rows"
   | "code that catches errors or uses lock_timeout"
+  | "a setting that is not known to be harmless"
   | "a rule"
   | "a foreign table"
   | "a temporary table"

@@ -1,0 +1,61 @@
+/** Gives statements the settings of their call. Every setting is local, so none outlives the transaction. */
+import * as Effect from "effect/Effect"
+import type { LocalSettings } from "../../row/localSettings.ts"
+import type { Query, Session } from "./session.ts"
+
+type Settings = LocalSettings | undefined
+
+export const areSame = (a: Settings, b: Settings): boolean => a === b || a?.key === b?.key
+
+const set = (name: string, value: string) => `pg_catalog.set_config(${name}, ${value}, true)`
+const get = (name: string) => `pg_catalog.current_setting(${name}, true)`
+const saved = (index: number) => `'pg_batcher.saved_${index}'`
+
+/**
+ * The statement that replaces one call's settings by another's. With `saves`, it keeps the values that it overwrites, as
+ * the switch to `from` must have done. The server evaluates a SELECT's columns from left to right.
+ */
+export const switchSettings = (from: Settings, to: Settings, saves: boolean): Query => {
+  const [old, next] = [from?.entries ?? [], to?.entries ?? []]
+  const params: Array<string> = []
+  const param = (text: string) => `$${params.push(text)}`
+  const overwrites = old.length === next.length && old.every(([name], i) => name === next[i][0])
+  const columns = [
+    ...overwrites ? [] : old.map(([name], i) => set(param(name), get(saved(i)))).reverse(),
+    ...overwrites || !saves ? [] : next.map(([name], i) => set(saved(i), get(param(name)))),
+    ...next.map(([name, value]) => set(param(name), param(value)))
+  ]
+  return { sql: `SELECT ${columns.map((column) => `${column} IS NULL`).join(", ")}`, params }
+}
+
+const through = (session: Session, all: Session["all"]): Session => ({
+  ...session,
+  all,
+  inOneTransaction: all,
+  query: (query) => Effect.map(all([query]), ([result]) => result)
+})
+
+/** For questions, outside a transaction block: each is asked in a transaction that has the settings. */
+export const askingUnder = (session: Session, settings: Settings): Session =>
+  !settings?.entries.length ? session : through(session, (queries) =>
+    Effect.map(
+      session.inOneTransaction([switchSettings(undefined, settings, false), ...queries]),
+      (results) => results.slice(1)
+    ))
+
+/** For a caller's own transaction: the settings are set for each request, and put back before any other can run. */
+export const lendingSettings = (session: Session, settings: Settings): Session => {
+  if (settings === undefined) return session
+  const [enter, leave] = [switchSettings(undefined, settings, true), switchSettings(settings, undefined, false)]
+  return through(session, (queries) =>
+    session.isOneTrip([enter, ...queries])
+      ? Effect.map(session.all([enter, ...queries, leave]), (results) => results.slice(1, -1))
+      // After an error from the server there is nothing to put back, since the transaction has failed.
+      : Effect.uninterruptible(
+        Effect.acquireUseRelease(
+          session.query(enter),
+          () => session.all(queries),
+          (_, exit) => exit._tag === "Success" ? session.query(leave) : Effect.ignore(session.query(leave))
+        )
+      ))
+}

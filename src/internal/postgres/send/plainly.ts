@@ -1,0 +1,102 @@
+/** Sends operations as a person would: one at a time, each as the plain statement, on a table that has just been looked up. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { isSqlError, type SqlError } from "effect/sql/SqlError"
+import type { ValidationError, WriteError } from "../../../Errors.ts"
+import { Rounds } from "../../engine/job/rounds.ts"
+import type { Call, Subject, Written } from "../../engine/model/call.ts"
+import type { Profile } from "../catalog/binding.ts"
+import type { Session } from "../connection/session.ts"
+import { switchSettings } from "../connection/switching.ts"
+import { makePlan, type Plan } from "../plan/plan.ts"
+import { unencodableCalls } from "./blame.ts"
+import type { Sequel } from "./commit.ts"
+import type { Database } from "./database.ts"
+import type { Request } from "./requests.ts"
+import { Setback } from "./staging.ts"
+
+/** The session must have the call's settings. */
+export const planPlainly = Effect.fnUntraced(function*(
+  { privateCatalog }: Database,
+  session: Session,
+  call: Call
+): Effect.fn.Return<Plan, SqlError | ValidationError> {
+  const { sinkPart, target } = call
+  const profiles = new Map<Subject, Profile>()
+  if (target._tag === "Table") profiles.set(target, yield* privateCatalog.currentShape(session, target))
+  const invalid = unencodableCalls([call], profiles).get(call)
+  if (invalid !== undefined) {
+    if (sinkPart !== undefined) sinkPart.refused = true
+    return yield* invalid
+  }
+  return makePlan([call], profiles, {
+    naming: privateCatalog.naming,
+    stage: undefined,
+    ownsTransaction: false,
+    style: "plain",
+    predicts: false,
+    watches: false,
+    lockMillis: undefined,
+    mustNotStall: false
+  })
+})
+
+export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> => {
+  const written = Effect.map(session.all(queries), read)
+  // Statements sent one by one must not stop half-way.
+  return queries.length === 1 || session.isOneTrip(queries) ? written : Effect.uninterruptible(written)
+}
+
+/** All the stages of an atomic call, in a transaction that is open. */
+export const writeStagesPlainly = Effect.fnUntraced(function*(
+  database: Database,
+  session: Effect.Effect<Session, SqlError>,
+  call: Call
+): Effect.fn.Return<Written, WriteError> {
+  const rounds = new Rounds([call], database.limits)
+  while (true) {
+    const { setback } = rounds
+    if (setback?._tag === "Refused") return yield* Effect.failCause(setback.cause)
+    const round = rounds.next(() => false)
+    if (round.length === 0) return rounds.written
+    const results: Array<Written> = []
+    for (const { operation } of round) {
+      const plan = yield* planPlainly(database, yield* session, operation)
+      results.push(yield* sendPlainly(yield* session, plan))
+    }
+    rounds.take(round, {
+      counts: results.flatMap(({ counts }) => counts),
+      returned: results.flatMap(({ counts, returned }) => Array.from(counts, (_, i) => returned[i]))
+    })
+  }
+})
+
+/** The same in a transaction of the batcher's own, whose plan holds only the call's settings. */
+export const oneByOne = (
+  database: Database,
+  session: Session,
+  call: Call
+): { readonly request: Request; readonly sequel: Sequel<Setback> } => {
+  const plan: Plan = {
+    queries: call.settings === undefined ? [] : [switchSettings(undefined, call.settings, false)],
+    read: () => ({ counts: [], returned: [] }),
+    predicted: undefined,
+    preamble: [],
+    closing: [],
+    writes: call.atomic!.operations.length,
+    limitsLocks: false,
+    needsBlock: true,
+    hasSettings: true,
+    distributed: false
+  }
+  const send = () =>
+    Effect.catchCause(writeStagesPlainly(database, Effect.succeed(session), call), (cause) => {
+      const error = Cause.squash(cause)
+      return Effect.fail(Cause.hasFails(cause) && isSqlError(error) ? error : new Setback({ _tag: "Refused", cause }))
+    })
+  const isDistributed = () =>
+    call.atomic!.operations.some(({ target }) =>
+      database.catalog.cached(target)?.footprint.features.has("a foreign table") !== false
+    )
+  return { request: { operations: [], profiles: new Map(), plan }, sequel: { send, isDistributed } }
+}

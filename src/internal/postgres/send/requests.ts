@@ -1,0 +1,98 @@
+/** Takes some operations from the catalog to a plan, or to the reason why they cannot be sent as they are. */
+import * as Cause from "effect/Cause"
+import type * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type { Call, Subject } from "../../engine/model/call.ts"
+import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
+import type { Profile, Profiles } from "../catalog/binding.ts"
+import type { Session } from "../connection/session.ts"
+import type { Plan, Stage } from "../plan/plan.ts"
+import type { Style } from "../plan/segments.ts"
+import { unencodableCalls } from "./blame.ts"
+import type { Database } from "./database.ts"
+import { Diagnosis } from "./diagnosis.ts"
+import { type Ask, isAlone, Lookups } from "./lookups.ts"
+
+/** Some operations, ready to be sent together. */
+export interface Request {
+  readonly operations: ReadonlyArray<Call>
+  readonly profiles: Profiles
+  readonly plan: Plan
+}
+
+/** After this many rounds that could not be proven safe, a job stops looking for ones that can. */
+const maxOvertakings = 3
+
+/** It lasts as long as a job does. */
+export class Requests {
+  readonly lookups: Lookups
+  private overtakings = 0
+  private diagnosing: Diagnosis | undefined
+  private readonly database: Database
+
+  constructor(database: Database) {
+    this.lookups = new Lookups(database.catalog)
+    this.database = database
+  }
+
+  get diagnosis(): Diagnosis {
+    return this.diagnosing ??= new Diagnosis(this.database)
+  }
+
+  /** Atomic calls are to run whole, one after another. */
+  get isInOrder(): boolean {
+    return this.overtakings >= maxOvertakings
+  }
+
+  overtook(): void {
+    this.overtakings++
+  }
+
+  /** Once a transaction `hasBegun`, an interrupted caller is no reason to start it again. */
+  *lookUp(
+    ask: Ask,
+    operations: ReadonlyArray<Call>,
+    hasCompany: boolean,
+    attempt: Attempt,
+    hasBegun: boolean
+  ): Effect.fn.Return<Profiles | NotWritten, SqlError> {
+    const profiles = new Map<Subject, Profile>()
+    const misfits = yield* this.lookups.fill(ask, operations, profiles, hasCompany)
+    if (misfits !== undefined) return { _tag: "Blamed", errors: misfits }
+    for (const [subject, profile] of profiles) {
+      const log = hasCompany ? this.database.explain(subject, profile) : undefined
+      if (log !== undefined) yield* log
+    }
+    if (hasCompany && [...profiles.values()].some(isAlone)) {
+      return { _tag: "Regroup", alone: new Set(operations.filter(({ target }) => isAlone(profiles.get(target)!))) }
+    }
+    return attempt.isInTurn() && (hasBegun || attempt.isStillWanted())
+      ? profiles
+      : { _tag: "Regroup", alone: new Set() }
+  }
+
+  /** `undefined` if a profile was out of date. */
+  *plan(
+    ask: Ask,
+    session: Session,
+    operations: ReadonlyArray<Call>,
+    profiles: Profiles,
+    style: Style,
+    attempt: Attempt,
+    stage?: Stage
+  ): Effect.fn.Return<Request | NotWritten | undefined, SqlError> {
+    if (attempt.onlyScreens) return yield* this.diagnosis.inAdvance(session, operations, profiles, attempt.expectsLock)
+    const plan = this.database.lookahead.plan(operations, profiles, style, attempt, session.pipelines, stage)
+    if (plan !== undefined) return { operations, profiles, plan }
+    return (yield* this.lookups.anyChanged(ask, profiles)) ? undefined : unencodable(operations, profiles)
+  }
+}
+
+const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWritten => {
+  const errors = unencodableCalls(calls, profiles)
+  // A refusal tells a stream that the rest of its chunk may pass.
+  for (const [{ sinkPart }, error] of errors) {
+    if (sinkPart !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
+  }
+  return { _tag: "Blamed", errors }
+}

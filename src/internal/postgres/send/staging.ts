@@ -1,0 +1,194 @@
+/**
+ * Sends the rounds of an attempt that holds atomic calls, inside one transaction block. A round has one stage of each
+ * call, so long as that provably ends as the calls would have, run whole and in order.
+ */
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import { type Placed, Rounds } from "../../engine/job/rounds.ts"
+import type { Call, Subject, Written } from "../../engine/model/call.ts"
+import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
+import type { Profile } from "../catalog/binding.ts"
+import type { Session } from "../connection/session.ts"
+import { areSame, askingUnder, lendingSettings } from "../connection/switching.ts"
+import { findOvertaker } from "../plan/overtaking.ts"
+import { closingFor, type Plan, unlimitLocks } from "../plan/plan.ts"
+import type { Style } from "../plan/segments.ts"
+import type { Database } from "./database.ts"
+import type { Ask } from "./lookups.ts"
+import type { Request, Requests } from "./requests.ts"
+
+/** Rolls the block back. Without an outcome, the attempt has learnt better, and starts again. */
+export class Setback {
+  readonly _tag = "Setback"
+  readonly outcome: NotWritten | undefined
+
+  constructor(outcome: NotWritten | undefined) {
+    this.outcome = outcome
+  }
+}
+
+/** Until when each profile's operations wait for all of the earlier calls, since one of them could not safely overtake. */
+const waitsUntil = new WeakMap<Profile, number>()
+const waitMillis = 1000
+
+export class Staging {
+  /** The latest, which is the one at fault if the attempt fails. */
+  request: Request | undefined
+  private round: ReadonlyArray<Placed> = []
+  private readonly sent: Array<Placed> = []
+  private readonly profiles = new Map<Subject, Profile>()
+  private readonly rounds: Rounds
+  private readonly hasOneSettings: boolean
+  private readonly database: Database
+  private readonly requests: Requests
+  private readonly session: Session
+  private readonly calls: ReadonlyArray<Call>
+  private readonly attempt: Attempt
+  private readonly style: Style
+
+  constructor(
+    database: Database,
+    requests: Requests,
+    session: Session,
+    calls: ReadonlyArray<Call>,
+    attempt: Attempt,
+    style: Style
+  ) {
+    this.database = database
+    this.requests = requests
+    this.session = session
+    this.calls = calls
+    this.attempt = attempt
+    this.style = style
+    this.rounds = new Rounds(calls, database.limits)
+    this.hasOneSettings = calls.every(({ settings }) => areSame(settings, calls[0].settings))
+  }
+
+  get hasBegun(): boolean {
+    return this.sent.length > 0
+  }
+
+  /** Plans the next round. `undefined` if there is none. */
+  *next(): Effect.fn.Return<Request | Setback | undefined, SqlError> {
+    const { attempt, calls, requests, profiles, rounds } = this
+    const now = performance.now()
+    const inOrder = rounds.next(({ target }) => {
+      const profile = this.database.catalog.cached(target)
+      return profile !== undefined && (requests.isInOrder || now < (waitsUntil.get(profile) ?? 0))
+    })
+    if (rounds.setback !== undefined) return new Setback(rounds.setback)
+    if (inOrder.length === 0) return undefined
+    this.round = inOrder
+    const known = yield* requests.lookUp(this.ask, operationsOf(inOrder), calls.length > 1, attempt, this.hasBegun)
+    if ("_tag" in known) return new Setback(this.ofCalls(known))
+    for (const [subject, profile] of known) profiles.set(subject, profile)
+
+    if (calls.length > 1) {
+      this.round = byColumn(inOrder)
+      if (findOvertaker([...this.sent, ...this.round], profiles) !== undefined) this.round = inOrder
+      const overtaker = this.round === inOrder ? findOvertaker([...this.sent, ...inOrder], profiles) : undefined
+      if (overtaker !== undefined) {
+        waitsUntil.set(overtaker, now + waitMillis)
+        requests.overtook()
+        return new Setback(undefined)
+      }
+    }
+    const wasLimited = this.request?.plan.limitsLocks
+    const request = yield* requests.plan(this.ask, this.session, operationsOf(this.round), known, this.style, attempt, {
+      hasCompany: calls.length > 1,
+      settings: !this.hasOneSettings ? "restores" : this.hasBegun ? "held" : "sets",
+      mayLimitLocks: wasLimited ?? true
+    })
+    if (request === undefined || "_tag" in request) return new Setback(request && this.ofCalls(request))
+    this.sent.push(...this.round)
+    if (wasLimited && !request.plan.limitsLocks) yield* this.session.query(unlimitLocks)
+    return this.request = request
+  }
+
+  /** Takes what the first round wrote, and sends the rest. */
+  *rest(first: Written): Effect.fn.Return<Written, SqlError | Setback> {
+    const { attempt, rounds, session } = this
+    for (let written = first;;) {
+      rounds.take(this.round, written)
+      const request = yield* this.next()
+      if (request instanceof Setback) return yield* Effect.fail(request)
+      if (request === undefined) break
+      attempt.statements += request.plan.writes
+      written = yield* sendInBlock(session, request.plan)
+    }
+    const closing = closingFor(this.calls, this.profiles, this.request!.plan.limitsLocks)
+    if (closing.length > 0) yield* session.all(closing)
+    return rounds.written
+  }
+
+  /** Once there is no further round. */
+  get written(): Written {
+    return this.rounds.written
+  }
+
+  get isDistributed(): boolean {
+    return [...this.profiles.values()].some(({ footprint }) => footprint.features.has("a foreign table"))
+  }
+
+  /** Turns a finding on the latest round's operations into one on their calls. */
+  ofCalls(outcome: NotWritten): NotWritten {
+    const { calls, round } = this
+    const owners = (operations: Iterable<Call>) => {
+      const wanted = new Set(operations)
+      return new Set(round.filter(({ operation }) => wanted.has(operation)).map(({ rank }) => calls[rank]))
+    }
+    const suspecting = (suspects: ReadonlySet<Call>): NotWritten => ({
+      _tag: "Screened",
+      suspects,
+      blocked: new Set(),
+      lockTimeout: Infinity
+    })
+    switch (outcome._tag) {
+      case "Regroup":
+        return { ...outcome, alone: owners(outcome.alone) }
+      case "Locked":
+        return { ...outcome, blocked: calls.length === 1 ? new Set(calls) : owners(outcome.blocked) }
+      case "Blamed":
+        // What a later stage holds may have come from a neighbour that is now rolled back.
+        return calls.length > 1
+          ? suspecting(owners(outcome.errors.keys()))
+          : { ...outcome, errors: new Map([[calls[0], [...outcome.errors.values()][0]]]) }
+      case "Screened": {
+        const blocked = owners(outcome.blocked)
+        const suspects = new Set([...owners(outcome.suspects)].filter((call) => !blocked.has(call)))
+        return { ...outcome, blocked, suspects }
+      }
+      case "Refused": {
+        const suspects = owners(operationsOf(round))
+        return suspects.size <= 2 && suspects.size < calls.length ? suspecting(suspects) : outcome
+      }
+      default:
+        return outcome
+    }
+  }
+
+  /** Inside the block, a question must leave the settings as it found them. */
+  private readonly ask: Ask = ({ under }) =>
+    !this.hasBegun
+      ? askingUnder(this.session, under)
+      : this.hasOneSettings
+      ? this.session
+      : lendingSettings(this.session, under)
+}
+
+const sendInBlock = (session: Session, { preamble, queries, read }: Plan): Effect.Effect<Written, SqlError> =>
+  Effect.map(session.all([...preamble, ...queries]), (results) => read(results.slice(preamble.length)))
+
+const operationsOf = (round: ReadonlyArray<Placed>): ReadonlyArray<Call> => round.map(({ operation }) => operation)
+
+/** The first operation of every call, then the second, with those that can share a statement side by side. */
+const byColumn = (round: ReadonlyArray<Placed>): ReadonlyArray<Placed> => {
+  const columns: Array<Map<Subject, Map<string | undefined, Array<Placed>>>> = []
+  for (const placed of round) {
+    const { settings, target } = placed.operation
+    const column = columns[placed.column] ??= new Map()
+    const bySettings = column.get(target) ?? column.set(target, new Map()).get(target)!
+    ;(bySettings.get(settings?.key) ?? bySettings.set(settings?.key, []).get(settings?.key)!).push(placed)
+  }
+  return columns.flatMap((column) => [...column.values()].flatMap((bySettings) => [...bySettings.values()].flat()))
+}

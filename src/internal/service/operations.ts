@@ -1,0 +1,56 @@
+/** Turns the arguments of a member, or of its twin in `Write`, into an operation. Each throws a `ValidationError`. */
+import * as Exit from "effect/Exit"
+import * as Schema from "effect/Schema"
+import * as SchemaParser from "effect/SchemaParser"
+import { BatcherError, ResultUnavailable, ValidationError } from "../../Errors.ts"
+import type { Finish, Operation } from "../engine/model/call.ts"
+import { captureRow, explain } from "../row/capture.ts"
+import { type Layout, layoutOf } from "../row/layout.ts"
+import { captureValues, type Command, makeCommand } from "../row/statements.ts"
+import { Capture, type Row } from "../row/value.ts"
+import { finishCount, finishMany, finishOne } from "./results.ts"
+
+export const notAnArray = (items: string, input: unknown) =>
+  new ValidationError({ message: `Expected an array of ${items}, not ${typeof input}` })
+
+const captured = (target: Layout | Command, input: ReadonlyArray<unknown>, finish: Finish): Operation => {
+  if (!Array.isArray(input)) throw notAnArray("rows", input)
+  const capture = new Capture()
+  const rows = new Array<Row>(input.length)
+  for (let i = 0; i < input.length; i++) {
+    rows[i] = target._tag === "Table" ? captureRow(target, input[i], i, capture) : captureValues(input[i], i, capture)
+  }
+  return { target, rows, bytes: capture.bytes, finish }
+}
+
+const toTable = (layout: Layout, rows: ReadonlyArray<unknown>, finish: Finish): Operation =>
+  captured(layout, rows, layout.returning ? finish : finishCount)
+
+export const insertOne = (table: unknown, row: unknown): Operation => toTable(layoutOf(table), [row], finishOne)
+
+export const insertMany = (table: unknown, rows: ReadonlyArray<unknown>): Operation =>
+  toTable(layoutOf(table), rows, finishMany)
+
+export const execute = (statement: string, rows: ReadonlyArray<unknown>): Operation =>
+  captured(makeCommand(statement), rows, finishCount)
+
+export const query = (statement: string, values: unknown, schema: unknown): Operation => {
+  if (!Schema.isSchema(schema)) {
+    throw new ValidationError({ message: "query: expected a schema for the statement's rows", field: "schema" })
+  }
+  const decode = SchemaParser.decodeUnknownSync(schema as Schema.Codec<unknown>)
+  return captured(makeCommand(statement, true), [values], (_, { counts, returned }, offset) => {
+    const results: Array<unknown> = []
+    try {
+      for (const row of returned[offset] as ReadonlyArray<unknown>) results.push(decode(row))
+      return Exit.succeed(results)
+    } catch (cause) {
+      const { path, problem } = explain(cause)
+      const place = [`query, returned row ${results.length}`, ...path.length > 0 ? [`field "${path.join(".")}"`] : []]
+      const message = `The call committed, but has no result. ${place.join(", ")}: ${problem}`
+      // A procedure returns its row without a count.
+      const rowsWritten = Math.max(1, counts[offset])
+      return Exit.fail(new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten }) }))
+    }
+  })
+}
