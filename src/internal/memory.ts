@@ -55,6 +55,17 @@ const describe = ({ rows, settings, target }: Call): Attempt["calls"][number] =>
   )
 })
 
+/** `Table.Inserted` is true unless the answer says otherwise. Under `select`, false means that nothing is stored. */
+const withInserted = ({ target }: Call, answer: object | undefined) => {
+  if (target._tag !== "Table" || answer === undefined || !target.returning?.insertedKeys.length) {
+    return { result: answer, isFound: false }
+  }
+  const keys = target.returning.insertedKeys
+  const isNew = keys.every((key) => (answer as StoredRow)[key] !== false)
+  const result = { ...answer, ...Object.fromEntries(keys.map((key) => [key, isNew])) }
+  return { result, isFound: !isNew && target.conflict?.select === true }
+}
+
 const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): boolean =>
   rows.some((row) => matches(row, target))
 
@@ -104,8 +115,9 @@ export const makeMemoryDatabase = (
       const table = added.get(target) ?? added.set(target, []).get(target)!
       const respond = responders.get(target) ?? ((row, id) => ({ id, ...row }))
       for (const row of rows) {
-        const result = respond(row, (stored.get(target)?.length ?? 0) + table.length + 1)
-        const all = result === undefined ? [] : Array.isArray(result) ? result : [result]
+        const answer = respond(row, (stored.get(target)?.length ?? 0) + table.length + 1)
+        const { isFound, result } = withInserted(operations[i], answer)
+        const all = result === undefined || isFound ? [] : Array.isArray(result) ? result : [result]
         if (all.length > 0) table.push(row)
         written.counts.push(all.length)
         written.returned.push((operations[i].target as Command).keepsRows ? all : result)

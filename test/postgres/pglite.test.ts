@@ -5,7 +5,7 @@ import { Batcher } from "effect-pg-batcher"
 import { SqlClient } from "effect/sql"
 import { inspect } from "node:util"
 import { exitsOf, together, told } from "../support/calls.ts"
-import { helpers, looseTable } from "../support/database.ts"
+import { helpers, looseTable, trigger } from "../support/database.ts"
 
 layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
   for (const exactlyOnce of [false, true]) {
@@ -48,6 +48,39 @@ layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
         yield* db.run("ALTER TABLE t ALTER k TYPE numeric")
         yield* batcher.insert(ignore, { k: 6.5 })
         expect(yield* db.select("SELECT k::text FROM t ORDER BY k")).toEqual(["1", "2", "3", "4", "6.5", "9"])
+      }))
+
+    it.effect(`setWhere, select, index, Inserted and afterTriggers; exactlyOnce ${exactlyOnce}`, () =>
+      Effect.gen(function*() {
+        const db = helpers(yield* SqlClient.SqlClient)
+        yield* db.run(
+          "DROP TABLE IF EXISTS t, audit",
+          "CREATE TABLE t (k text, ok bool DEFAULT true, n int)",
+          "CREATE TABLE audit (n int)",
+          "CREATE UNIQUE INDEX i ON t (lower(k), ok)",
+          ...trigger("AFTER INSERT OR UPDATE", "t", "INSERT INTO audit VALUES (NEW.n)")
+        )
+        const batcher = yield* Batcher.make({ exactlyOnce })
+        const write = (action, ...rows) => {
+          const onConflict = { index: "i", ...action }
+          const table = looseTable("t", ["k", "ok", "n"], {
+            returning: ["n", "fresh"],
+            onConflict,
+            afterTriggers: "batch"
+          })
+          return batcher.insertMany(table, rows.map(([k, n, ok]) => ({ k, n, ok })))
+        }
+        const [get, ifNewer] = [{ select: true }, { update: ["n"], setWhere: "excluded.n > t.n" }]
+        const [created, found] = [true, false].map((fresh) => (n) => ({ n, fresh }))
+        expect(yield* write(get, ["a", 1], ["A", 2], ["b", 3])).toEqual([created(1), found(1), created(3)])
+        expect(yield* write(get, ["B", 4], ["c", 5])).toEqual([found(3), created(5)])
+        expect(yield* write(get, ["C", 6, true])).toEqual([found(5)])
+        expect(yield* db.sql.withTransaction(write(get, ["C", 6, true]))).toEqual([found(5)])
+        expect((yield* write(ifNewer, ["A", 0], ["B", 7], ["d", 8])).map(Option.getOrNull))
+          .toEqual([null, found(7), created(8)])
+        yield* db.run(...trigger("BEFORE INSERT", "t", "NEW.k := trim(NEW.k)"))
+        expect(yield* write(get, [" a", 9], [" e", 10])).toEqual([found(1), created(10)])
+        expect(yield* db.select("SELECT n FROM audit")).toEqual([1, 3, 5, 7, 8, 10])
       }))
   }
 })

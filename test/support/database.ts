@@ -63,9 +63,12 @@ export const ownServer = (settings = {}) => {
   return own
 }
 
-const anyKeys = (keys) => Schema.Struct(Object.fromEntries(keys.map((key) => [key, Schema.optional(Schema.Unknown)])))
+const anyKeys = (keys) =>
+  Schema.Struct(
+    Object.fromEntries(keys.map((key) => [key, key === "fresh" ? Table.Inserted : Schema.optional(Schema.Unknown)]))
+  )
 
-/** A table that takes anything under these keys, and leaves the judging to the batcher and the server. */
+/** A table that takes anything under these keys, and leaves the judging to the batcher and the server. `fresh` is `Inserted`. */
 export const looseTable = (name, keys, { returning, ...options } = {}) =>
   Table.make(name, { row: anyKeys(keys), ...options, ...returning && { returning: anyKeys(returning) } })
 

@@ -32,6 +32,49 @@ type Either = Id | Option.Option<Id>
 expectTypeOf(Table.make("t", { row, returning, onConflict: either }))
   .toEqualTypeOf<Table.Table<Row, Either, ReadonlyArray<Either>>>()
 
+type Always = Table.Table<Row, Id, ReadonlyArray<Id>>
+const [target, update, setWhere] = [["name"], ["age"], "excluded.age > t.age"] as const
+
+// Only a row that may be skipped gives an Option.
+expectTypeOf(Table.make("t", { row, returning, onConflict: { target, update, setWhere } })).toEqualTypeOf<Skipping>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { index: "i", update: { age: "1" }, setWhere } }))
+  .toEqualTypeOf<Skipping>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { index: "i", ignore: true } })).toEqualTypeOf<Skipping>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { target, select: true } })).toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { index: "i", select: true } })).toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { constraint: "c", select: true } })).toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { target, targetWhere: "a", update } }))
+  .toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: { target, update, setWhere: undefined } }))
+  .toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, afterTriggers: "batch" })).toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, onConflict: { target, update, setWhere } })).toEqualTypeOf<Table.Table<Row>>()
+expectTypeOf(Table.make("t", { row, onConflict: { target, select: true } })).toEqualTypeOf<Table.Table<Row>>()
+
+declare const updating: Table.Update<"age">
+declare const updatingIf: Table.UpdateIf<"age">
+declare const selecting: Table.Select
+expectTypeOf(Table.make("t", { row, returning, onConflict: updating })).toEqualTypeOf<Always>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: updatingIf })).toEqualTypeOf<Skipping>()
+expectTypeOf(Table.make("t", { row, returning, onConflict: selecting })).toEqualTypeOf<Always>()
+
+type Fresh = { readonly fresh: boolean }
+expectTypeOf(Table.make("t", { row, returning: Schema.Struct({ fresh: Table.Inserted }), onConflict: selecting }))
+  .toEqualTypeOf<Table.Table<Row, Fresh, ReadonlyArray<Fresh>>>()
+
+// @ts-expect-error setWhere needs update
+Table.make("t", { row, onConflict: { target, ignore: true, setWhere } })
+// @ts-expect-error select needs a key
+Table.make("t", { row, onConflict: { select: true } })
+// @ts-expect-error select and update exclude each other
+Table.make("t", { row, onConflict: { target, select: true, update } })
+// @ts-expect-error index and target exclude each other
+Table.make("t", { row, onConflict: { target, index: "i", ignore: true } })
+// @ts-expect-error an index brings its own predicate
+Table.make("t", { row, onConflict: { index: "i", targetWhere: "a", ignore: true } })
+// @ts-expect-error the only word is "batch"
+Table.make("t", { row, afterTriggers: true })
+
 declare const error: WriteError
 expectTypeOf(writtenOf(error)).toEqualTypeOf<Written>()
 expectTypeOf(serverErrorOf(error)?.constraint).toEqualTypeOf<string | undefined>()

@@ -1,9 +1,9 @@
 /** Checks and captures the arguments of `execute`. */
 import { ValidationError } from "../../Errors.ts"
 import { invalidRow } from "./capture.ts"
-import { isName } from "./layout.ts"
 import type { Outlook } from "./localSettings.ts"
 import { Recent } from "./recent.ts"
+import { isName } from "./refusing.ts"
 import { tokensOf } from "./tokens.ts"
 import type { Capture, Row } from "./value.ts"
 

@@ -6,8 +6,9 @@ import * as Schedule from "effect/Schedule"
 import type { LedgerOptions, Options } from "../../Api.ts"
 import { ValidationError } from "../../Errors.ts"
 import type { Limits } from "../engine/model/limits.ts"
-import { isLayout, isName, type Layout } from "../row/layout.ts"
+import { isLayout, type Layout } from "../row/layout.ts"
 import { suggest } from "../row/nearest.ts"
+import { isName } from "../row/refusing.ts"
 import { validating } from "../row/validating.ts"
 
 export interface LedgerSettings {

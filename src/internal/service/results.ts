@@ -37,11 +37,13 @@ export const finishOne: Finish = (call, written, offset) => {
 
 const resultOf = (call: Call, row: object | undefined): unknown => {
   const { conflict, returning } = call.target as Layout
-  if (conflict !== undefined && conflict.update === undefined) {
-    return row === undefined ? Option.none() : Option.some(returning!.decode(row))
-  }
-  if (row === undefined) throw new Error("the server returned no row, as when a trigger drops it")
-  return returning!.decode(row)
+  if (conflict?.skips) return row === undefined ? Option.none() : Option.some(returning!.decode(row))
+  if (row !== undefined) return returning!.decode(row)
+  throw new Error(
+    conflict?.select
+      ? "the row was neither inserted nor found, as when a policy hides the stored row or a trigger drops the new one"
+      : "the server returned no row, as when a trigger drops it"
+  )
 }
 
 const unavailable = (call: Call, { counts }: Written, offset: number, index: number, cause: unknown) => {

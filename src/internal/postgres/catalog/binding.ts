@@ -9,6 +9,7 @@ import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { type Feature, slowest, wayOf } from "../sharing/ways.ts"
 import { type Conditions, conditionsOf } from "./conditions.ts"
+import { type Lookup, makeLookup } from "./matching.ts"
 import type { Column, Relation, UniqueIndex } from "./relation.ts"
 import { makeReader, type Reader } from "./returning.ts"
 import {
@@ -35,6 +36,8 @@ export interface Binding extends Profile {
   /** The column for each cell of a row. */
   readonly columns: ReadonlyArray<Column>
   readonly upsert: Upsert | undefined
+  /** For `select` with `returning`. */
+  readonly lookup: Lookup | undefined
   readonly sharedKeys: ReadonlyArray<UniqueIndex>
   /** Rows that differ in all of `sharedKeys` cannot affect each other. */
   readonly rowsMeetOnlyByKey: boolean
@@ -64,6 +67,13 @@ export interface Draft {
   readonly complete: (footprint: Footprint) => Binding
 }
 
+/** Its results include stored rows, which are found by their keys. */
+export const looksUp = ({ conflict, returning }: Layout): boolean =>
+  conflict?.select === true && returning !== undefined
+
+/** Its binding needs a relation that was read with its expressions. */
+export const needsExpressions = (layout: Layout): boolean => layout.conflict?.index !== undefined || looksUp(layout)
+
 /** Throws a `ValidationError` if the table does not fit. */
 export const draftBinding = (layout: Layout, relation: Relation, naming: Naming): Draft => {
   const misfit = (field: string, problem: string) =>
@@ -83,15 +93,19 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
   if (twice >= 0) throw misfit(keys[twice], `has two keys for the column "${columns[twice].name}"`)
   const upsert = conflict && fitUpsert(conflict, { relation, naming, keys, columns, columnFor, misfit })
   const returned = returning?.keys.map(columnFor) ?? []
-  const reader = returning && makeReader(returning.keys, returned, naming)
+  const reader = returning && makeReader(returning, returned, naming)
   return {
     origin: {
       table: {
         oid: relation.oid,
         version: relation.versions.whole,
-        updates: upsert && updatedColumns(upsert, relation)
+        updates: upsert && updatedColumns(upsert, relation),
+        mayLock: looksUp(layout),
+        meetsConflicts: upsert !== undefined,
+        batchesTriggers: layout.batchesTriggers
       },
-      sql: conflict?.update?.flatMap(([, sql]) => sql === undefined ? [] : [scan(sql, false)]) ?? []
+      sql: [...conflict?.update?.map(([, sql]) => sql) ?? [], conflict?.setWhere]
+        .flatMap((sql) => sql === undefined ? [] : [scan(sql, false)])
     },
     complete: (footprint) => {
       const conditions = conditionsOf(relation, new Set([...columns, ...returned]), footprint)
@@ -104,7 +118,7 @@ const withFootprint = (
   fitted: Pick<Binding, "layout" | "relation" | "columns" | "upsert" | "reader" | "conditions">,
   footprint: Footprint
 ): Binding => {
-  const { columns, relation, upsert } = fitted
+  const { columns, layout, relation, upsert } = fitted
   const { changes, features, watchesColumns } = footprint
   const { keepsSnapshot, mayLock, maySendArrays } = relation.session
   const isBlind = features.has("a catalog that the role may not read")
@@ -118,13 +132,16 @@ const withFootprint = (
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
   const sharedKeys = sharedKeysOf(relation, columns, footprint)
   const selfReferences = selfReferenceCells(upsert, relation, columns, footprint)
-  const rowsMeetOnlyByKey = wayOf(limitedBy) === "statement" && selfReferences.length === 0
+  const rowsMeetOnlyByKey = wayOf(limitedBy) === "statement" && selfReferences.length === 0 && !footprint.showsOrder
     && keepsToItsKeys(upsert, relation, footprint)
   // A default that is spelt out runs before those that are not, which code with an effect could notice.
   const keepsDefaults = mayMissMigration || footprint.reachesAnything
   const isAssigned = (cell: number) => upsert?.assignments?.some(({ source }) => source === cell)
+  const lookup = looksUp(layout) ? makeLookup(upsert!, layout.conflict!.where, relation, columns, footprint) : undefined
+  const isLookedUp = (cell: number) => lookup?.inputs.some((input) => input.cell === cell && input.omitted !== "null")
   return {
     ...fitted,
+    lookup,
     footprint,
     limitedBy,
     sharedKeys,
@@ -133,12 +150,13 @@ const withFootprint = (
     sortKeys: upsert && rowsMeetOnlyByKey ? sortKeysOf(upsert, sharedKeys, columns, footprint) : undefined,
     allOrNoneCells: columns.flatMap(({ generated, identity, maySpellDefault }, cell) =>
       relation.kind === "v" || generated || identity || !maySpellDefault || keepsDefaults
-        || (watchesColumns && isAssigned(cell))
+        || (watchesColumns && isAssigned(cell)) || isLookedUp(cell)
         ? [cell]
         : []
     ),
     writesAll: relation.kind === "r" && !isRewritten && !mayMissMigration && !changes.insert.drops
-      && !changes.update.drops && (upsert === undefined || upsert.assignments !== undefined),
+      && !changes.update.drops
+      && (upsert === undefined || (upsert.assignments !== undefined && upsert.setWhere === undefined)),
     isRewritten,
     rowByRow: isRewritten || !maySendArrays
   }

@@ -16,9 +16,9 @@ import { type Footprint, readFootprint, sessionSql, unknownFootprint } from "../
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { slowest } from "../sharing/ways.ts"
-import { type Binding, draftBinding, type Profile } from "./binding.ts"
-import { currentVersionSql } from "./introspection.ts"
-import { readRelation, type Relation, type TableName } from "./relation.ts"
+import { type Binding, draftBinding, looksUp, needsExpressions, type Profile } from "./binding.ts"
+import { isCurrent, isSameDefinition, readRelation, type Relation, type TableName } from "./relation.ts"
+import { Warnings } from "./warnings.ts"
 
 type Reading<A> = Effect.Effect<A, SqlError | ValidationError>
 
@@ -31,12 +31,14 @@ export class Catalog {
   private readonly profiles = new Recent<string, Profile>()
   private readonly statements = new WeakMap<Command, string>()
   private readonly bindings = new WeakMap<Layout, Binding>()
+  private readonly warnings: Warnings
   /** Each outlook has a catalog of its own. */
   private readonly others = new WeakMap<Outlook, Catalog>()
   private readonly outlook: Outlook | undefined
   readonly naming: Naming
 
-  constructor(naming: Naming, outlook?: Outlook) {
+  constructor(naming: Naming, outlook?: Outlook, warnings = new Warnings()) {
+    this.warnings = warnings
     this.naming = naming
     this.outlook = outlook
   }
@@ -61,14 +63,17 @@ export class Catalog {
   /** A binding that assumes the worst of the table's code, and so needs only one question. */
   currentShape(session: Session, layout: Layout): Reading<Binding> {
     if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout)
-    return Effect.flatMap(
-      this.relation(session, layout),
-      (relation) => validating(() => this.bind(layout, relation, unknownFootprint))
+    // To assume that a trigger changes the key would cost `select` a lock.
+    if (looksUp(layout)) return this.binding(session, layout)
+    return this.relation(session, layout).pipe(
+      Effect.flatMap((relation) => validating(() => this.bind(layout, relation, unknownFootprint))),
+      Effect.tap((binding) => this.warnings.about(binding))
     )
   }
 
   private under(outlook: Outlook): Catalog {
-    return this.others.get(outlook) ?? this.others.set(outlook, new Catalog(this.naming, outlook)).get(outlook)!
+    return this.others.get(outlook)
+      ?? this.others.set(outlook, new Catalog(this.naming, outlook, this.warnings)).get(outlook)!
   }
 
   private binding(session: Session, layout: Layout): Reading<Binding> {
@@ -83,24 +88,25 @@ export class Catalog {
           return this.bind(layout, relation, profile.footprint)
         }
       }
-    }).pipe(Effect.tapErrorTag("ValidationError", () => Effect.sync(() => this.bindings.delete(layout))))
+    }).pipe(
+      Effect.tap((binding) => this.warnings.about(binding)),
+      Effect.tapErrorTag("ValidationError", () => Effect.sync(() => this.bindings.delete(layout)))
+    )
   }
 
   private relation(session: Session, layout: Layout): Reading<Relation> {
     return Effect.gen({ self: this }, function*() {
-      const table = this.nameOf(layout)
-      const sql = qualified(table.schema, table.name)
-      const before = this.relations.get(sql)
+      const key = this.keyOf(layout)
+      const before = this.relations.get(key)
       if (before !== undefined) {
-        const { rows } = yield* session.query({ sql: currentVersionSql, params: [sql, before.typeOids.map(String)] })
-        if (rows[0].version === before.versions.whole) return before
-        this.relations.delete(sql)
+        if (yield* isCurrent(session, before)) return before
+        this.relations.delete(key)
       }
-      const read = yield* readRelation(session, table)
+      const read = yield* readRelation(session, this.nameOf(layout), needsExpressions(layout))
       // See `limitedUnder`.
       const relation = this.outlook === undefined ? read : { ...read, session: { ...read.session, mayLock: false } }
-      const latest = this.relations.get(sql)
-      return latest?.versions.whole === relation.versions.whole ? latest : this.relations.renew(sql, relation)
+      const latest = this.relations.get(key)
+      return latest !== undefined && isSameDefinition(latest, relation) ? latest : this.relations.renew(key, relation)
     })
   }
 
@@ -115,8 +121,8 @@ export class Catalog {
   }
 
   private bindFromMemory(layout: Layout): Binding | undefined {
-    const { name, schema } = this.nameOf(layout)
-    const relation = this.relations.get(qualified(schema, name))
+    if (this.warnings.mayConcern(layout)) return undefined
+    const relation = this.relations.get(this.keyOf(layout))
     try {
       const profile = relation && this.profiles.get(JSON.stringify(draftBinding(layout, relation, this.naming).origin))
       return profile && this.bind(layout, relation, profile.footprint)
@@ -132,6 +138,11 @@ export class Catalog {
     const binding = draftBinding(layout, relation, this.naming).complete(footprint)
     this.bindings.set(layout, binding)
     return binding
+  }
+
+  private keyOf(layout: Layout): string {
+    const { name, schema } = this.nameOf(layout)
+    return `${qualified(schema, name)} ${needsExpressions(layout)}`
   }
 
   private nameOf({ name, schema }: Layout): TableName {

@@ -9,12 +9,13 @@ import {
   readsArrayNullsSql,
   relationVersionSql
 } from "./introspection.ts"
+import { indexesVersionSql } from "./keyTexts.ts"
 import type { Column, Relation } from "./relation.ts"
 
 export interface Conditions {
   /** A comment that differs for each definition, so that no prepared statement outlives the types that it was made for. */
   readonly tag: string
-  /** It is the same table, and these columns have the same types. */
+  /** It is the same table, these columns have the same types, and any index whose SQL was read is the same. */
   readonly types: ReadonlyArray<Condition>
   /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
@@ -29,14 +30,15 @@ export interface Conditions {
 }
 
 export const conditionsOf = (relation: Relation, used: Iterable<Column>, footprint: Footprint): Conditions => {
-  const { hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
+  const { expressions, hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
   const table = system`${oid}::oid`
   const sameTable = system`${quoteText(sql)}::regclass::oid = ${table}`
   const sameColumns = checksum(columnsSumSql, [oid], BigInt(versions.columns))
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
+  const sameIndexes = expressions ? [equals(indexesVersionSql(table), expressions.indexesVersion)] : []
   // Arrays of two different types cannot be compared, so after a change of type this fails to parse. The planner folds
   // it away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
-  const [comparisons, checks] = [["true"], [sameTable, ...sameFields]]
+  const [comparisons, checks] = [["true"], [sameTable, ...sameFields, ...sameIndexes]]
   for (const { name, typeOid, typeSql } of used) {
     const column = `(NULL::${rowType}).${quote(name)}`
     if (typeOid < firstUserOid) comparisons.push(system`ARRAY[${column}] = ARRAY[NULL::${typeSql}]`)
@@ -52,7 +54,7 @@ export const conditionsOf = (relation: Relation, used: Iterable<Column>, footpri
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,
     types: [...checks, `(${comparisons.join(" OR ")})`],
-    typesAfterwards: [sameTable, sameColumns, ...sameFields],
+    typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
     defaults: [...seesMigrations, equals(defaultsVersionSql(table), versions.defaults)],

@@ -1,7 +1,7 @@
 /** Says which calls could end otherwise if they changed places. */
 import type { Call } from "../../engine/model/call.ts"
 import type { Dependence } from "../../engine/model/call.ts"
-import type { Value } from "../../row/value.ts"
+import type { Row, Value } from "../../row/value.ts"
 import { interact } from "../sharing/footprint.ts"
 import type { Binding, Profile } from "./binding.ts"
 import type { Column } from "./relation.ts"
@@ -46,6 +46,24 @@ export const keysOf = (
     }
   }
   return texts
+}
+
+/**
+ * For rows that can be sorted: a text for each conflict key, the same for all spellings of it, or `undefined` for a key
+ * with a NULL. There are none if any key has a spelling that only the server can read.
+ */
+export const canonicalKeysOf = (
+  rows: ReadonlyArray<Row>,
+  { columns, sortKeys }: Binding
+): ReadonlyArray<string | undefined> | undefined => {
+  const parts = sortKeys!.map(({ cell }) => ({ cell, canonical: canonicalFor(columns[cell]) }))
+  const keys: Array<string | undefined> = []
+  for (const row of rows) {
+    const texts = parts.map(({ canonical, cell }) => row[cell] === null ? null : canonical?.(row[cell]!))
+    if (texts.includes(undefined)) return undefined
+    keys.push(texts.includes(null) ? undefined : texts.join("\0"))
+  }
+  return keys
 }
 
 /** `undefined` for a spelling that only the server can read. */

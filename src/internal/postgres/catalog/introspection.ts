@@ -2,6 +2,7 @@
 import { firstUserOid, system } from "../connection/names.ts"
 import { versionOf } from "../sharing/checksum.ts"
 import { keepsSnapshotSql, maySetConfigSql } from "../sharing/footprint.ts"
+import { expressionsSql, expressionsVersionSql } from "./keyTexts.ts"
 
 /** In what follows, `table` is SQL for a table's OID, and `types` for an array of OIDs. */
 const columnsVersionSql = (table: string): string => columnsSumSql(`ARRAY[${table}]`)
@@ -49,6 +50,7 @@ export const readsArrayNullsSql = system`current_setting('array_nulls')::bool`
 /** What the session and its role allow. */
 const abilitiesSql = (table: string, types: string) => system`json_build_object(
     'keepsSnapshot', ${keepsSnapshotSql},
+    'maySetConfig', ${maySetConfigSql},
     'mayLock', has_table_privilege(${table}, 'INSERT'),
     'maySendArrays', ${maySetConfigSql} AND ${readsArrayNullsSql} AND NOT EXISTS (
       SELECT FROM pg_type WHERE oid = ANY (${types}) AND NOT has_schema_privilege(typnamespace, 'USAGE')
@@ -79,10 +81,13 @@ const oidOfName = system`to_regclass($1::text)::oid`
 /** Far cheaper than reading the definition. `$1` is the table's name, and `$2` its types as last read. */
 export const currentVersionSql = system`SELECT ${relationVersionSql(oidOfName, system`$2::oid[]`)} AS version`
 
+/** The same, for a relation that was read with its expressions. */
+export const currentVersionsSql = `${currentVersionSql}, ${expressionsVersionSql(oidOfName)} AS expressions`
+
 const usedTypes = "ARRAY(SELECT oid FROM used)"
 
 /** One JSON text, or no row if there is no such table. */
-export const relationSql = system`
+export const relationSql = (withExpressions: boolean): string => system`
 WITH RECURSIVE rel AS (
   SELECT oid AS id, relkind, relname, relnamespace, relhasrules FROM pg_class
   WHERE oid = ${oidOfName} AND relkind = ANY ('{r,p,v,f}')
@@ -102,7 +107,8 @@ WITH RECURSIVE rel AS (
 SELECT json_build_object(
   'oid', rel.id::int8,
   'schema', (SELECT nspname FROM pg_namespace WHERE oid = relnamespace),
-  'kind', relkind,
+  'name', relname,
+  'kind', relkind,${withExpressions ? `\n  'expressions', ${expressionsSql("rel.id")},` : ""}
   'hasRules', relhasrules,
   'rowType', format('%s.%I', relnamespace::regnamespace, relname),
   'session', ${abilitiesSql("rel.id", usedTypes)},
@@ -132,6 +138,7 @@ SELECT json_build_object(
       'constraint', (SELECT min(conname) FROM pg_constraint
         WHERE conrelid = indrelid AND conindid = indexrelid AND contype <> 'f'),
       'isPrimary', indisprimary,
+      'isExclusion', indisexclusion,
       'isPartial', indpred IS NOT NULL,
       'nullsMatch', indnullsnotdistinct OR indisexclusion,
       'keys', ARRAY(

@@ -1,10 +1,13 @@
 /** A table or view as one session sees it. */
 import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
 import { ValidationError } from "../../../Errors.ts"
 import { suggest } from "../../row/nearest.ts"
 import { qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
-import { relationSql, tableNamesSql } from "./introspection.ts"
+import { scan } from "../sharing/scan.ts"
+import { currentVersionSql, currentVersionsSql, relationSql, tableNamesSql } from "./introspection.ts"
+import type { Expressions } from "./keyTexts.ts"
 import { type PgType, resolveType, type TypeRow } from "./types.ts"
 
 export interface Column {
@@ -30,6 +33,7 @@ export interface Column {
 export interface UniqueIndex {
   readonly constraint: string | null
   readonly isPrimary: boolean
+  readonly isExclusion: boolean
   readonly isPartial: boolean
   /** Keys with a NULL in them may conflict too. */
   readonly nullsMatch: boolean
@@ -50,6 +54,7 @@ export interface Relation {
   readonly oid: number
   /** The schema in which it was found. */
   readonly schema: string
+  readonly name: string
   /** `pg_class.relkind`: a table, a partitioned table, a view or a foreign table. */
   readonly kind: "r" | "p" | "v" | "f"
   /** It has or once had a rule, as every view does. */
@@ -59,12 +64,15 @@ export interface Relation {
   readonly columns: ReadonlyArray<Column>
   readonly indexes: ReadonlyArray<UniqueIndex>
   readonly constraints: ReadonlyArray<string>
+  /** If they were asked for. */
+  readonly expressions?: Expressions
   /** Every type that its columns are made of. */
   readonly typeOids: ReadonlyArray<number>
   readonly hasComposites: boolean
   readonly session: {
     /** Its transactions are REPEATABLE READ or SERIALIZABLE. */
     readonly keepsSnapshot: boolean
+    readonly maySetConfig: boolean
     readonly mayLock: boolean
     /** The role may name the columns' types and call `set_config`, and the session reads NULL in an array. */
     readonly maySendArrays: boolean
@@ -82,11 +90,36 @@ export interface TableName {
   readonly name: string
 }
 
-export const readRelation = Effect.fnUntraced(function*(session: Session, table: TableName) {
+export const readRelation = Effect.fnUntraced(function*(session: Session, table: TableName, withExpressions = false) {
   const sql = qualified(table.schema, table.name)
-  const { rows } = yield* session.query({ sql: relationSql, params: [sql] })
+  const { rows } = yield* session.query({ sql: relationSql(withExpressions), params: [sql] })
   return rows.length === 0 ? yield* missingTable(session, table) : parse(sql, rows[0].definition as string)
 })
+
+/** Far cheaper than reading it again. */
+export const isCurrent = (
+  session: Session,
+  { expressions, sql, typeOids, versions }: Relation
+): Effect.Effect<boolean, SqlError> =>
+  Effect.map(
+    session.query({ sql: expressions ? currentVersionsSql : currentVersionSql, params: [sql, typeOids.map(String)] }),
+    ({ rows }) => rows[0].version === versions.whole && rows[0].expressions === expressions?.version
+  )
+
+export const isSameDefinition = (a: Relation, b: Relation): boolean =>
+  a.versions.whole === b.versions.whole && a.expressions?.version === b.expressions?.version
+
+/** The columns that some SQL of an index names, and those that these are generated from. */
+export const columnsOfKey = (
+  { columns, expressions }: Relation,
+  texts: ReadonlyArray<string | null>
+): ReadonlyArray<Column> => {
+  const names = new Set(texts.flatMap((text) => scan(text ?? "", false).names))
+  expressions!.columns.forEach(({ generatedAs }, i) => {
+    if (names.has(columns[i].name)) { for (const name of scan(generatedAs ?? "", false).names) names.add(name) }
+  })
+  return columns.filter(({ name }) => names.has(name))
+}
 
 const parse = (sql: string, text: string): Relation => {
   const { columns, types, ...rest } = JSON.parse(text) as Definition

@@ -3,13 +3,14 @@
  * commit, and a value that it cannot decode would cost the whole flush its
  * answer. So whatever it might choke on travels in a form that it cannot.
  */
+import type { Returning } from "../../row/layout.ts"
 import { type Naming, quote } from "../connection/names.ts"
 import type { Column } from "./relation.ts"
 import { isJson, type PgType } from "./types.ts"
 
 export interface Reader {
   readonly sql: string
-  /** The row under the keys of the `returning` schema. */
+  /** The row under the keys of the `returning` schema. It was inserted, unless its `existed` is true. */
   readonly read: (row: Record<string, unknown>) => object
 }
 
@@ -21,14 +22,19 @@ const decodable = new Set(
 const isDecodable = (type: PgType): boolean =>
   type.builtIn && (type.kind === "range" || type.kind === "multirange" || decodable.has(type.name))
 
-export const makeReader = (keys: ReadonlyArray<string>, columns: ReadonlyArray<Column>, naming: Naming): Reader => {
+export const makeReader = (
+  { insertedKeys, keys }: Returning,
+  columns: ReadonlyArray<Column>,
+  naming: Naming
+): Reader => {
   const fields = columns.map((column, i) => field(column, `r${i}`, naming))
-  const template = Object.fromEntries(keys.map((key) => [key, null]))
+  const template = Object.fromEntries([...keys, ...insertedKeys].map((key) => [key, null]))
   return {
-    sql: fields.map(({ sql }) => sql).join(", "),
+    sql: fields.map(({ sql }) => sql).join(", ") || "true AS r0",
     read: (row) => {
       const result: Record<string, unknown> = { ...template }
       for (let i = 0; i < keys.length; i++) result[keys[i]] = fields[i].read(row)
+      for (const key of insertedKeys) result[key] = row.existed !== true
       return result
     }
   }

@@ -1,9 +1,9 @@
 /** Fits `onConflict` to a table's indexes, and works out whether its rows may be taken in another order. */
-import type { Conflict } from "../../row/layout.ts"
-import { suggest } from "../../row/nearest.ts"
-import { clip, firstUserOid, type Naming, quote } from "../connection/names.ts"
+import type { Conflict } from "../../row/conflict.ts"
+import { firstUserOid } from "../connection/names.ts"
 import type { Footprint } from "../sharing/footprint.ts"
 import type { RowChanges } from "../sharing/rowChanges.ts"
+import { type Arbiters, type Fit, fitArbiters } from "./arbiters.ts"
 import type { Column, Relation, UniqueIndex } from "./relation.ts"
 
 export interface Assignment {
@@ -12,74 +12,34 @@ export interface Assignment {
   readonly source: number | string
 }
 
-export interface Upsert {
-  /** The SQL between ON CONFLICT and DO. */
-  readonly clause: string
-  /** The indexes that can decide a conflict. */
-  readonly arbiters: ReadonlyArray<UniqueIndex>
+export interface Upsert extends Omit<Arbiters, "inputNames"> {
   /** `undefined` for DO NOTHING. */
   readonly assignments: ReadonlyArray<Assignment> | undefined
+  readonly setWhere: string | undefined
   /** The cells that make up the conflict key, as far as the row has them. */
   readonly keyCells: ReadonlyArray<number>
-}
-
-/** A `Table`'s keys among a relation's columns. */
-export interface Fit {
-  readonly relation: Relation
-  readonly naming: Naming
-  readonly keys: ReadonlyArray<string>
-  /** The column for each key. */
-  readonly columns: ReadonlyArray<Column>
-  readonly columnFor: (key: string) => Column
-  readonly misfit: (field: string, problem: string) => Error
+  /** Those, and the cells that its expressions use. */
+  readonly inputCells: ReadonlyArray<number>
 }
 
 export const fitUpsert = (conflict: Conflict, fit: Fit): Upsert => {
-  const { columnFor, columns, keys, misfit, relation } = fit
-  const constraint = conflict.constraint && constraintNamed(conflict.constraint, fit)
-  const target = conflict.target?.map((key) => columnFor(key).name)
-  const arbiters = relation.indexes.filter((index) =>
-    constraint !== undefined
-      ? index.constraint === constraint
-      : target === undefined || (isOn(index, target) && (conflict.where !== undefined || !index.isPartial))
-  )
-  if (target !== undefined && arbiters.length === 0 && relation.kind !== "v") {
-    throw misfit("onConflict", noIndexOn(target, relation))
-  }
-  const keyNames = target ?? arbiters[0]?.keys.map(({ column }) => column) ?? []
+  const { columnFor, columns, keys } = fit
+  const { arbiters, clause, inputNames, keyNames } = fitArbiters(conflict, fit)
+  const cellsOf = (names: ReadonlyArray<string | null>) =>
+    names.map((name) => cellOf(columns, name)).filter((cell) => cell >= 0)
   return {
-    clause: constraint !== undefined
-      ? `ON CONSTRAINT ${quote(constraint)}`
-      : target === undefined
-      ? ""
-      : `(${target.map(quote).join(", ")})${conflict.where === undefined ? "" : ` WHERE (${conflict.where}\n)`}`,
+    clause,
     arbiters,
+    keyNames,
     assignments: conflict.update?.map(([key, sql]) => ({ column: columnFor(key), source: sql ?? keys.indexOf(key) })),
-    keyCells: keyNames.map((name) => cellOf(columns, name)).filter((cell) => cell >= 0)
+    setWhere: conflict.setWhere,
+    keyCells: cellsOf(keyNames),
+    inputCells: cellsOf(inputNames ?? keyNames)
   }
 }
 
 const cellOf = (columns: ReadonlyArray<Column>, name: string | null): number =>
   columns.findIndex((column) => column.name === name)
-
-const constraintNamed = (name: string, { misfit, naming, relation }: Fit): string => {
-  const found = [clip(name), naming.toDatabase(name)].find((candidate) => relation.constraints.includes(candidate))
-  if (found !== undefined || relation.kind === "v") return found ?? name
-  throw misfit(name, `has no unique constraint "${name}".${suggest(name, relation.constraints)}`)
-}
-
-const isOn = (index: UniqueIndex, target: ReadonlyArray<string>): boolean =>
-  index.keys.every(({ column }) => column !== null && target.includes(column))
-  && target.every((name) => index.keys.some(({ column }) => column === name))
-
-const noIndexOn = (target: ReadonlyArray<string>, relation: Relation): string => {
-  const wanted = `(${target.join(", ")})`
-  if (relation.indexes.some((index) => isOn(index, target))) {
-    return `has only a partial unique index on ${wanted}; give its predicate as onConflict.where`
-  }
-  const real = relation.indexes.map(({ keys }) => `(${keys.map(({ column }) => column ?? "an expression").join(", ")})`)
-  return `has no unique index on ${wanted}.${suggest(wanted, real)}`
-}
 
 /** The columns whose stored value an update may change, before any trigger has its say. */
 export const updatedColumns = ({ arbiters, assignments, keyCells }: Upsert, relation: Relation) => {

@@ -11,6 +11,8 @@ export interface Query {
   readonly params: ReadonlyArray<unknown>
   /** By default, a query that travels alone is prepared. `countOnly` leaves its rows undecoded, so that none can fail. */
   readonly mode?: "unprepared" | "countOnly"
+  /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
+  readonly complete?: (result: QueryResult, send: Session["query"]) => Effect.Effect<QueryResult, SqlError>
 }
 
 export interface QueryResult {
@@ -63,16 +65,23 @@ export const makeSession = (connection: Connection): Session => {
       : mode === "countOnly"
       ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
       : driver.query(sql, params, mode === undefined)
+  const completed: Session["query"] = (query) =>
+    query.complete === undefined
+      ? session.query(query)
+      : Effect.flatMap(session.query(query), (result) => query.complete!(result, session.query))
   const session: Session = {
     query: (query) => Effect.catch(send(query), noteFailure),
     all: (queries) =>
       queries.length === 1
-        ? Effect.map(session.query(queries[0]), (result) => [result])
+        ? Effect.map(completed(queries[0]), (result) => [result])
         : session.isOneTrip(queries)
         ? Effect.catch(driver!.batch(queries), noteFailure)
-        : Effect.forEach(queries, session.query),
+        : Effect.forEach(queries, completed),
     isOneTrip: (queries) =>
-      driver !== undefined && (queries.length === 1 || queries.every(({ mode }) => mode !== "countOnly")),
+      driver !== undefined
+      && queries.every(({ complete, mode }) =>
+        complete === undefined && (mode !== "countOnly" || queries.length === 1)
+      ),
     inOneTransaction: (queries) =>
       session.isOneTrip(queries) ? session.all(queries) : Effect.acquireUseRelease(
         session.query(bare("BEGIN")),

@@ -9,6 +9,8 @@ import type { Guards, Reliance } from "./guard.ts"
 
 export interface InsertOptions {
   readonly guards: Guards
+  /** What to check besides all that the INSERT itself relies on. */
+  readonly reliances?: ReadonlyArray<Reliance>
   /** Return `ordinal`, the position in `rows` from 1, with each row that is written. */
   readonly traced: boolean
   /** Insert in the order of the conflict key. */
@@ -16,16 +18,23 @@ export interface InsertOptions {
   readonly returning: boolean
 }
 
-class Params {
-  readonly values: Array<unknown> = []
+export class Params {
+  readonly values: Array<unknown>
+
+  constructor(values: Array<unknown> = []) {
+    this.values = values
+  }
 
   add(value: unknown): string {
     return `$${this.values.push(value)}`
   }
 }
 
-/** The statement that a person would write. It is never prepared, so it assumes nothing of the table. */
-export const plainInsert = (binding: Binding, rows: ReadonlyArray<Row>, returning: boolean): Query => {
+/**
+ * The statement that a person would write. It is never prepared, so it assumes nothing of the table. `action` takes the
+ * place of the table's own for a conflict.
+ */
+export const plainInsert = (binding: Binding, rows: ReadonlyArray<Row>, returning: boolean, action?: string): Query => {
   const params = new Params()
   const { cells } = survey(binding, rows)
   const value = (row: Row, cell: number) =>
@@ -35,7 +44,9 @@ export const plainInsert = (binding: Binding, rows: ReadonlyArray<Row>, returnin
     : rows.length === 1
     ? "DEFAULT VALUES"
     : system`SELECT FROM generate_series(1, ${rows.length})`
-  return { sql: insertSql(binding, cells, source, returning), params: params.values, mode: "unprepared" }
+  // VALUES has no place to clear the mark, so each statement has one of its own.
+  const mark = returning && marksUpdates(binding) ? String(++plainMarks) : undefined
+  return { sql: insertSql(binding, cells, source, returning, mark, action), params: params.values, mode: "unprepared" }
 }
 
 /** Nearly the plain statement for one row, to be prepared. */
@@ -49,8 +60,11 @@ export const guardedInsert = (binding: Binding, row: Row, returning: boolean, gu
     cells.push(cell)
     values.push(parameter(params, value, binding.columns[cell], binding.relation.session.maySendArrays))
   }
-  const source = `SELECT ${values.join(", ")} WHERE ${guard} ${binding.conditions.tag}`
-  return { sql: insertSql(binding, cells, source, returning), params: params.values }
+  const mark = returning && marksUpdates(binding) ? "true" : undefined
+  const source = `SELECT ${values.join(", ")} WHERE ${guard}${
+    mark === undefined ? "" : ` AND ${publish("existed", "false")}`
+  } ${binding.conditions.tag}`
+  return { sql: insertSql(binding, cells, source, returning, mark), params: params.values }
 }
 
 /** The parameters of `guardedInsert`. */
@@ -77,9 +91,34 @@ const parameter = (params: Params, value: Value, { type, typeOid }: Column, afte
   return isCast ? system`${param}::text::${type.sql}` : param
 }
 
-const insertSql = (binding: Binding, cells: ReadonlyArray<number>, source: string, returning: boolean): string =>
-  `INSERT INTO ${target(binding, cells)} ${source}${onConflict(binding, cells, [])}`
-  + (returning ? ` RETURNING ${binding.reader!.sql}` : "")
+const insertSql = (
+  binding: Binding,
+  cells: ReadonlyArray<number>,
+  source: string,
+  returning: boolean,
+  mark: string | undefined,
+  action?: string
+): string =>
+  `INSERT INTO ${target(binding, cells)} ${source}${onConflict(binding, cells, [], mark, action)}`
+  + (returning ? ` RETURNING ${resultSql(binding, mark)}` : "")
+
+let plainMarks = 0
+
+const asksIfUpdated = ({ layout, upsert }: Binding): boolean =>
+  upsert?.assignments !== undefined && layout.returning!.insertedKeys.length > 0
+
+/**
+ * For `Table.Inserted`, DO UPDATE leaves a mark in a transaction-local setting, and RETURNING reads it there. The usual
+ * sign, `xmax`, is not to be had from a partitioned table, a view, or with column privileges.
+ */
+const marksUpdates = (binding: Binding): boolean =>
+  asksIfUpdated(binding) && (binding.relation.session.maySetConfig || binding.relation.kind !== "r")
+
+const resultSql = (binding: Binding, mark: string | undefined): string => {
+  const { sql } = binding.reader!
+  if (mark !== undefined) return system`${sql}, current_setting('pg_batcher.existed', true) = '${mark}' AS existed`
+  return asksIfUpdated(binding) ? system`${sql}, xmax::text <> '0' AS existed` : sql
+}
 
 /**
  * One array for each column, zipped back into rows by `unnest`.
@@ -95,14 +134,9 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   const params = new Params()
   const { cells, mixed, sparse } = survey(binding, rows)
   const sortKeys = options.sorted ? binding.sortKeys! : []
-  const sources = cells.map((cell) => {
-    const { type } = binding.columns[cell]
-    // `unnest` would flatten an array of arrays, so those travel as text.
-    const literal = params.add(textArray(rows, cell, binding.columns[cell], type.arraySql && type.delimiter))
-    return type.arraySql === undefined
-      ? system`unnest(${literal}::text[])::${type.sql} AS v${cell}`
-      : system`unnest(${literal}::${type.arraySql}) AS v${cell}`
-  })
+  const sources = cells.map((cell) => `${arrayOf(binding, rows, cell, params)} AS v${cell}`)
+  const mark = options.returning && marksUpdates(binding) ? "true" : undefined
+  if (mark !== undefined) sources.push("false AS existed")
   if (options.traced || options.sorted || cells.length === 0) {
     sources.push(system`generate_series(1, ${params.add(rows.length)}::int4) AS ordinal`)
   }
@@ -120,7 +154,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
       isOmitted("omitted", sparse, cell)
     } THEN (${column.default})::${column.type.sql} ELSE v${cell} END`
   })
-  const reliances: Array<Reliance> = ["behaviour"]
+  const reliances: Array<Reliance> = ["behaviour", ...options.reliances ?? []]
   if (mixed) reliances.push("defaults")
   if (params.values.some((literal) => typeof literal === "string" && literal.includes("NULL"))) reliances.push("nulls")
   if (options.sorted) reliances.push("columns")
@@ -128,11 +162,12 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   const conditions = [
     ...guard === undefined ? [] : [guard],
     ...options.traced ? [publish("ordinal")] : [],
-    ...sparse.length > 0 && binding.upsert?.assignments !== undefined ? [publish("omitted")] : []
+    ...sparse.length > 0 && binding.upsert?.assignments !== undefined ? [publish("omitted")] : [],
+    ...mark === undefined ? [] : [publish("existed")]
   ]
   const results = [
     ...options.traced ? [system`${recall("ordinal")}::int4 AS ordinal`] : [],
-    ...options.returning ? [binding.reader!.sql] : []
+    ...options.returning ? [resultSql(binding, mark)] : []
   ]
   return {
     sql:
@@ -140,13 +175,24 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
         values.join(", ")
       } FROM (${source}) pg_batcher_source ${binding.conditions.tag}`
       + (conditions.length > 0 ? ` WHERE ${conditions.join(" AND ")}` : "")
-      + onConflict(binding, cells, sparse)
+      + onConflict(binding, cells, sparse, mark)
       + (results.length > 0 ? ` RETURNING ${results.join(", ")}` : ""),
     params: params.values
   }
 }
 
-const publish = (name: string) => system`set_config('pg_batcher.${name}', ${name}::text, true) IS NOT NULL`
+/** SQL that gives each row's value in this cell, in turn. */
+export const arrayOf = ({ columns }: Binding, rows: ReadonlyArray<Row>, cell: number, params: Params): string => {
+  const { type } = columns[cell]
+  // `unnest` would flatten an array of arrays, so those travel as text.
+  const literal = params.add(textArray(rows, cell, columns[cell], type.arraySql && type.delimiter))
+  return type.arraySql === undefined
+    ? system`unnest(${literal}::text[])::${type.sql}`
+    : system`unnest(${literal}::${type.arraySql})`
+}
+
+const publish = (name: string, value = name) =>
+  system`set_config('pg_batcher.${name}', ${value}::text, true) IS NOT NULL`
 
 const recall = (name: string) => system`current_setting('pg_batcher.${name}')`
 
@@ -195,10 +241,16 @@ const omissions = (rows: ReadonlyArray<Row>, sparse: ReadonlyArray<number>): str
   return `{${flags.join(",")}}`
 }
 
-const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: ReadonlyArray<number>): string => {
+const onConflict = (
+  binding: Binding,
+  cells: ReadonlyArray<number>,
+  sparse: ReadonlyArray<number>,
+  mark: string | undefined,
+  action = "DO NOTHING"
+): string => {
   if (binding.upsert === undefined) return ""
-  const { assignments, clause } = binding.upsert
-  if (assignments === undefined) return ` ON CONFLICT ${clause} DO NOTHING`
+  const { assignments, clause, setWhere } = binding.upsert
+  if (assignments === undefined) return ` ON CONFLICT ${clause} ${action}`
   const stored = (column: Column) => `${binding.relation.sql}.${quote(column.name)}`
   const sets = assignments.flatMap(({ column, source }) => {
     const name = quote(column.name)
@@ -214,5 +266,10 @@ const onConflict = (binding: Binding, cells: ReadonlyArray<number>, sparse: Read
     const { column } = assignments.find(({ column }) => !column.identity && !column.generated) ?? assignments[0]
     sets.push(`${quote(column.name)} = ${stored(column)}`)
   }
+  const conditions = [
+    ...setWhere === undefined ? [] : [`(${setWhere}\n)`],
+    ...mark === undefined ? [] : [publish("existed", mark)]
+  ]
   return ` ON CONFLICT ${clause} DO UPDATE SET ${sets.join(", ")}`
+    + (conditions.length > 0 ? ` WHERE ${conditions.join(" AND ")}` : "")
 }

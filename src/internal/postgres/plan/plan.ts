@@ -8,8 +8,9 @@ import type { Feature } from "../sharing/ways.ts"
 import { commandSteps, mayReturnRows } from "./executes.ts"
 import { type Group, groupCalls } from "./grouping.ts"
 import { Guards } from "./guard.ts"
+import { tableSteps } from "./rowSteps.ts"
 import type { Style } from "./segments.ts"
-import { type Outcomes, silent, type Step, tableSteps } from "./steps.ts"
+import { type Outcomes, silent, type Step } from "./steps.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>

@@ -3,13 +3,15 @@ import { Order } from "../../engine/model/call.ts"
 import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
+import { canonicalKeysOf } from "../catalog/dependence.ts"
 import { wayOf } from "../sharing/ways.ts"
 import { encode } from "./encode.ts"
 import type { Group } from "./grouping.ts"
 
 /**
  * - `arrays`: as few statements as possible.
- * - `rows`: a statement for each row that updates, since the server may find keys equal that differ here.
+ * - `rows`: a statement for each row that updates, since the server may find keys equal that differ here. For the same
+ *   reason, `select` looks for stored rows in a statement of its own.
  * - `plain`: for one call, the statement that a person would write, which checks nothing and assumes nothing.
  */
 export type Style = "arrays" | "rows" | "plain"
@@ -32,7 +34,9 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   const updates = upsert?.assignments !== undefined
   const all = flatten(group)
   if (all.rows.length === 1) return { segments: [all], sorted: false }
-  if (rowByRow || style === "plain" || (updates && style === "rows")) {
+  // A row that a trigger drops must not find one that a later call inserts.
+  const mayFindLater = binding.lookup !== undefined && binding.footprint.changes.insert.drops
+  if (rowByRow || mayFindLater || style === "plain" || (updates && style === "rows")) {
     // A list of VALUES cannot update a row twice, or tell which rows were skipped.
     const takesList = style === "plain" && !updates && (upsert === undefined || binding.reader === undefined)
     const size = takesList ? Math.floor(maxParameters / Math.max(1, binding.columns.length)) : 1
@@ -49,8 +53,12 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
     && sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined))
   ) {
     const segments = keys === undefined ? [all] : gather(all, occurrences(keys))
-    // Two spellings of a key meet in the first statement, which then fails, unless a partial index leaves one out.
-    if (segments.length === 1 || !upsert!.arbiters.some(({ isPartial }) => isPartial)) return { segments, sorted: true }
+    // Two spellings of a key meet in the first statement, which then fails, unless one of them is left out by a partial
+    // index or skipped by `setWhere`. The other would then pass the repeats of the first.
+    const mayPass = upsert!.setWhere !== undefined || upsert!.arbiters.some(({ isPartial }) => isPartial)
+    if (segments.length === 1 || !mayPass) return { segments, sorted: true }
+    const canonical = canonicalKeysOf(all.rows, binding)
+    if (canonical !== undefined) return { segments: gather(all, occurrences(canonical)), sorted: true }
   }
   if (oneShape && !byCall && keys === undefined) return { segments: [all], sorted: false }
   if (!byCall && group.order === Order.Free && all.rows.length === group.calls.length) {
@@ -130,10 +138,20 @@ export const shapeOf = (row: Row, cells: Iterable<number>): string => {
   return shape
 }
 
+/** Whether two rows spell a key alike. */
+export const repeatsKey = (rows: ReadonlyArray<Row>, { columns, upsert }: Binding): boolean => {
+  const text = (row: Row) =>
+    upsert!.inputCells.map((cell) =>
+      row[cell] === undefined || row[cell] === null ? "" : encode(row[cell], columns[cell].type)
+    )
+      .join("\0")
+  return upsert!.inputCells.length > 0 && new Set(rows.map(text)).size < rows.length
+}
+
 /** Equal texts mean equal keys, though not the reverse. `undefined` if a part is NULL or left to its default. */
 const keyOf = (row: Row, { columns, upsert }: Binding): string | undefined => {
   let key: string | undefined
-  for (const cell of upsert!.keyCells) {
+  for (const cell of upsert!.inputCells) {
     const value = row[cell]
     if (value === undefined || value === null) return undefined
     const text = encode(value, columns[cell].type)

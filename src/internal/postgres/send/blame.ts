@@ -73,6 +73,8 @@ export const mayBeOurs = (error: SqlError, { sinkPart, rows, target }: Call): bo
   if (target._tag === "Statement") return isUndecodable(error) || server?.message.includes(staleMarker) === true
   if (server === undefined || isDeliberate(server)) return false
   if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
+  // The lookup that is part of the statement has missed the stored row.
+  if (server.code === "21000" && target._tag === "Table" && target.conflict?.select) return true
   // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
   return rows.length > 1 && sinkPart === undefined && /^(22|54)/.test(server.code)
 }

@@ -7,7 +7,7 @@ import type { Condition } from "./checksum.ts"
 import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
 import { type Origin, Walk } from "./walk.ts"
-import { type Feature, wayOf } from "./ways.ts"
+import type { Feature } from "./ways.ts"
 
 export interface Footprint {
   readonly features: ReadonlySet<Feature>
@@ -15,7 +15,7 @@ export interface Footprint {
   readonly reads: ReadonlySet<number>
   readonly writes: ReadonlySet<number>
   readonly reachesAnything: boolean
-  /** Those of `reads` that code reads, rather than only the check of a foreign key. */
+  /** Those of `reads` that code reads, rather than only the check of a foreign key or a trigger under `afterTriggers`. */
   readonly codeReads: ReadonlySet<number>
   /** The table, its partitions, and a view's sources. */
   readonly family: ReadonlySet<number>
@@ -25,6 +25,14 @@ export interface Footprint {
   readonly runsAtCommit: boolean
   /** What BEFORE triggers may do to its rows. */
   readonly changes: { readonly insert: RowChanges; readonly update: RowChanges }
+  /** Under `afterTriggers`, a statement is shared although its triggers can tell the order of its rows. */
+  readonly showsOrder: boolean
+  /** Code may leave something behind even for a row that is skipped. */
+  readonly skippingHasEffects: boolean
+  /** The table has row-level security. */
+  readonly hasPolicies: boolean
+  /** The columns whose default may give another value each time. */
+  readonly volatileDefaults: ReadonlySet<string>
   /** The table has an `UPDATE OF` trigger. */
   readonly watchesColumns: boolean
   /** The columns of the table's foreign keys to itself. */
@@ -53,6 +61,10 @@ export const unknownFootprint: Footprint = {
   foreignKeys: [],
   runsAtCommit: true,
   changes: { insert: anyChange, update: anyChange },
+  showsOrder: true,
+  skippingHasEffects: true,
+  hasPolicies: true,
+  volatileDefaults: new Set(),
   watchesColumns: true,
   selfReferences: new Set(),
   mayLimitLocks: false,
@@ -73,11 +85,6 @@ const noObjects: Objects = {
   operatorsNamed: new Map(),
   conditions: []
 }
-
-const unbounded: ReadonlyArray<Feature> = [
-  "code that may read any table",
-  "code that uses a sequence's last value or takes a lock"
-]
 
 /** The transaction takes its snapshot before it waits for a migration's lock, and keeps it. */
 export const keepsSnapshotSql = system`current_setting('transaction_isolation') <> 'read committed'`
@@ -107,19 +114,22 @@ const keyOf = (wanted: Wanted): string => JSON.stringify(Object.values(wanted).m
 const summarize = (walk: Walk, { conditions, relations }: Objects, session: string): Footprint => {
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
   const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
-  const reachesAnything = [...features].some((feature) => wayOf(feature) === "alone" || unbounded.includes(feature))
   const locks = keepsSnapshot ? Array.from(walk.targets, (oid) => relations.get(oid)?.lockAs ?? "") : []
   if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
   return {
     features,
     reads,
     writes,
-    reachesAnything,
+    reachesAnything: walk.reachesAnything,
     codeReads: walk.codeReads,
     family: walk.family,
     foreignKeys: walk.foreignKeys,
     runsAtCommit: walk.runsAtCommit,
     changes,
+    showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
+    skippingHasEffects: walk.skippingHasEffects,
+    hasPolicies: walk.hasPolicies,
+    volatileDefaults: walk.volatileDefaults,
     watchesColumns,
     selfReferences,
     hasKeysOnPartitions,

@@ -41,6 +41,8 @@ export interface RelationFacts {
   readonly rules: ReadonlyArray<string>
   /** Defaults, generated columns, checks, and the expressions of indexes and of the partition key. */
   readonly expressions: ReadonlyArray<Tree>
+  /** Each column's default, or else its domain's. */
+  readonly defaults: ReadonlyArray<{ readonly column: string; readonly tree: Tree }>
   readonly policies: ReadonlyArray<Tree>
   readonly types: ReadonlyArray<number>
   /** The enabled ones. */
@@ -208,6 +210,12 @@ const relationFacts = system`json_build_object(
     UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = c.oid AND conbin IS NOT NULL
     UNION ALL SELECT concat(indexprs, indpred) FROM pg_index WHERE indrelid = c.oid
     UNION ALL SELECT concat(partexprs) FROM pg_partitioned_table WHERE partrelid = c.oid
+  ),
+  'defaults', ARRAY(
+    SELECT json_build_object('column', attname, 'tree', COALESCE(
+      (SELECT adbin::text FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum),
+      (SELECT concat(typdefaultbin) FROM pg_type WHERE oid = atttypid), ''
+    )) FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND (atthasdef OR atttypid >= ${firstUserOid}::oid)
   ),
   'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
   'types', ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0),

@@ -4,7 +4,7 @@ import { featureOfCompiled, rowChangesOfCompiled } from "./functions.ts"
 import type { ForeignKey, FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
 import { anyChange, bothChanges, noChange, type RowChanges, rowChangesOf } from "./rowChanges.ts"
 import { type Event, type Scan, scan } from "./scan.ts"
-import type { Feature } from "./ways.ts"
+import { type Feature, isExcusable, isUnbounded } from "./ways.ts"
 
 /** Where a write starts: at a table, in the developer's own SQL, or both. */
 export interface Origin {
@@ -14,6 +14,12 @@ export interface Origin {
     readonly version: string
     /** The columns that an upsert may change; `undefined` if it never updates. */
     readonly updates: RowChanges["assigns"] | undefined
+    /** It may have a DO UPDATE clause that updates no row. */
+    readonly mayLock?: boolean
+    /** It has an ON CONFLICT clause. */
+    readonly meetsConflicts?: boolean
+    /** The developer's word that the table's AFTER triggers may see other calls' rows. */
+    readonly batchesTriggers?: boolean
   }
   readonly sql: ReadonlyArray<Scan>
 }
@@ -25,6 +31,8 @@ const ruleType = { update: "2", insert: "3", delete: "4" }
 const allEvents: ReadonlyArray<Event> = ["insert", "update", "delete"]
 
 const oidsIn = (tree: Tree, field: RegExp): Array<number> => Array.from(tree.matchAll(field), ([, oid]) => Number(oid))
+
+const functionsIn = (tree: Tree): Array<number> => oidsIn(tree, /:(?:funcid|opfuncid|aggfnoid|winfnoid) (\d+)/g)
 
 /** It stops at any object that it has no facts for, and leaves that in `wanted`. */
 export class Walk {
@@ -49,6 +57,10 @@ export class Walk {
   passesErrorsOn = true
   hasKeysOnPartitions = false
   runsAtCommit = false
+  reachesAnything = false
+  skippingHasEffects = false
+  hasPolicies = false
+  readonly volatileDefaults = new Set<string>()
   readonly wanted: Wanted = {
     relations: new Set(),
     functions: new Set(),
@@ -60,22 +72,47 @@ export class Walk {
   private readonly seen = new Set<string>()
   /** Set while following code that runs at the commit. */
   private isDeferred = false
+  /** Set while following one of the table's own AFTER triggers: whether it fires for a row or for the statement. */
+  private after: "row" | "statement" | undefined
+  private readonly batchesTriggers: boolean
+  private readonly batchedWrites = new Set<number>()
   private readonly objects: Objects
 
   constructor(objects: Objects, { sql, table }: Origin) {
     this.objects = objects
+    this.batchesTriggers = table?.batchesTriggers === true
     if (table === undefined) this.note("a statement given to execute")
-    else this.ownTable(table.oid, table.updates)
+    else this.ownTable(table)
     for (const text of sql) {
       this.text(text)
       for (const oid of text.targets.flatMap((name) => objects.relationsNamed.get(name) ?? [])) this.targets.add(oid)
     }
+    // The developer's word is about what the triggers see. In one statement, later rows would miss what they write.
+    const meetsStoredRows = table?.meetsConflicts === true
+    for (const oid of this.batchedWrites) {
+      if (this.codeReads.has(oid) || (meetsStoredRows && this.family.has(oid))) {
+        this.note("an AFTER trigger whose writes a later row could notice")
+      }
+    }
+  }
+
+  /** The code that is being followed is covered by the developer's word. */
+  private get isBatched(): boolean {
+    return this.batchesTriggers && this.after !== undefined && !this.isDeferred
   }
 
   private note(feature: Feature): void {
-    this.features.add(feature)
-    const isSelfContained = feature === "code that uses no table"
-    if (this.isDeferred && !isSelfContained) this.features.add("a deferred trigger that uses tables")
+    if (this.isDeferred && feature !== "code that uses no table") this.add("a deferred trigger that uses tables")
+    this.add(feature)
+  }
+
+  private add(feature: Feature): void {
+    this.features.add(
+      this.isBatched && isExcusable(feature) ? "an AFTER trigger that may see other calls' rows" : feature
+    )
+    this.reachesAnything ||= isUnbounded(feature)
+    this.skippingHasEffects ||= this.after !== "row"
+      && (isUnbounded(feature) || feature === "code that writes to tables")
   }
 
   private noteTimeouts(): void {
@@ -84,7 +121,7 @@ export class Walk {
   }
 
   private isNew(...key: ReadonlyArray<unknown>): boolean {
-    return this.seen.size < this.seen.add(`${this.isDeferred} ${key.join()}`).size
+    return this.seen.size < this.seen.add(`${this.isDeferred} ${this.after} ${key.join()}`).size
   }
 
   private relation(oid: number): RelationFacts | undefined {
@@ -92,7 +129,7 @@ export class Walk {
     return this.objects.relations.get(oid)
   }
 
-  private ownTable(root: number, updates: RowChanges["assigns"] | undefined): void {
+  private ownTable({ mayLock, oid: root, updates }: NonNullable<Origin["table"]>): void {
     const members: Array<RelationFacts> = []
     this.family.add(root)
     for (const oid of this.family) {
@@ -103,8 +140,16 @@ export class Walk {
       for (const member of membersOf(facts)) this.family.add(member)
     }
     const events: ReadonlyArray<Event> = updates === undefined ? ["insert"] : ["insert", "update"]
-    for (const oid of this.family) this.written(oid, events)
+    for (const oid of this.family) this.written(oid, events, true)
+    for (const { column, tree } of this.relation(root)?.defaults ?? []) {
+      const isVolatile = (oid: number) => this.objects.functions.get(oid)?.volatility === "v"
+      if (functionsIn(tree).some(isVolatile)) this.volatileDefaults.add(column)
+    }
     for (const facts of members) {
+      this.hasPolicies ||= facts.policies.length > 0
+      for (const trigger of mayLock ? facts.triggers : []) {
+        if (trigger.bits & bit.update && !(trigger.bits & bit.row)) this.trigger(trigger, true)
+      }
       // A view's subquery is among its sources, and a check option runs it.
       if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
       this.foreignKeys.push(...facts.references)
@@ -163,10 +208,13 @@ export class Walk {
   }
 
   /** What a write to this one relation runs. */
-  private written(oid: number, events: ReadonlyArray<Event>): void {
+  private written(oid: number, events: ReadonlyArray<Event>, isOwn = false): void {
     const facts = this.relation(oid)
     if (facts === undefined) return
-    for (const written of [oid, ...facts.ancestors]) this.writes.add(written)
+    for (const written of [oid, ...facts.ancestors]) {
+      this.writes.add(written)
+      if (this.isBatched) this.batchedWrites.add(written)
+    }
     this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
     if (events.some((event) => facts.rules.includes(ruleType[event]))) this.note("a rule")
     for (const { relation: parent } of facts.references) {
@@ -176,25 +224,33 @@ export class Walk {
     for (const tree of [...facts.expressions, ...facts.policies]) this.tree(tree)
     if (facts.view !== null) this.callsIn(facts.view)
     for (const type of facts.types) this.type(type)
-    for (const trigger of facts.triggers) if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger)
+    for (const trigger of facts.triggers) {
+      if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger, isOwn)
+    }
   }
 
-  private trigger({ checksKey, function: oid, hasTransitionTable, isDeferred, when }: TriggerFacts): void {
+  private trigger(
+    { bits, checksKey, function: oid, hasTransitionTable, isDeferred, when }: TriggerFacts,
+    isOwn: boolean
+  ): void {
     if (checksKey) return isDeferred ? this.note("a key that is checked at the commit") : undefined
-    if (hasTransitionTable) this.note("a trigger with a transition table")
+    // The condition is tested as the row is written, even for an AFTER trigger.
     if (when !== null) this.tree(when)
-    const outer = this.isDeferred
+    const outer = { after: this.after, isDeferred: this.isDeferred }
+    if (isOwn && !(bits & (bit.before | bit.insteadOf))) this.after = bits & bit.row ? "row" : "statement"
+    if (hasTransitionTable) this.note("a trigger with a transition table")
     this.isDeferred ||= isDeferred
     this.runsAtCommit ||= isDeferred
     this.function(oid)
-    this.isDeferred = outer
+    this.isDeferred = outer.isDeferred
+    this.after = outer.after
   }
 
   private read(oid: number): void {
     const facts = this.relation(oid)
     if (facts === undefined || !this.isNew("read", oid)) return
     this.reads.add(oid)
-    this.codeReads.add(oid)
+    if (!this.isBatched) this.codeReads.add(oid)
     const isOwn = this.family.has(oid)
     this.note(isOwn ? "code that reads the table being written" : "code that reads other tables")
     if (facts.isTemporary) this.note("a temporary table")
@@ -214,7 +270,7 @@ export class Walk {
   }
 
   private callsIn(tree: Tree): void {
-    for (const oid of oidsIn(tree, /:(?:funcid|opfuncid|aggfnoid|winfnoid) (\d+)/g)) this.function(oid)
+    for (const oid of functionsIn(tree)) this.function(oid)
     for (const oid of oidsIn(tree, /:resulttype (\d+)/g)) this.type(oid)
   }
 

@@ -16,12 +16,16 @@ const harmless = {
   "code that uses no table": "statement",
   "code that reads other tables": "statement",
 
+  // It can tell one statement from several, and the developer has said that it may.
+  "an AFTER trigger that may see other calls' rows": "statement",
+
   // These could tell one statement from several, and are over when the statement is.
   "code that reads the table being written": "transaction",
   "code that may read any table": "transaction",
   "code that writes to tables": "transaction",
   "code that uses a sequence's last value or takes a lock": "transaction",
   "a trigger with a transition table": "transaction",
+  "an AFTER trigger whose writes a later row could notice": "transaction",
   "an update of a key that a foreign key points to": "transaction",
   "an update under a deferrable unique key": "transaction",
   "a statement given to execute": "transaction",
@@ -46,6 +50,21 @@ export type Feature = keyof typeof harmless | Unproven
 const fastestFirst: ReadonlyArray<Way> = ["statement", "transaction", "alone"]
 
 export const wayOf = (feature: Feature): Way => (harmless as Partial<Record<Feature, Way>>)[feature] ?? "alone"
+
+/** In an AFTER trigger, these do no more than show it other calls' rows, so `afterTriggers: "batch"` excuses them. */
+const excusable: ReadonlySet<Feature> = new Set([
+  "code that reads the table being written",
+  "code that may read any table",
+  "code that writes to tables",
+  "a trigger with a transition table"
+])
+
+export const isExcusable = (feature: Feature): boolean => excusable.has(feature)
+
+/** No list of tables says all that it depends on. */
+export const isUnbounded = (feature: Feature): boolean =>
+  wayOf(feature) === "alone" || feature === "code that may read any table"
+  || feature === "code that uses a sequence's last value or takes a lock"
 
 /** The feature that allows the least sharing. */
 export const slowest = (features: Iterable<Feature>): Feature => {
