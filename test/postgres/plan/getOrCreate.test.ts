@@ -92,6 +92,9 @@ const cases = {
   "a trigger that leaves the key alone": {
     ddl: [create("k int UNIQUE, at timestamptz"), ...trigger("BEFORE INSERT", "t", "NEW.at := now()")]
   },
+  "a trigger that logs the key": {
+    ddl: [create(), "CREATE TABLE log (k int)", ...trigger("BEFORE INSERT", "t", "INSERT INTO log VALUES (NEW.k)")]
+  },
   "a trigger that changes the key": { ddl: [text, ...lower], keys: ["a", "A", "B"], locks: true },
   "a volatile default": {
     ddl: [
@@ -115,6 +118,21 @@ for (const [name, { arbiter, ddl, keys = [1, 1, 2], locks }] of Object.entries(c
     })
   }
 }
+
+dbTest("a key that a trigger makes is found whatever the session's styles, which stay as they were", function*(db) {
+  yield* db.run(
+    create("k timestamptz, x float8, UNIQUE (k, x)"),
+    ...trigger("BEFORE INSERT", "t", "NEW.x := 0.1::float8 + 0.2::float8")
+  )
+  const styles = Effect.zip(db.select("SHOW DateStyle"), db.select("SHOW extra_float_digits"))
+  yield* db.sql.withTransaction(Effect.gen(function*() {
+    yield* db.run("SET LOCAL DateStyle = 'SQL, DMY'", "SET LOCAL TimeZone = 'Asia/Shanghai'")
+    yield* db.run("SET LOCAL extra_float_digits = -3")
+    expect(yield* routes.alone(db, tableOn({ target: ["k", "x"] }), rowsOf(new Date(0), new Date(0))))
+      .toEqual([created(0), got(0)])
+    expect(yield* styles).toEqual([["SQL, DMY"], ["-3"]])
+  }))
+})
 
 dbTest("many rows, new and stored, share one statement", function*(db) {
   yield* db.run(create(), "INSERT INTO t SELECT -k, k FROM generate_series(1, 99, 2) k")

@@ -54,9 +54,16 @@ export const noteKeyAction = ({ lookup, relation }: Binding): string => {
   const isWritable = ({ generated }: KeyColumn["column"]) => !generated
   const name = quote((inputs.map(({ column }) => column).find(isWritable) ?? relation.columns.find(isWritable)!).name)
   const texts = inputs.map(({ column }) => system`excluded.${quote(column.name)}::text`)
-  return `DO UPDATE SET ${name} = excluded.${name} WHERE ${
-    noteKey(system`ARRAY[${texts.join(", ")}]::text[]::text`)
-  } IS NULL`
+  const noting = noteKey(system`ARRAY[${texts.join(", ")}]::text[]::text`)
+  // Under other settings, the text of a time or of a float may not read back as the same value.
+  const exactly = under("DateStyle", "ISO", under("extra_float_digits", "3", noting))
+  return `DO UPDATE SET ${name} = excluded.${name} WHERE ${exactly} IS NULL`
+}
+
+/** Evaluates `sql` under a setting, and puts the old value back. The server evaluates arguments from left to right. */
+const under = (name: string, value: string, sql: string): string => {
+  const nothing = system`substr(concat(set_config('${name}', '${value}', true), ${sql}), 1, 0)`
+  return system`set_config('${name}', concat(current_setting('${name}'), ${nothing}), true)`
 }
 
 /** Finds the row with the key that `noteKeyAction` noted. */

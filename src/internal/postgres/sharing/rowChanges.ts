@@ -37,9 +37,9 @@ export const rowChangesOf = (body: string): RowChanges => {
   let drops = returned.some(([{ text }]) => text !== "new")
   let isAfterInto = false
   for (const [i, token] of tokens.entries()) {
-    if (keyword(token) === "into") isAfterInto = true
-    if ([";", "from"].includes(keyword(token))) isAfterInto = false
     const before = keyword(tokens[i - 1])
+    if (keyword(token) === "into") isAfterInto = before !== "insert"
+    if ([";", "from"].includes(keyword(token))) isAfterInto = false
     const isTarget = isAfterInto || startsStatement(tokens, i) || before === "." || before === "declare"
     if (!isTarget || !isName(token) || !rows.has(token.text)) continue
     if (keyword(tokens[i + 1]) === "." && isName(tokens[i + 2])) {
