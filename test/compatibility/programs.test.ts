@@ -12,13 +12,16 @@ import { expectToCompile, expectToPrint } from "../support/programs.ts"
 const release = "test/compatibility/0.1.0"
 const read = (file) => fs.readFileSync(file, "utf8")
 
+/** The release took a `where` that matches no partial index in silence. It still works, and now logs a warning. */
+const allowed = /WARN .* matches no partial index/
+
 it.live("the released programs, examples and type tests compile", () => expectToCompile(release))
 
 for (const file of fs.readdirSync(`${release}/programs`).filter((name) => name.endsWith(".ts"))) {
   const stem = `${release}/programs/${path.basename(file, ".ts")}`
   dbTest(`the released ${file} prints what it did`, function*(db) {
     const statements = fs.existsSync(`${stem}.sql`) ? statementsOf(read(`${stem}.sql`)) : []
-    yield* expectToPrint(db, `${stem}.ts`, { output: read(`${stem}.out`), statements })
+    yield* expectToPrint(db, `${stem}.ts`, { allowed, output: read(`${stem}.out`), statements })
   })
 }
 

@@ -17,7 +17,10 @@ export const startProgram = (db, file, env = {}) =>
     ...env
   })
 
-export const expectToPrint = Effect.fnUntraced(function*(db, file, { output, statements }) {
+/** Lines that match `allowed` may come in between. */
+export const expectToPrint = Effect.fnUntraced(function*(db, file, { allowed, output, statements }) {
   yield* db.run(...statements)
-  expect(yield* startProgram(db, file).result).toMatchObject({ status: 0, stdout: output })
+  const result = yield* startProgram(db, file).result
+  const stdout = result.stdout.split("\n").filter((line) => !allowed?.test(line)).join("\n")
+  expect({ ...result, stdout }).toMatchObject({ status: 0, stdout: output })
 })
