@@ -108,6 +108,7 @@ export interface TestDatabaseService {
    * Decides what the database does with each row of a table or a statement:
    * return what `returning` should decode, or `undefined` to skip the row.
    * For `query`, an array stands for several rows. By default a row returns itself, with `id` counting up from 1.
+   * A `Table.Inserted` key is `true` unless you give `false`, which under `select` stores nothing.
    *
    * @example
    * ```ts
