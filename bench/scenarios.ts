@@ -11,6 +11,7 @@ import { contest, median, rate, type Run, type Scenario } from "./contest.ts"
 import { closedLoop, openLoop, timed } from "./drivers.ts"
 import { lockScenarios } from "./locks.ts"
 import { connect, makeBatcher, makeRivals, type Rival, tableOf } from "./rivals.ts"
+import { serviceScenarios } from "./services.ts"
 import { refusals, renamed, upserts, users, wide, type Workload } from "./workloads.ts"
 
 const batchers: ReadonlyArray<Rival> = ["batcher", "SqlResolver", "DataLoader"]
@@ -158,6 +159,7 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "20% overflows": badRows(64, "overflows", 0.2),
   "12 tables": manyTables,
   ...lockScenarios,
+  ...serviceScenarios,
   "exactlyOnce": callers(1024, users, ["batcher, exactlyOnce", "batcher"]),
   "2 ms link": slowLink,
   "fixed rate": fixedRate,

@@ -1,61 +1,46 @@
-// An HTTP service whose handlers each insert one row. Concurrent requests share transactions.
+// An order service for many tenants under row-level security. Each request is all or nothing, and concurrent requests
+// share transactions. This file holds the writes, and orders/server.ts the routes.
 //
-//   CREATE TABLE signups (id serial PRIMARY KEY, email varchar(100) NOT NULL UNIQUE)
-//   DATABASE_URL=postgres://… npx tsx examples/http-service.ts
-//   curl localhost:3000/signups --json '{"email":"jai@example.com"}'
-import { NodeHttpServer, NodeRuntime } from "@effect/platform-node"
-import { PgClient } from "@effect/sql-pg"
-import { Config, Effect, Layer, Predicate, Schedule, Schema } from "effect"
-import { Batcher, Table, type WriteError } from "effect-pg-batcher"
-import { HttpRouter, HttpServerRequest, HttpServerResponse } from "effect/http"
-import { createServer } from "node:http"
+//   psql $DATABASE_URL -f examples/orders/schema.sql
+//   npx tsx examples/http-service.ts
+//   curl localhost:3000/orders -H 'x-tenant: acme' --json '{"reference":"a1","lines":[{"sku":"tea","quantity":2}]}'
+//   curl localhost:3000/orders/1 -H 'x-tenant: acme' -X DELETE
+import { Effect, Layer, Schedule, Schema } from "effect"
+import { Batcher, Table, Write } from "effect-pg-batcher"
+import { Line, type Order, OrderStore, serve } from "./orders/server.ts"
 
-const Signup = Schema.Struct({ email: Schema.NonEmptyString })
-const Signups = Table.make("signups", { row: Signup, returning: Schema.Struct({ id: Schema.Int }) })
+const Id = Schema.Struct({ id: Schema.Int })
+const Orders = Table.make("orders", { row: Schema.Struct({ reference: Schema.String }), returning: Id })
+const Lines = Table.make("lines", { row: Schema.Struct({ order_id: Schema.Int, ...Line.fields }) })
+const Outbox = Table.make("outbox", { row: Schema.Struct({ order_id: Schema.Int, topic: Schema.String }) })
 
-const answer = (status: number, body: object) => HttpServerResponse.jsonUnsafe(body, { status })
+const place = ({ lines, reference }: typeof Order.Type) =>
+  Write.flatMap(Write.insert(Orders, { reference }), ({ id }) =>
+    Write.all([
+      Write.insertMany(Lines, lines.map((line) => ({ ...line, order_id: id }))),
+      Write.insert(Outbox, { order_id: id, topic: "placed" })
+    ]).pipe(Write.map(() => id)))
 
-const answerFailure = (error: WriteError) => {
-  if (error._tag === "BatcherError") return answer(503, { error: error.reason._tag, written: error.written })
-  // Without a row at fault, it is the table that does not fit.
-  if (error._tag === "ValidationError") return answer(error.row === undefined ? 503 : 422, { error: error.message })
-  if (error.reason._tag === "UniqueViolation") return answer(409, { error: "That address has signed up already" })
-  const sqlState = Predicate.hasProperty(error.reason.cause, "code") ? String(error.reason.cause.code) : ""
-  return /^2[23]/.test(sqlState)
-    ? answer(422, { error: "The database refused that address" })
-    : answer(503, { error: "The database is unavailable", written: "no" })
-}
-
-const routes = HttpRouter.use(Effect.fnUntraced(function*(router) {
-  const batcher = yield* Batcher.Batcher
-  yield* router.add(
-    "POST",
-    "/signups",
-    Effect.matchEffect(HttpServerRequest.schemaBodyJson(Signup), {
-      onFailure: () => Effect.succeed(answer(422, { error: "Expected JSON with an email" })),
-      onSuccess: (signup) =>
-        Effect.match(batcher.insert(Signups, signup), {
-          onSuccess: (row) => answer(201, row),
-          onFailure: answerFailure
-        })
-    })
+// The policy hides other tenants' orders, so the statement need not name the tenant.
+const cancel = (id: number) =>
+  Write.query("UPDATE orders SET status = 'cancelled' WHERE id = $1 AND status = 'placed' RETURNING id", [id], Id).pipe(
+    Write.flatMap((found) => Write.insertMany(Outbox, found.map(({ id }) => ({ order_id: id, topic: "cancelled" })))),
+    Write.map((count) => count > 0)
   )
-}))
 
-// A client is waiting, so it is better to say 503 soon than to queue for long.
-const batcher = Batcher.layer({
-  tables: [Signups],
-  whenFull: "fail",
-  retry: Schedule.upTo(Schedule.exponential("50 millis"), { times: 4 })
+const as = (tenant: string) => Batcher.withSettings({ "app.tenant": tenant, role: "shopper" })
+
+const store = Effect.gen(function*() {
+  // A client is waiting, so it is better to say 503 soon than to queue for long.
+  const batcher = yield* Batcher.make({
+    tables: [Orders, Lines, Outbox],
+    whenFull: "fail",
+    retry: Schedule.upTo(Schedule.exponential("50 millis"), { times: 4 })
+  })
+  return OrderStore.of({
+    place: (tenant, order) => batcher.atomic(place(order)).pipe(as(tenant)),
+    cancel: (tenant, id) => batcher.atomic(cancel(id)).pipe(as(tenant))
+  })
 })
 
-HttpRouter.serve(routes, { disableLogger: true }).pipe(
-  Layer.provide(batcher),
-  Layer.provide(PgClient.layerConfig({ url: Config.Redacted("DATABASE_URL") })),
-  Layer.provide(NodeHttpServer.layerConfig(createServer, {
-    host: Config.succeed("127.0.0.1"),
-    port: Config.withDefault(Config.Port("PORT"), 3000)
-  })),
-  Layer.launch,
-  NodeRuntime.runMain
-)
+serve(Layer.effect(OrderStore, store))
