@@ -4,7 +4,7 @@ import { inspect, isDeepStrictEqual } from "node:util"
 import { range, told } from "../support/calls.ts"
 
 const outcomes = ["written", "unknown", "notWritten", "resumed"]
-export const wrongs = ["lost", "twice", "partial", "misreported", "wrongCheckpoint"]
+export const wrongs = ["lost", "twice", "partial", "misreported", "wrongTenant", "wrongCheckpoint"]
 
 /** Only a cancel or a timeout may fail a good call. No outage here outlasts the retries. */
 export const isExcusable = (exit) => ["57014", "25P04"].includes(told(exit))

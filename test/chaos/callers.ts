@@ -17,7 +17,8 @@ export const callUntil = (isOver, mode, cluster, calls, random, maxConnections) 
   Effect.gen(function*() {
     const batcher = yield* Batcher.make({ exactlyOnce: mode === "exactlyOnce", retry })
     const caller = Effect.fnUntraced(function*(name) {
-      const { size, write } = work[name]
+      const { naive, size } = work[name]
+      const write = mode === "blindRetry" && naive ? naive : work[name].write
       while (!isOver()) {
         const call = { id: calls[name].length, size: size ?? 1 + random.int(3), bad: !size && random.chance(0.01) }
         calls[name].push(call)

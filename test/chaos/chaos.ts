@@ -8,7 +8,10 @@ import { injectFaults } from "./faults.ts"
 import { waitFor } from "./wait.ts"
 import { sharedTables, work } from "./work.ts"
 
-/** `blindRetry` repeats a call whose fate is unknown, as a naive batcher would, to show that the audit can fail. */
+/**
+ * `blindRetry` shows that the audit can fail. It repeats a call whose fate is unknown, as a naive batcher would, and
+ * places orders the naive way.
+ */
 export const modes = ["default", "exactlyOnce", "blindRetry"]
 
 /** Each round has new servers and its own audit, so a long run needs no more memory or disk than one round. */

@@ -29,7 +29,8 @@ for (const mode of chosen.length > 0 ? chosen : modes) {
   const report = await runChaos(mode, isControl ? fewestFaults : faults, seed, stopping.signal)
   const { total } = report
   const passed = wrongs.every((name) => total[name] === 0) && (mode !== "exactlyOnce" || total.unknown === 0)
-  const asExpected = isControl ? total.twice > 0 : passed
+  const { partial, wrongTenant } = report.work.orders
+  const asExpected = isControl ? total.twice > 0 && partial > 0 && wrongTenant > 0 : passed
   const seconds = Math.round((performance.now() - started) / 1000)
   console.log(`${mode}: the audit ${passed ? "passed" : "failed"}${asExpected ? ", as it should" : ""} (${seconds} s)`)
   console.table(report.faults)

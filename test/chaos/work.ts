@@ -6,6 +6,7 @@
  * | `tables`  | The SQL that sets the kind up                                                                  |
  * | `callers` | How many fibers make such calls on each batcher                                                |
  * | `write`   | Makes the call                                                                                 |
+ * | `naive`   | Replaces `write` in the run that must fail the audit                                           |
  * | `stored`  | A query for the `call` and `part` of each write that landed. `skipped` marks a rival's instead |
  * | `result`  | What a call should succeed with, given its stored rows. By default, their number               |
  * | `size`    | The rows of a call, by default from 1 to 3. Calls of a fixed size are never bad                |
@@ -14,6 +15,7 @@
 import { Schema } from "effect"
 import { Table } from "effect-pg-batcher"
 import { range } from "../support/calls.ts"
+import { orders } from "./orders.ts"
 import { sink } from "./sink.ts"
 
 /** Triggers read `rules`, so a lock on it holds a flush inside PL/pgSQL. */
@@ -111,6 +113,8 @@ export const work = {
         incrementsOf(call).map(Object.values)
       )
   },
+
+  orders,
 
   sink
 }
