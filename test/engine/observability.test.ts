@@ -1,10 +1,11 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Fiber, Logger, Metric, Schema, Tracer } from "effect"
-import { Table } from "effect-pg-batcher"
+import { Batcher, Table, Write } from "effect-pg-batcher"
 import { PrometheusMetrics } from "effect/observability"
 import { TestClock } from "effect/testing"
+import { inspect } from "node:util"
 import { range, settle, start, together } from "../support/calls.ts"
-import { open } from "../support/memory.ts"
+import { Items, open } from "../support/memory.ts"
 
 it.effect("metrics reach the Prometheus exporter", () =>
   Effect.gen(function*() {
@@ -48,6 +49,35 @@ it.effect("a flush has one span, linked to a bounded number of its callers", () 
       "pg_batcher.split": true
     })
   }).pipe(Effect.withTracer(tracer))
+})
+
+it.effect("settings appear in no span, metric or log, whatever becomes of their calls", () => {
+  const [spans, logs] = [[], []]
+  const tracer = Tracer.make({ span: (options) => spans[spans.push(new Tracer.NativeSpan(options)) - 1] })
+  return Effect.gen(function*() {
+    const t = yield* open()
+    yield* t.database.refuse(({ n }) => n === 3)
+    yield* Effect.all([t.database.failNext("outage"), t.database.failNext("answerLost")])
+    const calls = together([
+      t.insert(1),
+      t.batcher.atomic(Write.flatMap(Write.insert(Items, { n: 2 }), () => Write.insert(Items, { n: 2 }))),
+      t.batcher.query("SELECT $1", [1], Schema.Unknown)
+    ])
+    const fiber = yield* Effect.all([calls, calls, t.submit(3), t.batcher.flush]).pipe(
+      Batcher.withSettings({ "app.secret": "secret", role: "secret" }),
+      Effect.withSpan("request"),
+      start
+    )
+    yield* Effect.andThen(TestClock.adjust("1 minute"), Fiber.join(fiber))
+    const shown = spans.map(({ attributes, events, name, status }) => ({ attributes, events, name, status }))
+    const text = inspect([shown, logs, yield* PrometheusMetrics.format()], { depth: null, maxStringLength: null })
+    for (const mark of ["pg_batcher.flush", "no one waiting", `outcome="unknown"`]) expect(text).toContain(mark)
+    expect(text).not.toContain("secret")
+  }).pipe(
+    Effect.withTracer(tracer),
+    Effect.provideService(Metric.MetricRegistry, new Map()),
+    Effect.provide(Logger.layer([Logger.map(Logger.formatJson, (line) => void logs.push(line))]))
+  )
 })
 
 it.effect.each(["start", "end"])("a tracer that throws at a span's %s costs no caller its outcome", (when) => {

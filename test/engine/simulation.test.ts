@@ -1,10 +1,10 @@
 /** Random calls, interruptions, faults and closes on `TestClock`, audited against what was stored. */
 import { expect, it } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Logger, Schedule, Schema } from "effect"
-import { Table } from "effect-pg-batcher"
+import { Batcher, Table, Write } from "effect-pg-batcher"
 import { TestClock } from "effect/testing"
 import { range, settle, start, told } from "../support/calls.ts"
-import { open } from "../support/memory.ts"
+import { Items, open } from "../support/memory.ts"
 import { seeded, seeds } from "../support/random.ts"
 
 const isBad = (n) => n % 23 === 22
@@ -14,6 +14,15 @@ const Keyed = Table.make("keyed", {
   row: Schema.Struct({ n: Schema.Int, k: Schema.Int }),
   onConflict: { target: ["k"], update: ["n"] }
 })
+
+/** A stage for each row. It gives their number, as the other calls do. */
+const inStages = (table, [row, ...rest]) =>
+  Write.flatMap(
+    Write.insert(table, row),
+    (count) => rest.length === 0 ? Write.succeed(count) : Write.map(inStages(table, rest), (later) => count + later)
+  )
+
+const tenantOf = (n) => n % 3 === 0 ? undefined : { "app.tenant": String(n % 3) }
 
 const simulate = Effect.fnUntraced(function*(seed) {
   const { chance, int, pick } = seeded(seed)
@@ -33,6 +42,7 @@ const simulate = Effect.fnUntraced(function*(seed) {
   const t = yield* open(options)
   yield* t.database.refuse(({ n }) => isBad(n))
 
+  const atomicShare = pick([0, 0.3, 0.9])
   const calls = []
   let next = 0
   let closing
@@ -46,11 +56,17 @@ const simulate = Effect.fnUntraced(function*(seed) {
     if (action < 55) {
       const call = { ns: range(1 + int(4)).map(() => next++), submitted: chance(0.3), ends: 0 }
       if (!call.submitted && chance(0.4)) call.key = int(4)
-      const effect = call.submitted
-        ? Effect.flatMap(t.submit(...call.ns), (r) => r.await)
-        : call.key === undefined
-        ? t.insertMany(...call.ns)
-        : t.batcher.insertMany(Keyed, call.ns.map((n) => ({ n, k: call.key })))
+      call.isAtomic = !call.submitted && chance(atomicShare)
+      const table = call.key === undefined ? Items : Keyed
+      const rows = call.ns.map((n) => call.key === undefined ? { n } : { n, k: call.key })
+      const effect = Batcher.withSettings(
+        call.submitted
+          ? Effect.flatMap(t.batcher.submit(table, rows), (r) => r.await)
+          : call.isAtomic
+          ? t.batcher.atomic(inStages(table, rows))
+          : t.batcher.insertMany(table, rows),
+        tenantOf(call.ns[0]) ?? {}
+      )
       call.fiber = yield* start(Effect.onExit(effect, () => Effect.map(ns, (stored) => {
         call.ends++
         call.storedAtEnd = stored.includes(call.ns[0])
@@ -81,10 +97,13 @@ const simulate = Effect.fnUntraced(function*(seed) {
   yield* TestClock.adjust("1 hour")
   yield* settle
   expect(closing.pollUnsafe()).toEqual(Exit.void)
-  return { calls, options, cutShort, stored: yield* ns, stats: yield* t.batcher.stats }
+  const sent = (yield* t.database.attempts).flatMap(({ calls }) => calls)
+  return { calls, options, cutShort, sent, stored: yield* ns, stats: yield* t.batcher.stats }
 })
 
-const audit = ({ calls, cutShort, options, stats, stored }) => {
+const audit = ({ calls, cutShort, options, sent, stats, stored }) => {
+  const settingsOf = new Map(calls.flatMap(({ ns }) => ns.map((n) => [n, tenantOf(ns[0])])))
+  expect(sent.map(({ settings }) => settings)).toEqual(sent.map(({ rows }) => settingsOf.get(rows[0].n)))
   expect(new Set(stored).size).toBe(stored.length)
   expect(stats).toMatchObject({ queued: 0, inFlight: 0 })
   for (const { ends, fiber, ns, storedAtEnd } of calls) {
@@ -119,17 +138,19 @@ const audit = ({ calls, cutShort, options, stats, stored }) => {
 
 it.effect("every call settles once and truthfully, in order and within capacity", () =>
   Effect.gen(function*() {
-    const seen = new Set()
+    const [seen, seenByAtomic] = [new Set(), new Set()]
     for (const seed of seeds(150)) {
       const run = yield* Effect.tapCause(
         Effect.tap(simulate(seed), (result) => Effect.sync(() => audit(result))),
         () => Effect.sync(() => console.error(`PROPERTY_SEED=${seed}`))
       )
-      for (const { fiber } of run.calls) seen.add(told(fiber.pollUnsafe()))
+      for (const { fiber, isAtomic } of run.calls) (isAtomic ? seenByAtomic : seen).add(told(fiber.pollUnsafe()))
     }
-    expect([...seen]).toEqual(expect.arrayContaining(
-      process.env.PROPERTY_SEED
-        ? []
-        : [1, "Closed", "Overloaded", "CommitUnknown", "ConstraintError", "ConnectionError", "LockTimeoutError"]
-    ))
+    for (const outcomes of [seen, seenByAtomic]) {
+      expect([...outcomes]).toEqual(expect.arrayContaining(
+        process.env.PROPERTY_SEED
+          ? []
+          : [1, "Closed", "Overloaded", "CommitUnknown", "ConstraintError", "ConnectionError", "LockTimeoutError"]
+      ))
+    }
   }).pipe(Effect.provide(Logger.layer([]))))

@@ -7,6 +7,7 @@ import * as fs from "node:fs/promises"
 import { outcome, range, together } from "../support/calls.ts"
 import { connect, helpers, looseTable, ownServer, until, withClient } from "../support/database.ts"
 import { freePort, scratchFolder, unprivileged } from "../support/server.ts"
+import { expectTenantsApart } from "../support/tenants.ts"
 
 const own = ownServer()
 let pooler, folder, url
@@ -66,6 +67,15 @@ for (const exactlyOnce of [false, true]) {
       expect(yield* select("SELECT count(*)::int, sum(hits)::int FROM t")).toEqual([[449, 300]])
     }
   )
+
+  own.test(`settings, atomic calls and queries need no session; exactlyOnce ${exactlyOnce}`, function*(db) {
+    const { schema } = db
+    yield* expectTenantsApart(
+      db,
+      schema,
+      yield* Effect.replicateEffect(pooled({ exactlyOnce: exactlyOnce && { schema } }), 3)
+    )
+  })
 }
 
 own.test("a server connection that dies behind the pooler is survived exactly once", function*(db) {

@@ -1,14 +1,31 @@
 import { PgliteClient } from "@effect/sql-pglite"
 import { expect, layer } from "@effect/vitest"
 import { Effect, Option } from "effect"
-import { Batcher } from "effect-pg-batcher"
+import { Batcher, Write } from "effect-pg-batcher"
 import { SqlClient } from "effect/sql"
 import { inspect } from "node:util"
-import { exitsOf, together, told } from "../support/calls.ts"
-import { helpers, looseTable, trigger } from "../support/database.ts"
+import { exitsOf, outcome, together, told } from "../support/calls.ts"
+import { helpers, looseTable, trigger, uniqueName } from "../support/database.ts"
+import { expectTenantsApart } from "../support/tenants.ts"
 
 layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
   for (const exactlyOnce of [false, true]) {
+    it.effect(`settings, atomic calls and queries; exactlyOnce ${exactlyOnce}`, () =>
+      Effect.gen(function*() {
+        const [db, schema] = [helpers(yield* SqlClient.SqlClient), uniqueName()]
+        yield* db.run(`CREATE SCHEMA ${schema}`)
+        const batcher = yield* Batcher.make({ exactlyOnce })
+        yield* expectTenantsApart(db, schema, [batcher])
+
+        const lines = looseTable("lines", ["n"], { schema })
+        const both = (a, b) =>
+          batcher.atomic(Write.flatMap(Write.insert(lines, { n: a }), () => Write.insert(lines, { n: b })))
+            .pipe(Batcher.withSettings({ "app.tenant": "joined" }), outcome)
+        const after = db.select("SELECT current_setting('app.tenant')")
+        expect(yield* db.sql.withTransaction(Effect.all([both(2, 0), both(3, 4), after]))).toEqual(["23514", 1, [""]])
+        expect(yield* db.select(`SELECT n FROM ${schema}.lines WHERE tenant = 'joined'`)).toEqual([3, 4])
+      }))
+
     it.effect(`results, errors, values, upserts and transactions; exactlyOnce ${exactlyOnce}`, () =>
       Effect.gen(function*() {
         const db = helpers(yield* SqlClient.SqlClient)
