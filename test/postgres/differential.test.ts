@@ -40,7 +40,20 @@ it("batching is invisible", () =>
     }
     if (isReplay) return
     const seen = [...new Set(runs.flatMap(({ outcomes }) => outcomes))]
-    expect(seen).toEqual(expect.arrayContaining([0, 1, "committed", "23503", "23505", "23514", "42501", "P0001"]))
+    expect(seen).toEqual(
+      expect.arrayContaining([
+        0,
+        1,
+        "committed",
+        "23503",
+        "23505",
+        "23514",
+        "42501",
+        "P0001",
+        "ValidationError",
+        "defect: thrown"
+      ])
+    )
   }), 60_000 + cases.length * 2000)
 
 const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]

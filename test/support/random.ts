@@ -11,8 +11,11 @@ export const seeded = (seed: number) => {
   return { int, chance: (p: number) => next() < p, pick: <A>(items: ReadonlyArray<A>) => items[int(items.length)] }
 }
 
-/** PROPERTY_SEED runs one case; PROPERTY_RUNS sets how many. */
+/** PROPERTY_SEED runs one case; PROPERTY_RUNS sets how many, and PROPERTY_FROM the first. */
 export const seeds = (quick: number) =>
   process.env.PROPERTY_SEED
     ? [Number(process.env.PROPERTY_SEED)]
-    : Array.from({ length: Number(process.env.PROPERTY_RUNS ?? quick) }, (_, i) => i)
+    : Array.from(
+      { length: Number(process.env.PROPERTY_RUNS ?? quick) },
+      (_, i) => Number(process.env.PROPERTY_FROM ?? 0) + i
+    )

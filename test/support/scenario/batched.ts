@@ -1,5 +1,5 @@
 /** Runs a scenario's calls through one batcher, which lives through all its steps. */
-import { Effect, Fiber, Schedule } from "effect"
+import { Effect, Fiber, identity, Schedule } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, start, together } from "../calls.ts"
 import { connect, looseTable, quiet, withClient } from "../database.ts"
@@ -56,7 +56,9 @@ export const runBatched = (url, scenario) =>
       const tableFor = tableCache()
       const results = []
       for (const step of scenario.steps) {
-        const calls = step.calls.map((call) => call.batched(batcher, tableFor))
+        const calls = step.calls.map(({ batched, isAtomic, settings = {} }) =>
+          batched(batcher, tableFor).pipe(Batcher.withSettings(settings), isAtomic ? outcome : identity)
+        )
         const outcomes = yield* step.local ? inTransaction(sql, step.local, calls) : inRound(stage, step, calls)
         results.push({ outcomes, contents: yield* Effect.promise(stage.contents) })
       }

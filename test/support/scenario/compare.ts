@@ -29,14 +29,15 @@ export const compare = async (url, scenario) => {
 /** The scenario up to the step that differs, with what each call was told. */
 export const describe = (scenario, { actual, difference, expected }) => {
   const steps = scenario.steps.slice(0, difference.step + 1)
-  const uses = new Set(steps.flatMap(({ calls }) => calls.flatMap(({ use }) => use ?? [])))
+  const uses = new Set(steps.flatMap(({ calls }) => calls.flatMap(({ use, uses }) => use ?? uses ?? [])))
   const sql = (statements) => statements.map((statement) => `  ${statement};`)
   const stepLines = ({ calls, duringMigration, local, migration }, step) => [
     ...migration.length > 0 ? [duringMigration ? "Migration, which the calls wait for:" : "Migration:"] : [],
     ...sql(migration),
     ...local ? [`In a transaction with ${json(local)}:`] : calls.length > 0 ? ["Together:"] : [],
     ...expected[step].outcomes.map((allowed, i) => {
-      const line = `${calls[i]?.label ?? "COMMIT"} => ${json(actual[step].outcomes[i]) ?? "not reached"}`
+      const settings = calls[i]?.settings ? ` with ${json(calls[i].settings)}` : ""
+      const line = `${calls[i]?.label ?? "COMMIT"}${settings} => ${json(actual[step].outcomes[i]) ?? "not reached"}`
       const isWrong = step === difference.step && i === difference.wrong
       return isWrong ? `! ${line}, but alone ${allowed.map((right) => json(right)).join(" or ")}` : `  ${line}`
     })

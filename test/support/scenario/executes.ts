@@ -1,4 +1,5 @@
 /** Calls of `execute`. None depends on the order in which the server finds a table's rows. */
+import { Write } from "effect-pg-batcher"
 import { range } from "../calls.ts"
 import { currentOrg } from "./features.ts"
 
@@ -29,8 +30,8 @@ const statements = ({ int, pick }, table) => {
   ]
 }
 
-export const executeCall = (world, { table }) => {
-  const { text, unreadable, values } = world.pick(statements(world, table))
+export const executeCall = (world, { table }, isPart = false) => {
+  const { text, unreadable, values } = world.pick(statements(world, table).filter((s) => !(isPart && s.unreadable)))
   const rows = range(world.chance(0.8) ? 1 : 2).map(() => values.map((value) => value()))
   return {
     label: `execute(${JSON.stringify(text)}, ${JSON.stringify(rows)})`,
@@ -39,6 +40,7 @@ export const executeCall = (world, { table }) => {
       for (const row of rows) count += (await query(text, row)).rowCount
       return unreadable ? [count, "ResultUnavailable"] : [count]
     },
-    batched: (batcher) => batcher.execute(text, rows)
+    batched: (batcher) => batcher.execute(text, rows),
+    write: () => Write.execute(text, rows)
   }
 }

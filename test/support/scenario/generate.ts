@@ -4,22 +4,32 @@
  */
 import { range } from "../calls.ts"
 import { seeded } from "../random.ts"
+import { atomicCall, orderTables } from "./atomics.ts"
 import { executeCall } from "./executes.ts"
 import { deferredKey, features, tenant, view } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { lightMigrations, migrations } from "./migrations.ts"
+import { queryCall } from "./queries.ts"
 import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
+import { makeCallSettings, settingReaders } from "./settings.ts"
 import { makeTable, makeUse } from "./tables.ts"
 import { constraintTrigger } from "./triggers.ts"
 import { makeTypes, same } from "./types.ts"
 
 /**
- * Each kind of call, with its odds. A kind takes the world and a use of a table, and gives:
+ * Each kind of call, with its odds. A kind takes the world, a use of a table, whether it `isPart` of an atomic call, and
+ * its place in its round. It gives:
  * - `label`, for the report;
  * - `plain(query)`, which runs it in an open transaction and gives each outcome that would be right;
- * - `batched(batcher, tableFor)`, the effect that makes the call.
+ * - `batched(batcher, tableFor)`, the effect that makes the call;
+ * - `write(tableFor)`, the same as a `Write`, if it can be part of an atomic call.
  */
-const callKinds = ({ pick }) => [...Array(8).fill(insertCall), ...Array(pick([0, 1, 3])).fill(executeCall)]
+const callKinds = ({ hasAtomics, pick }) => [
+  ...Array(8).fill(insertCall),
+  ...Array(pick([0, 1, 3])).fill(executeCall),
+  ...Array(pick([0, 0, 2])).fill(queryCall),
+  ...Array(hasAtomics ? pick([3, 8, 30]) : 0).fill(atomicCall)
+]
 
 const prelude = [
   "CREATE TYPE mood AS ENUM ('sad', 'glad')",
@@ -40,14 +50,15 @@ const oneOf = (world, kinds, table) => {
 
 const makeSchema = (world) => {
   const { chance, pick, role, tables } = world
-  const ddl = [...prelude]
+  const ddl = [...prelude, ...world.hasAtomics ? orderTables(world) : []]
   for (const name of ["a", "b", "c"].slice(0, pick([1, 2, 2, 2, 3]))) {
     const made = makeTable(world, name)
     tables.push(made.table)
     ddl.push(...made.ddl)
   }
-  const hasTenants = chance(0.15)
+  const hasTenants = chance(world.hasSettings ? 0.5 : 0.15)
   for (const table of tables) {
+    if (world.hasSettings && chance(0.5)) ddl.push(...oneOf(world, settingReaders, table))
     if (hasTenants) ddl.push(...tenant(world, table))
     if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
@@ -61,9 +72,13 @@ const makeSchema = (world) => {
 const makeSteps = (world, uses) => {
   const { chance, int, pick, schemas } = world
   const kinds = callKinds(world)
+  const settings = world.hasSettings ? [undefined, ...makeCallSettings(world)] : [undefined]
   const calls = (count) => {
     const some = chance(0.3) ? [pick(uses)] : uses
-    return range(count).map(() => pick(kinds)(world, pick(some)))
+    return range(count).map((i) => ({
+      ...pick(kinds)(world, pick(some), false, { uses: some, isLast: i === count - 1 }),
+      settings: pick(settings)
+    }))
   }
   return range(4 + int(4)).map((i) => {
     if (chance(i > 0 ? 0.12 : schemas.twin ? 0.7 : 0.25)) {
@@ -97,6 +112,8 @@ export const makeScenario = (seed, prefix) => {
     schemas,
     role,
     options,
+    hasSettings: chance(0.45),
+    hasAtomics: chance(0.45),
     types: makeTypes(schemas),
     tables: [],
     /** How often a value is chosen to be refused. A refusal splits the flush, so some scenarios have few. */

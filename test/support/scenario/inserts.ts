@@ -1,5 +1,6 @@
 /** Calls that write rows to a `Table`. */
 import { Effect, Option } from "effect"
+import { Write } from "effect-pg-batcher"
 import { inspect } from "node:util"
 import { range } from "../calls.ts"
 import { columnOf } from "./tables.ts"
@@ -87,7 +88,7 @@ const allowsSeveralRows = ({ onConflict, table }) => {
   return Array.isArray(update) ? !(table.referred && update.includes("id")) : !update?.n.includes("SELECT")
 }
 
-export const insertCall = (world, use) => {
+export const insertCall = (world, use, isPart = false) => {
   const { onConflict, returning, table } = use
   const rows = range(allowsSeveralRows(use) && world.chance(0.2) ? 2 + world.int(3) : 1).map(() => makeRow(world, use))
   const values = rows.map((row) => Object.fromEntries(Object.entries(row).map(([name, [value]]) => [name, value])))
@@ -95,7 +96,9 @@ export const insertCall = (world, use) => {
   const readers = (returning ?? []).map((name) => [name, columnOf(table, name).type.read]).filter(([, read]) => read)
   const read = (row) => row && readers.map(([name, reader]) => row[name] === null ? null : reader(row[name]))
   // A plain insert keeps its place only with one lane. With more, it takes `submit`.
-  const submits = world.chance(0.3) || (world.options.concurrency > 1 && !onConflict)
+  const submits = !isPart && (world.chance(0.3) || (world.options.concurrency > 1 && !onConflict))
+  const readAll = (all) =>
+    returning ? all.map((row) => read(onConflict?.ignore ? Option.getOrUndefined(row) : row)) : all
 
   return {
     label: `${submits ? "submit" : "insertMany"}(${use.label}, ${
@@ -112,8 +115,8 @@ export const insertCall = (world, use) => {
       const written = submits
         ? Effect.flatMap(batcher.submit(tableFor(use), values), (receipt) => receipt.await)
         : batcher.insertMany(tableFor(use), values)
-      if (!returning) return written
-      return Effect.map(written, (all) => all.map((row) => read(onConflict?.ignore ? Option.getOrUndefined(row) : row)))
-    }
+      return Effect.map(written, readAll)
+    },
+    write: (tableFor) => Write.map(Write.insertMany(tableFor(use), values), readAll)
   }
 }

@@ -15,6 +15,7 @@ const configure = async (query, settings, isLocal) => {
 const alone = async (query, call) => {
   await query("BEGIN")
   try {
+    await configure(query, call.settings ?? {}, true)
     const outcomes = await call.plain(query)
     await query("COMMIT")
     return outcomes
@@ -24,12 +25,33 @@ const alone = async (query, call) => {
   }
 }
 
+/** Inside a transaction, a call's settings hold for that call only. */
+const lending = async (query, { plain, settings = {} }) => {
+  const before = {}
+  for (const name of Object.keys(settings)) {
+    before[name] = (await query("SELECT current_setting($1, true) AS value", [name])).rows[0].value
+  }
+  await configure(query, settings, true)
+  const outcomes = await plain(query)
+  await configure(query, before, true)
+  return outcomes
+}
+
+/** An atomic call that fails undoes itself, and the transaction goes on. */
+const withSavepoint = async (query, call) => {
+  await query("SAVEPOINT atomic")
+  return await lending(query, call).catch(async (error) => {
+    await query("ROLLBACK TO atomic")
+    return codesOf(error)
+  })
+}
+
 /** Stops at the first error. The last outcome is the transaction's own. */
 const inTransaction = async (query, { calls, local }) => {
   const outcomes = []
   const plain = async () => {
     await configure(query, local, true)
-    for (const call of calls) outcomes.push(await call.plain(query))
+    for (const call of calls) outcomes.push(await (call.isAtomic ? withSavepoint : lending)(query, call))
     return ["committed"]
   }
   const end = await alone(query, { plain })

@@ -13,17 +13,18 @@ const unusual = {
   "app.org": ["blue"]
 }
 
-const someOf = ({ chance, pick }, odds) =>
+export const someOf = ({ chance, pick }, odds) =>
   Object.fromEntries(Object.entries(unusual).filter(() => chance(odds)).map(([name, values]) => [name, pick(values)]))
 
 /** Without `public`, the operators of citext are out of sight. */
-const searchPath = ({ chance }, first) => chance(0.8) ? `${first}, public` : first
+export const searchPath = ({ chance }, first) => chance(0.8) ? `${first}, public` : first
 
 export const sessionSettings = (world) => {
   const { chance, pick, role, schemas } = world
   return {
     search_path: searchPath(world, schemas.twin && chance(0.7) ? schemas.twin : schemas.main),
-    ...role && { role },
+    // Where calls have settings of their own, the role may come from those alone.
+    ...role && !(world.hasSettings && chance(0.5)) && { role },
     ...chance(0.35) && { default_transaction_isolation: pick(["repeatable read", "serializable"]) },
     ...!role && chance(0.08) && { session_replication_role: "replica" },
     ...someOf(world, pick([0, 0.15, 0.4]))
