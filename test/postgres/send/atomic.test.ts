@@ -101,6 +101,15 @@ dbTest("inside a transaction, a fault undoes that call, and the transaction goes
   expect(yield* stored(db)).toEqual([0, 1])
 })
 
+dbTest("of two bad writes in a stage, the first gives the error", function*(db) {
+  yield* db.run("CREATE TABLE a (n int CHECK (n > 0))", "CREATE TABLE b (n int NOT NULL)")
+  const batcher = yield* Batcher.make()
+  const [a, b] = [looseTable("a", ["n"]), looseTable("b", ["n"])]
+  const [good, badA, badB] = [Write.insert(a, { n: 1 }), Write.insert(a, { n: 0 }), Write.insert(b, {})]
+  const stages = [[badA, badB], [badB, badA], [good, badB, badA]]
+  expect(yield* together(stages.map((stage) => batcher.atomic(Write.all(stage))))).toEqual(["23514", "23502", "23502"])
+})
+
 dbTest("a read and then a write run whole, one call after another", function*(db) {
   yield* db.run(...create)
   const batcher = yield* Batcher.make()

@@ -15,13 +15,22 @@ export interface Group {
   order: Order
 }
 
-/** With `keepsOrder`, every call counts as a barrier. */
-export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles, keepsOrder: boolean): Array<Group> => {
+/**
+ * In a `stage`, every operation counts as a barrier. Those of a lone call do not move at all, since its error must be
+ * that of the first to fail.
+ */
+export const groupCalls = (
+  calls: ReadonlyArray<Call>,
+  profiles: Profiles,
+  stage: { readonly hasCompany: boolean } | undefined
+): Array<Group> => {
+  const keepsOrder = stage !== undefined
+  const areTied = stage?.hasCompany === false ? () => true : interact
   const groups: Array<Group> = []
   let offset = 0
   for (const call of calls) {
     const binding = bindingOf(call, profiles)
-    const group = groupToJoin(groups, call, binding) ?? openGroup(groups, binding, call)
+    const group = groupToJoin(groups, call, binding, areTied) ?? openGroup(groups, binding, call, areTied)
     group.calls.push(call)
     group.offsets.push(offset)
     if (keepsOrder || call.order > group.order) group.order = keepsOrder ? Order.Barrier : call.order
@@ -30,21 +39,31 @@ export const groupCalls = (calls: ReadonlyArray<Call>, profiles: Profiles, keeps
   return groups
 }
 
-const groupToJoin = (groups: ReadonlyArray<Group>, call: Call, binding: Binding | undefined): Group | undefined => {
+const groupToJoin = (
+  groups: ReadonlyArray<Group>,
+  call: Call,
+  binding: Binding | undefined,
+  areTied: typeof interact
+): Group | undefined => {
   for (let i = groups.length - 1; i >= 0; i--) {
     if (groups[i].binding === binding && areSame(groups[i].settings, call.settings)) return groups[i]
-    if (mustFollow(call.order, groups[i].order) && interact(groups[i].binding, binding)) break
+    if (mustFollow(call.order, groups[i].order) && areTied(groups[i].binding, binding)) break
   }
   return undefined
 }
 
 /** Unrelated tables go in the order of their OIDs, so that every process locks them in the same order. */
-const openGroup = (groups: Array<Group>, binding: Binding | undefined, { settings }: Call): Group => {
+const openGroup = (
+  groups: Array<Group>,
+  binding: Binding | undefined,
+  { settings }: Call,
+  areTied: typeof interact
+): Group => {
   const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free }
   let place = groups.length
   while (place > 0) {
     const before = groups[place - 1].binding
-    if (interact(before, binding) || before!.relation.oid < binding!.relation.oid) break
+    if (areTied(before, binding) || before!.relation.oid < binding!.relation.oid) break
     place--
   }
   groups.splice(place, 0, group)

@@ -63,7 +63,7 @@ export interface PlanOptions {
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
   const { ownsTransaction, predicts, stage, style } = options
-  const groups = groupCalls(calls, profiles, stage !== undefined)
+  const groups = groupCalls(calls, profiles, stage)
   const has = featureTest(profiles)
   const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
   const mustNotStall = options.mustNotStall || stage !== undefined || footprints.some((f) => f.actsBeforeRows)
