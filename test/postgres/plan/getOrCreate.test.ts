@@ -8,6 +8,7 @@ import {
   dbTest,
   holding,
   looseTable,
+  ownServer,
   trigger,
   triggerFunction,
   until,
@@ -15,6 +16,7 @@ import {
 } from "../../support/database.ts"
 import { routes } from "../../support/routes.ts"
 
+const own = ownServer({ fsync: "off" })
 const byKey = { target: ["k"] }
 const tableOn = (arbiter = byKey, keys = ["k", "n"]) =>
   looseTable("t", keys, { returning: ["n", "fresh"], onConflict: { ...arbiter, select: true } })
@@ -89,6 +91,10 @@ const cases = {
   "partitions": { ddl: [`${create()} PARTITION BY RANGE (k)`, "CREATE TABLE part PARTITION OF t DEFAULT"] },
   "a child table": { ddl: [create(), "CREATE TABLE child () INHERITS (t)", "INSERT INTO child VALUES (9, 1), (9, 2)"] },
   "a view": { ddl: ["CREATE TABLE base (n int, key int UNIQUE)", "CREATE VIEW t AS SELECT n, key AS k FROM base"] },
+  "a view whose NULLs match": {
+    ddl: ["CREATE TABLE base (n int, k varchar UNIQUE NULLS NOT DISTINCT)", "CREATE VIEW t AS TABLE base"],
+    keys: [null, null, "a"]
+  },
   "a trigger that leaves the key alone": {
     ddl: [create("k int UNIQUE, at timestamptz"), ...trigger("BEFORE INSERT", "t", "NEW.at := now()")]
   },
@@ -114,7 +120,9 @@ for (const [name, { arbiter, ddl, keys = [1, 1, 2], locks }] of Object.entries(c
       expect(yield* send(rowsOf(...keys))).toEqual([created(0), got(0), created(2)])
       // Now each key is older than the statement.
       expect(yield* send(rowsOf(keys[1], keys[0]))).toEqual([got(0), got(0)])
-      if (name !== "a view") expect(yield* db.select("SELECT bool_or(xmax <> 0) FROM t")).toEqual([locks === true])
+      if (!name.startsWith("a view")) {
+        expect(yield* db.select("SELECT bool_or(xmax <> 0) FROM t")).toEqual([locks === true])
+      }
     })
   }
 }
@@ -268,4 +276,26 @@ for (const count of [1, 2]) {
 dbTest("a view's key must be given by its columns", function*(db) {
   yield* db.run(...cases["a view"].ddl)
   expect(yield* outcome(routes.alone(db, tableOn({ constraint: "base_key_key" }), rowsOf(1)))).toBe("ValidationError")
+})
+
+for (const through of ["base", "t"]) {
+  own.test(`a citext key is found in ${through} though its operators are off the search path`, function*(db) {
+    yield* db.run(
+      `CREATE SCHEMA ${through}_types`,
+      `CREATE EXTENSION citext SCHEMA ${through}_types`,
+      `CREATE TABLE base (n int, k ${through}_types.citext UNIQUE)`,
+      "CREATE VIEW t AS TABLE base"
+    )
+    const table = looseTable(through, ["k", "n"], { returning: ["n", "fresh"], onConflict: { ...byKey, select: true } })
+    expect(yield* routes.alone(db, table, rowsOf("a", "A"))).toEqual([created(0), got(0)])
+    yield* db.run(`DROP SCHEMA ${through}_types CASCADE`)
+  })
+}
+
+own.test("select and Inserted work for a role that may not call set_config", function*(db) {
+  yield* db.run(create("k numeric(5,1) PRIMARY KEY"), "REVOKE EXECUTE ON FUNCTION set_config FROM PUBLIC")
+  const role = yield* asRole(db, "SELECT, INSERT, UPDATE ON t")
+  const upsert = looseTable("t", ["k", "n"], { returning: ["n", "fresh"], onConflict: { ...byKey, update: ["n"] } })
+  expect(yield* role(routes.shared(db, tableOn(), rowsOf(1, 1.04, 2)))).toEqual([created(0), got(0), created(2)])
+  expect(yield* role(routes.shared(db, upsert, rowsOf(3, 1, 3)))).toEqual([created(0), got(1), got(2)])
 })

@@ -23,6 +23,8 @@ export interface ColumnText {
   /** If it is not the type's own. */
   readonly collation: string | null
   readonly generatedAs: string | null
+  /** The equality that an index on it would have by default. */
+  readonly operator: string
 }
 
 /** Each text is as the session that read it would write it. */
@@ -46,20 +48,27 @@ export const expressionsVersionSql = (table: string): string =>
 const collationSql = (oid: string) => system`(SELECT format('%s.%I', collnamespace::regnamespace, collname)
   FROM pg_collation WHERE oid = ${oid} AND has_schema_privilege(collnamespace, 'USAGE'))`
 
+/** Of the operator class `c`. A unique index is a B-tree, whose third strategy is equality. */
+const equalitySql = system`(SELECT amopopr FROM pg_amop WHERE amopfamily = c.opcfamily
+  AND amoplefttype = c.opcintype AND amoprighttype = c.opcintype AND amopstrategy = 3)`
+
+/** `regoper` qualifies any name that is overloaded. A type with no class of its own borrows a built-in one. */
 const columnsSql = (table: string) => system`ARRAY(
   SELECT json_build_object(
     'collation', CASE WHEN attcollation <> (SELECT typcollation FROM pg_type WHERE oid = atttypid)
       THEN ${collationSql("attcollation")} END,
     'generatedAs', (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
-      WHERE adrelid = attrelid AND adnum = attnum AND attgenerated <> '')
+      WHERE adrelid = attrelid AND adnum = attnum AND attgenerated <> ''),
+    'operator', COALESCE((
+      SELECT ${equalitySql}::regoper::text FROM pg_opclass c, pg_type t
+      WHERE t.oid = atttypid AND opcdefault AND opcmethod = 403::oid AND opcintype = ANY (ARRAY[t.oid, typbasetype])
+    ), '${"pg_catalog.="}')
   ) FROM pg_attribute WHERE attrelid = ${table} AND attnum > 0 AND NOT attisdropped ORDER BY attnum
 )`
 
-/** A unique index is a B-tree, whose third strategy is equality. `regoper` qualifies any name that is overloaded. */
 const operatorSql = system`COALESCE(
   (SELECT conexclop[k.place] FROM pg_constraint WHERE conrelid = indrelid AND conindid = indexrelid AND indisexclusion),
-  (SELECT amopopr FROM pg_opclass c, pg_amop WHERE c.oid = k.class AND amopfamily = opcfamily
-    AND amoplefttype = opcintype AND amoprighttype = opcintype AND amopstrategy = 3)
+  (SELECT ${equalitySql} FROM pg_opclass c WHERE c.oid = k.class)
 )::regoper::text`
 
 export const expressionsSql = (table: string): string => system`json_build_object(

@@ -46,11 +46,7 @@ export const makeLookup = (
   const expressions = relation.expressions!
   const isView = relation.kind === "v"
   const keys: ReadonlyArray<Key> = isView
-    ? [{
-      predicate: where ?? null,
-      nullsMatch: false,
-      keys: keyNames.map((name) => ({ sql: quote(name!), collation: null, operatorClass: null, operator: "=" }))
-    }]
+    ? [keyOfView(relation, keyNames, where, !changes.insert.drops)]
     : arbiters.map((index) => ({
       ...expressions.indexes[relation.indexes.indexOf(index)],
       nullsMatch: index.nullsMatch && !index.isExclusion
@@ -83,3 +79,19 @@ export const makeLookup = (
     tries: !mayBeHidden ? maxTries : skippingHasEffects ? 1 : triesIfHidden
   }
 }
+
+/** A view does not show its table's index, so this assumes the usual one. A NULL key is skipped only if NULLs match. */
+const keyOfView = (
+  { columns, expressions }: Relation,
+  names: Upsert["keyNames"],
+  where: string | undefined,
+  nullsMatch: boolean
+): Key => ({
+  predicate: where ?? null,
+  nullsMatch,
+  keys: columns.flatMap(({ name }, i) =>
+    names.includes(name)
+      ? { sql: quote(name), collation: null, operatorClass: null, operator: expressions!.columns[i].operator }
+      : []
+  )
+})
