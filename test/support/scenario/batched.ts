@@ -11,8 +11,8 @@ const patience = { retry: Schedule.recurs(20), flushTimeout: "10 seconds", drain
 const tableCache = () => {
   const tables = new Map()
   return (use) => {
-    const { keys, onConflict, returning, schema, target } = use
-    if (!tables.has(use)) tables.set(use, looseTable(target, keys, { onConflict, returning, schema }))
+    const { afterTriggers, keys, onConflict, returning, schema, target } = use
+    if (!tables.has(use)) tables.set(use, looseTable(target, keys, { afterTriggers, onConflict, returning, schema }))
     return tables.get(use)
   }
 }

@@ -46,8 +46,8 @@ export const describe = (scenario, { actual, difference, expected }) => {
     `In ${scenario.twins.join(" and in ")}:`,
     ...sql(scenario.ddl),
     `Session ${json(scenario.settings)}, client ${json(scenario.client)}, batcher ${json(scenario.options)}`,
-    ...[...uses].map(({ label, onConflict, returning, schema, target }) =>
-      `${label} = Table.make("${target}", ${json({ schema, onConflict, returning })})`
+    ...[...uses].map(({ afterTriggers, label, onConflict, returning, schema, target }) =>
+      `${label} = Table.make("${target}", ${json({ schema, onConflict, returning, afterTriggers })})`
     ),
     ...steps.flatMap(stepLines),
     ...difference.missing.map((line) => `! only alone:   ${line}`),

@@ -204,6 +204,8 @@ export const features = [...triggers, ...constraints]
 export const view = (world, table) => {
   const name = table.view = `${table.name}_view`
   for (const column of table.columns) column.pinned = true
+  // A view has no index to name.
+  if (table.expression) table.key = undefined
   const kind = world.pick(["plain", "checked", "default", "instead"])
   const ddl = [
     `CREATE VIEW ${name} AS SELECT * FROM ${table.name}${kind === "checked" ? " WHERE n < 7 WITH CHECK OPTION" : ""}`

@@ -3,12 +3,17 @@ import { Effect, Option } from "effect"
 import { Write } from "effect-pg-batcher"
 import { inspect } from "node:util"
 import { range } from "../calls.ts"
-import { columnOf } from "./tables.ts"
+import { plainRow } from "./conflicts.ts"
+import { columnOf, usableNow } from "./tables.ts"
 import { same } from "./types.ts"
 
-const makeCell = ({ chance, faults, int, pick }, { onConflict, table }, { name, omitted = 0.15, parent, type }) => {
-  if (chance(omitted)) return undefined
+const makeCell = (
+  { chance, faults, int, pick },
+  { onConflict, spellsKey, table },
+  { name, omitted = 0.15, parent, type }
+) => {
   const isKey = table.key?.includes(name)
+  if (!(spellsKey && (isKey || name === "n")) && chance(omitted)) return undefined
   if (name === "id" && !chance(isKey && onConflict ? 0.6 : faults)) return same(table.nextId++)[0]
   if (parent) {
     // Now and then a parent that is yet to come.
@@ -34,44 +39,13 @@ const makeRow = (world, use) => {
   return Object.fromEntries(cells.filter(([, cell], i) => cell !== undefined && !(spoilt && columns[i].isChecked)))
 }
 
-const conflictSql = (
-  { onConflict: { constraint, ignore, target, update, where }, table: { serial }, target: table },
-  row
-) => {
-  const arbiter = constraint
-    ? `ON CONSTRAINT ${constraint}`
-    : target
-    ? `(${target})${where ? ` WHERE ${where}` : ""}`
-    : ""
-  if (ignore) return ` ON CONFLICT ${arbiter} DO NOTHING`
-  const sets = Array.isArray(update)
-    ? update.filter((name) => name in row).map((name) => `${name} = excluded.${name}`)
-    : Object.entries(update).map((pair) => pair.join(" = "))
-  // With nothing to copy, the row is still counted and returned.
-  if (sets.length === 0) {
-    const name = update.find((other) => other !== "s" || serial) ?? update[0]
-    sets.push(`${name} = ${table}.${name}`)
-  }
-  return ` ON CONFLICT ${arbiter} DO UPDATE SET ${sets}`
-}
-
-/** One row as the INSERT that a person would write. */
-const plainInsert = (use, row) => {
-  const names = Object.keys(row)
-  const text = `INSERT INTO ${use.schema ? `${use.schema}.` : ""}${use.target} `
-    + (names.length === 0 ? "DEFAULT VALUES" : `(${names}) VALUES (${names.map((_, i) => `$${i + 1}`)})`)
-    + (use.onConflict ? conflictSql(use, row) : "")
-    + (use.returning ? ` RETURNING ${use.returning}` : "")
-  return [text, names.map((name) => row[name][1])]
-}
-
 /** Goes on past a bad row, since the error of any may be the one reported. */
 const eachRow = async (query, statements) => {
-  if (statements.length === 1) return [await query(...statements[0])]
+  if (statements.length === 1) return [await statements[0](query)]
   const [results, codes] = [[], []]
   for (const statement of statements) {
     await query("SAVEPOINT next_row")
-    await query(...statement).then((result) => results.push(result), (error) => {
+    await statement(query).then((result) => results.push(result), (error) => {
       codes.push(error.code)
       return query("ROLLBACK TO next_row")
     })
@@ -84,21 +58,23 @@ const eachRow = async (query, statements) => {
 
 const allowsSeveralRows = ({ onConflict, table }) => {
   const update = onConflict?.update
-  if (table.seesStatements) return false
+  if (onConflict?.setWhere?.includes("SELECT") || table.seesStatements) return false
   return Array.isArray(update) ? !(table.referred && update.includes("id")) : !update?.n.includes("SELECT")
 }
 
-export const insertCall = (world, use, isPart = false) => {
+export const insertCall = (world, wanted, isPart = false) => {
+  const use = usableNow(wanted)
   const { onConflict, returning, table } = use
   const rows = range(allowsSeveralRows(use) && world.chance(0.2) ? 2 + world.int(3) : 1).map(() => makeRow(world, use))
   const values = rows.map((row) => Object.fromEntries(Object.entries(row).map(([name, [value]]) => [name, value])))
-  const statements = rows.map((row) => plainInsert(use, row))
-  const readers = (returning ?? []).map((name) => [name, columnOf(table, name).type.read]).filter(([, read]) => read)
+  const statements = rows.map((row) => plainRow(use, row))
+  const readers = (returning ?? []).map((name) => [name, name === "fresh" ? String : columnOf(table, name).type.read])
+    .filter(([, read]) => read)
+  const skips = onConflict?.ignore || onConflict?.setWhere
   const read = (row) => row && readers.map(([name, reader]) => row[name] === null ? null : reader(row[name]))
   // A plain insert keeps its place only with one lane. With more, it takes `submit`.
   const submits = !isPart && (world.chance(0.3) || (world.options.concurrency > 1 && !onConflict))
-  const readAll = (all) =>
-    returning ? all.map((row) => read(onConflict?.ignore ? Option.getOrUndefined(row) : row)) : all
+  const readAll = (all) => returning ? all.map((row) => read(skips ? Option.getOrUndefined(row) : row)) : all
 
   return {
     label: `${submits ? "submit" : "insertMany"}(${use.label}, ${
@@ -109,7 +85,7 @@ export const insertCall = (world, use, isPart = false) => {
       const results = await eachRow(query, statements)
       if (!returning) return [results.reduce((sum, { rowCount }) => sum + rowCount, 0)]
       const returned = results.map((result) => read(result.rows[0]))
-      return [onConflict?.ignore || returned.every(Boolean) ? returned : "ResultUnavailable"]
+      return [skips || returned.every(Boolean) ? returned : "ResultUnavailable"]
     },
     batched: (batcher, tableFor) => {
       const written = submits

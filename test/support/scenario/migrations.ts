@@ -109,8 +109,8 @@ const renameFunction = (world, table) => {
 
 /** A copy takes the table's name, without its rows, triggers and policies. */
 const replaceTable = (world, table) => {
-  // A view would keep to the old table, a named constraint its name, and an identity would start again.
-  if (table.view || table.splitBy || table.constraint || (columnOf(table, "s") && !table.serial)) return undefined
+  // A view would keep to the old table, a named index its name, and an identity would start again.
+  if (table.view || table.splitBy || table.index || (columnOf(table, "s") && !table.serial)) return undefined
   const old = `${table.name}_old${world.next()}`
   Object.assign(table, { triggers: [], foreignKeys: [] })
   for (const column of table.columns) column.pinned = true

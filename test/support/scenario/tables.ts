@@ -50,10 +50,13 @@ export const makeTable = (world, name) => {
   if (splitBy) ddl.push(...partition(world, table))
   if (key && (key.join() !== "id" || !table.uniqueId)) {
     table.constraint = !table.where && chance(0.3) ? `${name}_key` : undefined
+    table.index = table.constraint ?? (chance(0.5) ? `${name}_index` : undefined)
+    table.expression = table.index && !table.constraint && !key.includes("n") && chance(0.4) ? "(n % 2)" : undefined
+    const parts = [...key, table.expression ?? []].flat()
     ddl.push(
       table.constraint
         ? `ALTER TABLE ${name} ADD CONSTRAINT ${table.constraint} UNIQUE (${key})`
-        : `CREATE UNIQUE INDEX ON ${name} (${key})${table.where ? ` WHERE ${table.where}` : ""}`
+        : `CREATE UNIQUE INDEX ${table.index ?? ""} ON ${name} (${parts})${table.where ? ` WHERE ${table.where}` : ""}`
     )
   }
   // Before version 17, an identity column must come before any partition.
@@ -89,24 +92,53 @@ export const makeUse = ({ chance, pick, schemas }, table) => {
   const keys = table.columns.map(({ name }) => name)
   const conflicts = table.key && table.invitesUpserts && chance(0.7) ? [] : [undefined, undefined, { ignore: true }]
   if (table.key) {
-    const arbiter = table.constraint && !table.view && chance(0.5)
-      ? { constraint: table.constraint }
-      : { target: table.key, where: table.where }
+    const arbiter = table.expression || (table.index && !table.view && chance(0.5))
+      ? table.constraint && chance(0.5) ? { constraint: table.constraint } : { index: table.index }
+      : { target: table.key, [pick(["where", "targetWhere"])]: table.where }
+    const setWhere = pick([
+      `excluded.n > ${target}.n`,
+      `excluded.n > ${target}.n`,
+      `${target}.n IS DISTINCT FROM excluded.n`,
+      `(excluded.n + (SELECT count(*) FROM ${target})) % 2 = 0`
+    ])
     conflicts.push(
       { ...arbiter, ignore: true },
       { ...arbiter, update: ["n"] },
       { ...arbiter, update: ["n"] },
+      { ...arbiter, update: ["n"], setWhere },
+      { ...arbiter, update: [...new Set(["n", pick(keys)])], setWhere },
+      ...Array(3).fill({ ...arbiter, select: true }),
       { ...arbiter, update: [...new Set([pick(keys), pick(keys)])] },
       { ...arbiter, update: { n: `(${target}.n + excluded.n) % 8` } },
       { ...arbiter, update: chance(0.5) ? ["id"] : { n: `(SELECT count(*) % 8 FROM ${target})` } }
     )
   }
+  const onConflict = pick(conflicts)
+  const returning = [...new Set(["n", pick(keys), pick(keys)]), ...chance(0.5) ? ["fresh"] : []]
   return {
     table,
     target,
     keys,
     schema: chance(0.5) ? schemas.main : undefined,
-    onConflict: pick(conflicts),
-    returning: chance(0.5) ? [...new Set(["n", pick(keys), pick(keys)])] : undefined
+    onConflict,
+    returning: chance(onConflict?.select ? 0.9 : 0.5) ? returning : undefined,
+    afterTriggers: chance(0.5) ? "batch" : undefined,
+    variants: new Map()
   }
+}
+
+/** The use, or one like it that avoids the documented differences which the table's features now have in store. */
+export const usableNow = (use) => {
+  const { afterTriggers, onConflict, table, variants } = use
+  const changes = {
+    ...afterTriggers && table.afterTriggerSees && { afterTriggers: undefined },
+    // `select` locks the stored row if only the INSERT knows the key, and such a table could tell.
+    ...onConflict?.select && table.noticesLocking && (table.triggerAssigns
+      ? { onConflict: { ...onConflict, select: undefined, ignore: true } }
+      : { spellsKey: true })
+  }
+  const name = Object.keys(changes).join("_")
+  if (name === "") return use
+  if (!variants.has(name)) variants.set(name, { ...use, ...changes, label: `${use.label}_${name}` })
+  return variants.get(name)
 }

@@ -28,13 +28,19 @@ export const effect = (world, table, n) => (world.chance(0.5) ? observe : write)
 /** Passes or fails by what its neighbours have written, so a later call could make up for an earlier one. */
 const balance = (table) => `IF (SELECT sum(n) % 2 FROM ${table.name}) = 1 THEN RAISE 'unbalanced'; END IF`
 
-const attach = (world, table, { body, call, clause = "FOR EACH ROW", constraint = false, when }) => {
+const attach = (world, table, { body, call, clause = "FOR EACH ROW", constraint = false, isBlind = false, when }) => {
   // The prefix varies the order in which a table's triggers fire.
   const name = `${world.pick(["f", "g", "h"])}${world.next()}`
   const onPartition = table.partitions.length > 0 && clause.includes("EACH ROW") && world.chance(0.5)
   const on = onPartition ? world.pick(table.partitions) : table.name
   if (when.includes("UPDATE") && when.includes("BEFORE")) table.invitesUpserts = true
-  table.triggers.push({ name, on, replaceable: call === undefined })
+  table.afterTriggerSees ||= when.includes("AFTER") && !isBlind
+  if (when.includes("BEFORE INSERT")) {
+    table.triggerAssigns ||= /NEW\.\w+ :=|NEW\.updated_at =/.test(body)
+    table.noticesLocking ||= body.includes("RETURN NULL")
+  }
+  table.noticesLocking ||= when.includes("UPDATE") && clause.includes("STATEMENT")
+  table.triggers.push({ name, on, replaceable: call === undefined && !isBlind })
   return [
     ...call ? [] : [triggerFunction(name, body)],
     `CREATE ${constraint ? "CONSTRAINT " : ""}TRIGGER ${name} ${when} ON ${on} ${clause} EXECUTE FUNCTION ${
@@ -92,6 +98,17 @@ const afterRow = (world, table) =>
     clause: world.pick(["FOR EACH ROW", "FOR EACH ROW", "FOR EACH ROW WHEN (NEW.n > 2)"]),
     body: effect(world, table, "NEW.n")
   })
+
+/** It sees no row but its own, so `afterTriggers` changes no outcome, unless a BEFORE trigger reads what it writes. */
+const auditing = (world, table) => {
+  const body = `INSERT INTO audit VALUES (${world.next()}, NEW.n, NEW.id)`
+    + world.pick(["", "", "; IF NEW.n = 6 THEN RAISE 'no'; END IF"])
+  const reader = { when: "BEFORE INSERT", body: "NEW.n := (NEW.n + (SELECT count(*) FROM audit)) % 8" }
+  return [
+    ...attach(world, table, { when: `AFTER ${events(world)}`, body, isBlind: true }),
+    ...world.chance(0.25) ? attachSeeing(world, table, reader) : []
+  ]
+}
 
 const statement = (world, table) =>
   attachSeeing(world, table, {
@@ -161,6 +178,7 @@ export const triggers = [
   afterRow,
   afterRow,
   afterRow,
+  ...Array(4).fill(auditing),
   statement,
   statement,
   transition,
