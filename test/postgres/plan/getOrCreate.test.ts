@@ -236,8 +236,10 @@ for (const [name, ddl] of [["", []], [", even if a trigger changes the key", low
       "CREATE POLICY p ON t USING (n >= 0)"
     )
     const role = yield* asRole(db, "SELECT, INSERT, UPDATE ON t")
+    // Some releases refuse to lock such a row.
+    const failure = ddl.length === 0 ? "ResultUnavailable" : expect.stringMatching(/^(ResultUnavailable|42501)$/)
     expect(yield* role(routes.shared(db, tableOn(), rowsOf("secret", "open", "new"))))
-      .toEqual(["ResultUnavailable", got(10), created(2)])
+      .toEqual([failure, got(10), created(2)])
   })
 }
 
