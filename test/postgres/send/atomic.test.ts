@@ -106,8 +106,13 @@ dbTest("of two bad writes in a stage, the first gives the error", function*(db) 
   const batcher = yield* Batcher.make()
   const [a, b] = [looseTable("a", ["n"]), looseTable("b", ["n"])]
   const [good, badA, badB] = [Write.insert(a, { n: 1 }), Write.insert(a, { n: 0 }), Write.insert(b, {})]
-  const stages = [[badA, badB], [badB, badA], [good, badB, badA]]
-  expect(yield* together(stages.map((stage) => batcher.atomic(Write.all(stage))))).toEqual(["23514", "23502", "23502"])
+  const stages = [[badA, badB], [badB, badA], [good, badB, badA], [badA, Write.insert(a, { n: "x" })]]
+  expect(yield* together(stages.map((stage) => batcher.atomic(Write.all(stage))))).toEqual([
+    "23514",
+    "23502",
+    "23502",
+    "23514"
+  ])
 })
 
 dbTest("a read and then a write run whole, one call after another", function*(db) {

@@ -16,8 +16,8 @@ export interface Group {
 }
 
 /**
- * In a `stage`, every operation counts as a barrier. Those of a lone call do not move at all, since its error must be
- * that of the first to fail.
+ * In a `stage`, every operation counts as a barrier. Those of a lone call neither move nor share a statement, since its
+ * error must be that of the first to fail.
  */
 export const groupCalls = (
   calls: ReadonlyArray<Call>,
@@ -25,12 +25,13 @@ export const groupCalls = (
   stage: { readonly hasCompany: boolean } | undefined
 ): Array<Group> => {
   const keepsOrder = stage !== undefined
-  const areTied = stage?.hasCompany === false ? () => true : interact
   const groups: Array<Group> = []
   let offset = 0
   for (const call of calls) {
     const binding = bindingOf(call, profiles)
-    const group = groupToJoin(groups, call, binding, areTied) ?? openGroup(groups, binding, call, areTied)
+    const group = stage?.hasCompany === false
+      ? openGroup(groups, binding, call, groups.length)
+      : groupToJoin(groups, call, binding) ?? openGroup(groups, binding, call, placeFor(groups, binding))
     group.calls.push(call)
     group.offsets.push(offset)
     if (keepsOrder || call.order > group.order) group.order = keepsOrder ? Order.Barrier : call.order
@@ -39,33 +40,27 @@ export const groupCalls = (
   return groups
 }
 
-const groupToJoin = (
-  groups: ReadonlyArray<Group>,
-  call: Call,
-  binding: Binding | undefined,
-  areTied: typeof interact
-): Group | undefined => {
+const groupToJoin = (groups: ReadonlyArray<Group>, call: Call, binding: Binding | undefined): Group | undefined => {
   for (let i = groups.length - 1; i >= 0; i--) {
     if (groups[i].binding === binding && areSame(groups[i].settings, call.settings)) return groups[i]
-    if (mustFollow(call.order, groups[i].order) && areTied(groups[i].binding, binding)) break
+    if (mustFollow(call.order, groups[i].order) && interact(groups[i].binding, binding)) break
   }
   return undefined
 }
 
 /** Unrelated tables go in the order of their OIDs, so that every process locks them in the same order. */
-const openGroup = (
-  groups: Array<Group>,
-  binding: Binding | undefined,
-  { settings }: Call,
-  areTied: typeof interact
-): Group => {
-  const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free }
+const placeFor = (groups: ReadonlyArray<Group>, binding: Binding | undefined): number => {
   let place = groups.length
   while (place > 0) {
     const before = groups[place - 1].binding
-    if (areTied(before, binding) || before!.relation.oid < binding!.relation.oid) break
+    if (interact(before, binding) || before!.relation.oid < binding!.relation.oid) break
     place--
   }
+  return place
+}
+
+const openGroup = (groups: Array<Group>, binding: Binding | undefined, { settings }: Call, place: number): Group => {
+  const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free }
   groups.splice(place, 0, group)
   return group
 }
