@@ -54,7 +54,7 @@ it("batching is invisible", () =>
         "defect: thrown"
       ])
     )
-  }), 60_000 + cases.length * 2000)
+  }), 60_000 + cases.length * 4000)
 
 const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]
 

@@ -121,7 +121,7 @@ const flaws = [
 ]
 
 const withFlaw = (world, stages) =>
-  world.chance(world.faults) ? stages.toSpliced(1 + world.int(stages.length), 0, world.pick(flaws)) : stages
+  world.chance(0.15) ? stages.toSpliced(1 + world.int(stages.length), 0, world.pick(flaws)) : stages
 
 /**
  * With several lanes, a call that steps aside keeps its place only for the ordered writes that it has reached. So there,
@@ -131,7 +131,7 @@ export const atomicCall = (world, _use, _isPart, { isLast, uses }) => {
   const { chance, int, options, pick } = world
   if (chance(0.25)) {
     const stages = order(world)
-    return asAtomic(chance(world.faults) ? [...stages, pick(flaws)] : stages)
+    return asAtomic(chance(0.15) ? [...stages, pick(flaws)] : stages)
   }
   if (options.concurrency > 1 && !isLast) {
     const ordered = (use) => pick(use.onConflict ? [insertCall, insertCall, queryCall] : [executeCall, queryCall])
@@ -141,4 +141,10 @@ export const atomicCall = (world, _use, _isPart, { isLast, uses }) => {
   const first = chance(0.25) ? readThenWrite(world, uses) : [someWrites(world, uses)]
   const rest = withFlaw(world, [first.pop(), ...range(pick([0, 1, 1, 2])).map(later)])
   return asAtomic([...first, ...rest])
+}
+
+/** For one lane only. */
+export const tangledCall = (world, _use, _isPart, { uses }) => {
+  const inserts = () => stageOf(range(world.pick([1, 1, 2])).map(() => insertCall(world, world.pick(uses), true)))
+  return asAtomic(range(world.pick([1, 2, 2, 3])).map(inserts))
 }

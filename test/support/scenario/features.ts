@@ -200,6 +200,9 @@ export const constraints = [
 
 export const features = [...triggers, ...constraints]
 
+/** These leave calls free to share a statement. */
+export const mildFeatures = [foreignKey, foreignKey, foreignKey, foreignKey, secondUnique, plainCheck]
+
 /** Comes after the table's other features, so that the view has their columns. */
 export const view = (world, table) => {
   const name = table.view = `${table.name}_view`

@@ -4,9 +4,9 @@
  */
 import { range } from "../calls.ts"
 import { seeded } from "../random.ts"
-import { atomicCall, orderTables } from "./atomics.ts"
+import { atomicCall, orderTables, tangledCall } from "./atomics.ts"
 import { executeCall } from "./executes.ts"
-import { deferredKey, features, tenant, view } from "./features.ts"
+import { deferredKey, features, mildFeatures, tenant, view } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { lightMigrations, migrations } from "./migrations.ts"
 import { queryCall } from "./queries.ts"
@@ -24,12 +24,13 @@ import { makeTypes, same } from "./types.ts"
  * - `batched(batcher, tableFor)`, the effect that makes the call;
  * - `write(tableFor)`, the same as a `Write`, if it can be part of an atomic call.
  */
-const callKinds = ({ hasAtomics, pick }) => [
-  ...Array(8).fill(insertCall),
-  ...Array(pick([0, 1, 3])).fill(executeCall),
-  ...Array(pick([0, 0, 2])).fill(queryCall),
-  ...Array(hasAtomics ? pick([3, 8, 30]) : 0).fill(atomicCall)
-]
+const callKinds = ({ hasAtomics, isTangled, pick }) =>
+  isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
+    ...Array(8).fill(insertCall),
+    ...Array(pick([0, 1, 3])).fill(executeCall),
+    ...Array(pick([0, 0, 2])).fill(queryCall),
+    ...Array(hasAtomics ? pick([3, 8, 30]) : 0).fill(atomicCall)
+  ]
 
 const prelude = [
   "CREATE TYPE mood AS ENUM ('sad', 'glad')",
@@ -62,7 +63,11 @@ const makeSchema = (world) => {
     if (hasTenants) ddl.push(...tenant(world, table))
     if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
-    ddl.push(...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() => oneOf(world, features, table)))
+    ddl.push(
+      ...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() =>
+        oneOf(world, world.isTangled ? mildFeatures : features, table)
+      )
+    )
   }
   for (const table of tables) if (chance(0.08)) ddl.push(...view(world, table))
   for (const table of tables) if (role && chance(0.25)) ddl.push(...restrict(world, table))
@@ -101,9 +106,10 @@ export const makeScenario = (seed, prefix) => {
   const [main, twin, hidden, ledger] = ["main", "twin", "hidden", "ledger"].map((name) => `${prefix}_${name}`)
   const schemas = { main, hidden, ledger, ...chance(0.3) && { twin } }
   const role = chance(0.5) ? `${prefix}_role` : undefined
+  const isTangled = chance(0.15)
   const options = {
-    maxRows: pick([2, 5, 2000, 2000, 2000]),
-    concurrency: pick([1, 2]),
+    maxRows: isTangled ? 2000 : pick([2, 5, 2000, 2000, 2000]),
+    concurrency: isTangled ? 1 : pick([1, 2]),
     exactlyOnce: chance(0.2) && { schema: ledger }
   }
   let counted = 0
@@ -112,12 +118,14 @@ export const makeScenario = (seed, prefix) => {
     schemas,
     role,
     options,
+    /** Atomic calls of inserts alone, on tables so plain that only their keys decide whether stages may interleave. */
+    isTangled,
     hasSettings: chance(0.45),
     hasAtomics: chance(0.45),
     types: makeTypes(schemas),
     tables: [],
     /** How often a value is chosen to be refused. A refusal splits the flush, so some scenarios have few. */
-    faults: pick([0, 0.03, 0.12]),
+    faults: pick([0, 0.03, isTangled ? 0 : 0.12]),
     /** The values of `n`. With few, updates are often redundant. */
     amounts: same(...pick([range(8), range(8), [1, 2, 5]])),
     next: () => ++counted

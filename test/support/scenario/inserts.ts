@@ -8,7 +8,7 @@ import { columnOf, usableNow } from "./tables.ts"
 import { same } from "./types.ts"
 
 const makeCell = (
-  { chance, faults, int, pick },
+  { chance, faults, int, isTangled, pick },
   { onConflict, spellsKey, table },
   { name, omitted = 0.15, parent, type }
 ) => {
@@ -17,7 +17,7 @@ const makeCell = (
   if (name === "id" && !chance(isKey && onConflict ? 0.6 : faults)) return same(table.nextId++)[0]
   if (parent) {
     // Now and then a parent that is yet to come.
-    if (chance(faults * 2)) return same(parent.nextId + int(2))[0]
+    if (chance(isTangled ? 0.1 : faults * 2)) return same(parent.nextId + int(2))[0]
     return parent.nextId === 0 ? undefined : same(int(parent.nextId))[0]
   }
   // Keys have few values, so most plain inserts would otherwise be duplicates.

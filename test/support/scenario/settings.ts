@@ -27,7 +27,8 @@ const readAtCommit = (world, { name }) => {
   const index = world.next()
   const body = world.pick([
     `INSERT INTO audit VALUES (${index}, NEW.n, length(${currentOrg}), length(current_user))`,
-    `IF NEW.n > 3 AND ${currentOrg} = 'red' THEN RAISE 'not for red'; END IF`
+    // It uses no table, so its calls may share.
+    ...Array(2).fill(`IF (NEW.n > 3) = (${currentOrg} = 'red') THEN RAISE 'not for them'; END IF`)
   ])
   return [
     triggerFunction(`late${index}`, body),
@@ -47,4 +48,4 @@ const readOnce = (world, { name }) => {
 
 const recordsUser = (world, { name }) => [`ALTER TABLE ${name} ADD who${world.next()} text DEFAULT current_user`]
 
-export const settingReaders = [readAtCommit, readOnce, readOnce, recordsUser]
+export const settingReaders = [readAtCommit, readAtCommit, readOnce, readOnce, recordsUser]
