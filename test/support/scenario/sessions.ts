@@ -54,7 +54,7 @@ export const restrict = ({ pick, role }, table) => {
   const target = table.view ?? table.name
   const only = (rights) => [`REVOKE ALL ON ${target} FROM ${role}`, `GRANT ${rights} ON ${target} TO ${role}`]
   const allBut = (name) => table.columns.map((column) => column.name).filter((other) => other !== name)
-  table.refusesEarly = table.noticesLocking = true
+  table.refusesEarly = true
   return pick([
     only("INSERT"),
     only(`SELECT, UPDATE, INSERT (${allBut("c0")})`),

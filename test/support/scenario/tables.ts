@@ -36,7 +36,9 @@ export const makeTable = (world, name) => {
     functions: [],
     foreignKeys: [],
     /** Something can tell one statement of several rows from a statement for each. */
-    seesStatements: false
+    seesStatements: false,
+    /** A needless DO UPDATE could change an outcome. A role may meet a policy, under which some releases refuse one. */
+    noticesLocking: world.role !== undefined
   }
 
   const definitions = columns.map((column) =>
