@@ -74,24 +74,25 @@ export const makeEngine = Effect.fnUntraced(function*(
     now,
     runFork,
     wake: () => wake.openUnsafe(),
+    keepWatch: () => keepWatch(),
     deadlines
   })
   let closing = false
 
+  const keepWatch = (): void => {
+    telemetry.queueDepth(backlog.heldRows)
+    alarm.ringBy(Math.min(writer.rest(!scheduler.isIdle) + now(), scheduler.nextDeadline))
+  }
+
   const flushFiber = Effect.gen(function*() {
     while (true) {
-      wake.closeUnsafe()
-      telemetry.queueDepth(backlog.heldRows)
-      if (scheduler.hasWork) {
-        // Lets the other callers of this tick queue too.
-        yield* Effect.yieldNow
-        wake.closeUnsafe()
-        telemetry.queueDepth(backlog.heldRows)
-        scheduler.dispatch()
-      }
-      const restAt = writer.rest(!scheduler.isIdle) + now()
-      alarm.ringBy(Math.min(restAt, scheduler.nextDeadline))
       yield* wake.await
+      telemetry.queueDepth(backlog.heldRows)
+      // Lets the other callers of this tick queue too. The latch stays open meanwhile, so they do not wake it again.
+      yield* Effect.yieldNow
+      wake.closeUnsafe()
+      scheduler.dispatch()
+      keepWatch()
     }
   })
 
@@ -113,7 +114,7 @@ export const makeEngine = Effect.fnUntraced(function*(
     }
     backlog.add(call)
     if (call.sinkPart !== undefined) endLinger("sink")
-    else wake.openUnsafe()
+    else if (!scheduler.isAboutToDispatch) wake.openUnsafe()
     return undefined
   }
 

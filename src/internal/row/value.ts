@@ -56,6 +56,10 @@ export class Capture {
       this.bytes += value.length + cellBytes
       return value
     }
+    if (typeof value === "number") {
+      this.bytes += 8 + cellBytes
+      return value
+    }
     if (value === undefined) return undefined
     const copy = this.copy(value, 0)
     if (copy instanceof Serialized) storableText(copy.text)

@@ -26,7 +26,12 @@ const captured = (target: Layout | Command, input: ReadonlyArray<unknown>, finis
 const toTable = (layout: Layout, rows: ReadonlyArray<unknown>, finish: Finish): Operation =>
   captured(layout, rows, layout.returning ? finish : finishCount)
 
-export const insertOne = (table: unknown, row: unknown): Operation => toTable(layoutOf(table), [row], finishOne)
+export const insertOne = (table: unknown, row: unknown): Operation => {
+  const target = layoutOf(table)
+  const capture = new Capture()
+  const rows = [captureRow(target, row, 0, capture)]
+  return { target, rows, bytes: capture.bytes, finish: target.returning ? finishOne : finishCount }
+}
 
 export const insertMany = (table: unknown, rows: ReadonlyArray<unknown>): Operation =>
   toTable(layoutOf(table), rows, finishMany)

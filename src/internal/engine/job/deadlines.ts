@@ -17,7 +17,7 @@ interface Watch {
 }
 
 export class Deadlines {
-  private watches: ReadonlyArray<Watch> = []
+  private readonly watches: Array<Watch> = []
   private readonly hasWatches = Latch.makeUnsafe()
   private readonly millis: number
   private readonly now: Stopwatch
@@ -40,7 +40,7 @@ export class Deadlines {
       fiber: undefined,
       expire: () => onEnd(undefined)
     }
-    this.watches = [...this.watches, watch]
+    this.watches.push(watch)
     // Not `addObserver`: V8 may put a fiber's list of observers in the old generation, and so keep the rows alive.
     watch.fiber = this.runFork(Effect.onExitPrimitive(effect, (exit) => void (this.unwatch(watch) && onEnd(exit))))
     this.hasWatches.openUnsafe()
@@ -72,9 +72,12 @@ export class Deadlines {
   }
 
   private unwatch(watch: Watch): boolean {
-    const before = this.watches
-    this.watches = before.filter((other) => other !== watch)
-    return this.watches.length < before.length
+    const { watches } = this
+    const index = watches.indexOf(watch)
+    if (index < 0) return false
+    watches[index] = watches[watches.length - 1]
+    watches.pop()
+    return true
   }
 
   private abandon(watch: Watch): boolean {

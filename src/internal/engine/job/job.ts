@@ -38,6 +38,8 @@ export interface JobContext extends LoopContext {
   readonly now: Stopwatch
   /** Whether it would hurt others if an attempt on this connection had to wait for a table's lock. */
   readonly mustNotStall: (slot: number) => boolean
+  /** The job is about to settle its last calls. */
+  readonly aboutToEnd: (slot: number) => void
   /** The database is out of service for good: takes the calls that wait beside the lanes. */
   readonly takeSideCalls: () => ReadonlyArray<Call>
 }
@@ -161,6 +163,7 @@ export class Job implements Steps {
     this.attempt!.inDoubt = false
     this.retries = undefined
     this.worklist.pass()
+    if (this.isDone) this.context.aboutToEnd(this.slot)
     this.context.settlement.committed(part, written)
   }
 

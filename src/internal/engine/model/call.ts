@@ -71,6 +71,8 @@ export interface SinkPart {
 
 /** What the metrics and the span of a call's flush need to hear. */
 export interface FlushRecord {
+  /** Counts it in the metrics, once. That can wait until its statements are on their way. */
+  readonly report: () => void
   readonly split: () => void
   readonly retried: () => void
   readonly failed: (rows: number, error: WriteError | undefined) => void

@@ -2,11 +2,11 @@
 import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Option from "effect/Option"
-import { serverErrorOf, type WriteError } from "../../../Errors.ts"
+import type { WriteError } from "../../../Errors.ts"
 import type { Call, FlushRecord, Target, Written } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
-import { kindOf } from "../model/failures.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
+import { Flush } from "./flush.ts"
 import * as metrics from "./metrics.ts"
 import type { StartSpan } from "./spans.ts"
 
@@ -33,45 +33,9 @@ export class Telemetry {
     this.depth = depth
   }
 
-  /** A flush lasts until each of its calls has settled, or has been taken by another flush. */
-  startFlush(calls: ReadonlyArray<Call>, cause: FlushCause): void {
-    const { context, now } = this
-    const startedAt = now()
-    let [left, rows, bytes, retries, failedRows] = [calls.length, 0, 0, 0, 0]
-    let failure: string | undefined
-    const record: FlushRecord = {
-      split: () => span?.note("pg_batcher.split", true),
-      retried: () => span?.note("pg_batcher.retries", ++retries),
-      failed: (count, error) => {
-        if (span === undefined) return
-        span.note("pg_batcher.failed_rows", failedRows += count)
-        failure = error === undefined ? "defect" : kindOf(error)
-        const code = error && serverErrorOf(error)?.code
-        if (code !== undefined) span.note("db.response.status_code", code)
-      },
-      leave: () => {
-        if (--left > 0) return
-        metrics.flushTime.updateUnsafe((now() - startedAt) / 1000, context)
-        span?.end(failure)
-      }
-    }
-    for (const call of calls) {
-      call.flush?.leave()
-      call.flush = record
-      rows += call.rows.length
-      bytes += call.bytes
-    }
+  startFlush(calls: ReadonlyArray<Call>, cause: FlushCause): FlushRecord {
     this.totals.flushes++
-    metrics.flushes(cause).updateUnsafe(1, context)
-    metrics.batchRows.updateUnsafe(rows, context)
-    metrics.batchBytes.updateUnsafe(bytes, context)
-    metrics.queueWait.updateUnsafe((startedAt - calls[0].queuedAt) / 1000, context)
-    const span = this.startSpan?.(calls, {
-      "pg_batcher.cause": cause,
-      "pg_batcher.calls": calls.length,
-      "pg_batcher.rows": rows,
-      "pg_batcher.bytes": bytes
-    })
+    return new Flush(calls, cause, this.context, this.now, this.startSpan)
   }
 
   committed(calls: ReadonlyArray<Call>, { counts }: Written): void {

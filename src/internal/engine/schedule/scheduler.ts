@@ -5,7 +5,7 @@
 import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
-import { type Call, Claim, mustFollow, Order } from "../model/call.ts"
+import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import type { Backlog } from "../queue/backlog.ts"
 import { type Batch, flushCause, isScattered, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
@@ -25,13 +25,18 @@ interface Running {
   readonly loop: Loop
 }
 
-export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls"> {
+export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
   readonly backlog: Backlog
-  /** A job has ended. */
+  /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
+  /** What the flush fiber does after it has dispatched. */
+  readonly keepWatch: () => void
 }
 
 export class Scheduler {
+  /** The slot of a flush that is waking its callers, and will then dispatch what they have queued. */
+  private ending: number | undefined
+  private isDispatching = false
   /** Each running job has a slot, and each slot one connection. */
   private readonly slots: Array<Running | undefined> = []
   private running = 0
@@ -53,16 +58,9 @@ export class Scheduler {
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
-      takeSideCalls: () => this.takeSideCalls()
+      takeSideCalls: () => this.takeSideCalls(),
+      aboutToEnd: (slot) => this.aboutToEnd(slot)
     }
-  }
-
-  /** Whether `dispatch` might start anything. */
-  get hasWork(): boolean {
-    this.releaseStalledLanes()
-    const { backlog, limits, now } = this.context
-    return (this.hasFreeLane && flushCause(backlog, limits, now) !== undefined)
-      || (!this.side.isEmpty && this.running < this.budget)
   }
 
   /** When there may be work although nothing has happened. */
@@ -81,9 +79,16 @@ export class Scheduler {
 
   /** The lanes and the side queue take turns at having first pick. */
   dispatch(): void {
+    this.isDispatching = true
+    this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(this.budget)
     this.startFlushes()
     this.startSideJobs(this.budget)
+    this.isDispatching = false
+  }
+
+  get isAboutToDispatch(): boolean {
+    return this.ending !== undefined
   }
 
   /** Stops the running jobs, which settle their own calls. One that is in the middle of a step ends right after it. */
@@ -117,6 +122,7 @@ export class Scheduler {
   private startFlushes(): void {
     const { backlog, limits, now, telemetry } = this.context
     const loops: Array<Loop> = []
+    const flushes: Array<FlushRecord> = []
     while (this.hasFreeLane && !this.isStopped) {
       const cause = flushCause(backlog, limits, now)
       if (cause === undefined) break
@@ -125,7 +131,7 @@ export class Scheduler {
       const taken = takeBatch(this.context, limits.concurrency - this.lanes, this.orderAhead, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
-      telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause)
+      flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
       const scatters = this.budget > limits.concurrency && isScattered(batch, limits)
       for (const call of scatters ? [...batch.calls, ...diverted] : diverted) this.side.add(call, "untried")
       if (scatters || batch.calls.length === 0) continue
@@ -135,6 +141,7 @@ export class Scheduler {
     }
     // Only now, since a job may end, and wake its callers, before `start` returns.
     for (const loop of loops) loop.start()
+    for (const flush of flushes) flush.report()
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */
@@ -181,9 +188,14 @@ export class Scheduler {
     return loop
   }
 
+  /** A job that ends without having waited must not dispatch, or busy callers could keep the event loop from turning. */
+  private aboutToEnd(slot: number): void {
+    if (this.slots[slot]!.batch !== undefined && !this.isDispatching) this.ending ??= slot
+  }
+
   private ended(slot: number): void {
     const { batch, job, lines, side } = this.slots[slot]!
-    const { backlog, claims, wake } = this.context
+    const { backlog, claims, keepWatch, wake } = this.context
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
@@ -195,6 +207,13 @@ export class Scheduler {
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
       this.turns.end(side.turn, departures.length === 0)
+    }
+    const goesOn = this.ending === slot
+    if (goesOn) this.ending = undefined
+    // Its callers have had their chance to queue again, so the lane need not wait for the end of the tick.
+    if (goesOn && backlog.queuedRows > 0) {
+      this.dispatch()
+      return keepWatch()
     }
     // While calls are queued, the last connection is the flush fiber's to give.
     this.startSideJobs(backlog.queuedRows > 0 ? this.budget - 1 : this.budget)

@@ -8,10 +8,13 @@ import * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Outcome } from "../../engine/model/writer.ts"
+import { hasSpare } from "./pool.ts"
 import { makeSession, type Session } from "./session.ts"
 
-/** After this long the connection goes back whatever follows, so that others who wait for the pool get their turn. */
-const maxHoldMillis = 10
+/** After this long the connection goes back if the pool has none to spare, so that others get their turn. */
+const turnMillis = 10
+/** And after this long in any case, so that the pool can retire it. */
+const maxHoldMillis = 1000
 
 const goesOnAtOnce = new Set<Outcome["_tag"]>(["Committed", "Refused", "Regroup", "TooMany", "Screened", "Locked"])
 
@@ -19,6 +22,7 @@ interface Held {
   readonly session: Session
   readonly scope: Scope.Closeable
   readonly since: number
+  until: number
 }
 
 export class Lease {
@@ -41,23 +45,31 @@ export class Lease {
       const owner = scope = held?.scope ?? Scope.makeUnsafe()
       if (held !== undefined) return attempt(held.session)
       return Effect.flatMap(Scope.provide(this.sql.reserve, owner), (connection) => {
-        held = { session: makeSession(connection), scope: owner, since: performance.now() }
+        const since = performance.now()
+        held = { session: makeSession(connection), scope: owner, since, until: since + turnMillis }
         return attempt(held.session)
       })
     })
     return Effect.onExitPrimitive(run, (exit) => {
       const isWell = Exit.isSuccess(exit) && goesOnAtOnce.has(exit.value._tag) && !held!.session.mayBeBroken
-      if (!isWell || performance.now() - held!.since >= maxHoldMillis) return scope && Scope.close(scope, Exit.void)
+      if (!isWell || !this.mayKeep(held!)) return scope && Scope.close(scope, Exit.void)
       this.idle = held
       return undefined
     })
+  }
+
+  private mayKeep(held: Held): boolean {
+    const now = performance.now()
+    if (now < held.until - turnMillis / 2) return true
+    if (now - held.since < maxHoldMillis && hasSpare(this.sql)) held.until = now + turnMillis
+    return now < held.until
   }
 
   /** Gives the connection back, unless an attempt is using it, or `mayKeep` and it has time left, which it returns. */
   release(mayKeep: boolean): number {
     const { idle } = this
     if (idle === undefined) return Infinity
-    const left = mayKeep ? idle.since + maxHoldMillis - performance.now() : 0
+    const left = mayKeep ? idle.until - performance.now() : 0
     if (left > 0) return left
     this.idle = undefined
     this.runFork(Scope.close(idle.scope, Exit.void))

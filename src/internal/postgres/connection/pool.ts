@@ -1,5 +1,7 @@
 /** What the client shows of its pool. Only `@effect/sql-pg` has one. */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Pool from "effect/Pool"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import type { SqlClient } from "effect/sql/SqlClient"
@@ -13,12 +15,19 @@ interface Config {
 
 const configOf = (sql: SqlClient): Config => Predicate.hasProperty(sql, "config") ? sql.config as Config : {}
 
-const statsOf = (sql: SqlClient): Effect.Effect<{ readonly min: number; readonly max: number } | undefined> =>
+const statsOf = (sql: SqlClient): Effect.Effect<Pool.Stats | undefined> =>
   Predicate.hasProperty(sql, "poolStats") ? sql.poolStats as ReturnType<typeof statsOf> : Effect.undefined
 
 /** A client of another kind is trusted to have a connection for each lane. */
 export const poolSizeOf = (sql: SqlClient, lanes: number): Effect.Effect<number> =>
   Effect.map(statsOf(sql), (stats) => stats?.max ?? (Predicate.hasProperty(sql, "pglite") ? 1 : lanes))
+
+/** Whether the pool could lend a connection at once. */
+export const hasSpare = (sql: SqlClient): boolean => {
+  const exit = Effect.runSyncExit(statsOf(sql))
+  const stats = Exit.isSuccess(exit) ? exit.value : undefined
+  return stats !== undefined && stats.pending === 0 && stats.used + stats.acquiring < stats.max
+}
 
 export const databaseName = (sql: SqlClient): string | undefined => {
   const { database, url } = configOf(sql)

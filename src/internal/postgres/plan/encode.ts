@@ -42,7 +42,7 @@ const untypedText = (value: Present): string => {
   return `{${items.join(",")}}`
 }
 
-export const needsEscape = (text: string): boolean => text.includes(`"`) || text.includes("\\")
+const needsEscape = (text: string): boolean => text.includes(`"`) || text.includes("\\")
 
 /** Quotes text as an element of an array, a field of a composite or a bound of a range. */
 export const quoted = (text: string): string => `"${needsEscape(text) ? text.replace(/["\\]/g, "\\$&") : text}"`

@@ -4,7 +4,8 @@ import type { Binding } from "../catalog/binding.ts"
 import type { Column } from "../catalog/relation.ts"
 import { firstUserOid, quote, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
-import { encode, needsEscape, quoted } from "./encode.ts"
+import { columnArray, mayHoldNull } from "./arrays.ts"
+import { encode } from "./encode.ts"
 import type { Guards, Reliance } from "./guard.ts"
 
 export interface InsertOptions {
@@ -156,7 +157,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   })
   const reliances: Array<Reliance> = ["behaviour", ...options.reliances ?? []]
   if (mixed) reliances.push("defaults")
-  if (params.values.some((literal) => typeof literal === "string" && literal.includes("NULL"))) reliances.push("nulls")
+  if (params.values.some((literal) => typeof literal === "string" && mayHoldNull(literal))) reliances.push("nulls")
   if (options.sorted) reliances.push("columns")
   const guard = options.guards.ofTable(binding, reliances)
   const conditions = [
@@ -185,7 +186,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
 export const arrayOf = ({ columns }: Binding, rows: ReadonlyArray<Row>, cell: number, params: Params): string => {
   const { type } = columns[cell]
   // `unnest` would flatten an array of arrays, so those travel as text.
-  const literal = params.add(textArray(rows, cell, columns[cell], type.arraySql && type.delimiter))
+  const literal = params.add(columnArray(rows, cell, type))
   return type.arraySql === undefined
     ? system`unnest(${literal}::text[])::${type.sql}`
     : system`unnest(${literal}::${type.arraySql})`
@@ -219,20 +220,6 @@ const survey = (binding: Binding, rows: ReadonlyArray<Row>) => {
     if (column.default !== null || binding.upsert?.assignments?.some(({ source }) => source === cell)) sparse.push(cell)
   })
   return { cells, mixed, sparse }
-}
-
-/** The text of an array that has each row's value in this cell. */
-export const textArray = (rows: ReadonlyArray<Row>, cell: number, { type }: Column, delimiter = ","): string => {
-  const texts = new Array<string | null>(rows.length)
-  let isPlain = true
-  for (let i = 0; i < rows.length; i++) {
-    const value = rows[i][cell]
-    const text = texts[i] = value === undefined || value === null ? null : encode(value, type)
-    isPlain &&= text !== null && (typeof value === "number" || !needsEscape(text))
-  }
-  // Quoting through the separator makes no string for each item.
-  if (isPlain) return `{"${texts.join(`"${delimiter}"`)}"}`
-  return `{${texts.map((text) => text === null ? "NULL" : quoted(text)).join(delimiter)}}`
 }
 
 /** For each row, a digit for each sparse cell: 1 if the row omits it. */

@@ -1,30 +1,19 @@
 /** Makes the plan for an attempt, or finds one that was made earlier. */
 import type { Call } from "../../engine/model/call.ts"
 import { lockMillis } from "../../engine/model/lockWait.ts"
-import type { Attempt } from "../../engine/model/writer.ts"
 import { Unencodable } from "../../row/value.ts"
 import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
-import { parametersOf } from "./insert.ts"
 import { makePlan, type Plan, type Stage } from "./plan.ts"
-import { shapeOf, type Style } from "./segments.ts"
-
-type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
+import type { Style } from "./segments.ts"
+import { fillingOf, isUsual, type Needs, Templates } from "./templates.ts"
 
 const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passesOthers: false }
-
-const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === usual.lockMillis
-
-const isSingle = ({ rows, settings, sinkPart }: Call, needs: Needs): boolean =>
-  rows.length === 1 && sinkPart === undefined && settings === undefined && isUsual(needs) && !needs.passesOthers
-
-const maxShapes = 64
 
 export class Lookahead {
   /** Made while the server was busy with a stream's last chunk. By the very array of the rows, which by then is complete. */
   private readonly ready = new WeakMap<Call["rows"], { readonly profile: Profile; readonly plan: Plan }>()
-  /** Plans for one row, by the cells that it has. Only their parameters differ from row to row. */
-  private readonly single = new WeakMap<Profile, Map<string, Plan>>()
+  private readonly templates = new Templates()
   private readonly catalog: Catalog
   private readonly predicts: boolean
 
@@ -55,43 +44,36 @@ export class Lookahead {
         lockMillis: pipelines ? lockMillis : undefined,
         mustNotStall
       })
-    const binding = calls.length === 1 && style === "arrays" && isUsual(needs) && stage === undefined
-        && calls[0].settings === undefined
-      ? bindingOf(calls[0], profiles)
-      : undefined
+    const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
     try {
       if (binding === undefined) return make()
-      const [{ rows, sinkPart }] = calls
-      if (sinkPart === undefined) {
-        return this.known(calls[0], binding, needs) ?? this.remember(calls[0], binding, needs, make())
+      const [{ rows, settings, sinkPart }] = calls
+      if (sinkPart !== undefined) {
+        const ready = calls.length === 1 && settings === undefined && isUsual(needs) ? this.ready.get(rows) : undefined
+        return ready?.profile === binding ? ready.plan : make()
       }
-      const ready = this.ready.get(rows)
-      return ready?.profile === binding ? ready.plan : make()
+      const filling = fillingOf(calls, binding, needs)
+      const known = filling && this.templates.fill(binding, filling)
+      if (known !== undefined) return known
+      const plan = make()
+      if (filling !== undefined) this.templates.remember(binding, filling, plan)
+      return plan
     } catch (thrown) {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
   }
 
-  /** The plan for a call of one row, if one like it has been planned before, and its values fit. */
-  known(call: Call, binding: Binding, needs: Needs): Plan | undefined {
-    const [row] = call.rows
-    const plan = isSingle(call, needs) ? this.single.get(binding)?.get(shapeOf(row, row.keys())) : undefined
+  /** The plan for the calls, if there is a template for them, and their values fit. */
+  known(calls: ReadonlyArray<Call>, binding: Binding, needs: Needs): Plan | undefined {
+    if (!this.templates.has(binding)) return undefined
     try {
-      return plan && { ...plan, queries: [{ sql: plan.queries[0].sql, params: parametersOf(binding, row) }] }
+      const filling = fillingOf(calls, binding, needs)
+      return filling && this.templates.fill(binding, filling)
     } catch (thrown) {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
-  }
-
-  private remember(call: Call, binding: Binding, needs: Needs, plan: Plan): Plan {
-    const [row] = call.rows
-    const plans = this.single.get(binding) ?? this.single.set(binding, new Map()).get(binding)!
-    if (isSingle(call, needs) && plan.queries.length === 1 && plans.size < maxShapes) {
-      plans.set(shapeOf(row, row.keys()), plan)
-    }
-    return plan
   }
 
   planAhead(call: Call): void {

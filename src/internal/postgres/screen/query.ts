@@ -3,7 +3,7 @@ import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { quote, quoteText, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
-import { textArray } from "../plan/insert.ts"
+import { textArray } from "../plan/arrays.ts"
 import type { Constraints } from "./constraints.ts"
 
 /** What to look for. Each costs time, so a screen looks only for the kinds that the table has lately shown. */
@@ -39,7 +39,7 @@ export const screenQuery = (
       if (isUsed) values.push(`NULL::${column.type.sql} AS ${quote(column.name)}`)
       continue
     }
-    sources.push(system`unnest($${params.push(textArray(rows, cell, column))}::text[]) AS v${cell}`)
+    sources.push(system`unnest($${params.push(textArray(rows, cell, column.type))}::text[]) AS v${cell}`)
     const isValid = mayBeUnfit ? system`pg_input_is_valid(v${cell}, ${quoteText(column.declared)})` : "true"
     if (mayBeUnfit) validities.push(`NOT ${isValid}`)
     if (isUsed) values.push(`CASE WHEN ${isValid} THEN v${cell}::${column.declared} END AS ${quote(column.name)}`)

@@ -15,7 +15,7 @@ import type { Style } from "../plan/segments.ts"
 import { mayBeOurs, mayBeStale } from "./blame.ts"
 import { commit, type Sequel } from "./commit.ts"
 import type { Database } from "./database.ts"
-import { expressPlan, sendExpress } from "./express.ts"
+import { expressFor, type GeneralWay, type Refused, sendExpress } from "./express.ts"
 import { type Ask, isAlone, orFinal } from "./lookups.ts"
 import { oneByOne } from "./plainly.ts"
 import { type Request, Requests } from "./requests.ts"
@@ -29,31 +29,47 @@ type Next = Outcome | Style
  * generator closure a map in the old generation, which would keep every row of
  * every flush alive until the next full collection.
  */
-export class Attempts {
+export class Attempts implements GeneralWay {
   private style: Style = "arrays"
-  private readonly requests: Requests
+  private planning: Requests | undefined
   private readonly database: Database
   private readonly slot: number
   private readonly lease: Lease
 
   constructor(database: Database, slot: number, lease: Lease) {
-    this.requests = new Requests(database)
     this.lease = lease
     this.database = database
     this.slot = slot
   }
 
-  readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> => {
-    const { database } = this
-    const generalWay = (session: Session) =>
-      Effect.map(Effect.gen(() => this.writeOn(session, calls, attempt)), (outcome) => this.ended(outcome))
-    const express = calls.length === 1 ? expressPlan(database, calls[0], attempt) : undefined
-    const sent = this.lease.use(
-      express === undefined
-        ? generalWay
-        : (session) => sendExpress(database, session, calls, express, attempt, generalWay)
+  readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
+    Effect.catch(
+      this.lease.use((session) => {
+        const { database } = this
+        const express = session.pipelines ? expressFor(database, calls, attempt) : undefined
+        return express !== undefined && attempt.isStillWanted() && attempt.isInTurn()
+          ? sendExpress(database, session, calls, express, attempt, this)
+          : Effect.map(
+            Effect.gen(() => this.writeOn(session, calls, attempt, this.style)),
+            (outcome) => this.ended(outcome)
+          )
+      }),
+      (error) => Effect.succeed(this.ended(classify(error, calls)))
     )
-    return Effect.catch(sent, (error) => Effect.succeed(this.ended(classify(error, calls))))
+
+  secondLook(session: Session, request: Request, attempt: Attempt, error: SqlError, refused: Refused) {
+    const calls = request.operations
+    return Effect.flatMap(
+      Effect.gen(() => this.afterRefusal(session, calls, request, this.style, error, refused)),
+      (next): Effect.Effect<Outcome, SqlError> =>
+        typeof next === "string"
+          ? Effect.map(Effect.gen(() => this.writeOn(session, calls, attempt, next)), (outcome) => this.ended(outcome))
+          : Effect.succeed(next)
+    )
+  }
+
+  private get requests(): Requests {
+    return this.planning ??= new Requests(this.database)
   }
 
   private ended(outcome: Outcome): Outcome {
@@ -67,7 +83,8 @@ export class Attempts {
   private *writeOn(
     session: Session,
     calls: ReadonlyArray<Call>,
-    attempt: Attempt
+    attempt: Attempt,
+    style: Style
   ): Effect.fn.Return<Outcome, SqlError> {
     const { ledger } = this.database
     if (ledger?.isOpen === false) {
@@ -80,7 +97,7 @@ export class Attempts {
     if (streams.length > 0 && (isStaged || calls.some(({ settings }) => !areSame(settings, calls[0].settings)))) {
       return { _tag: "Regroup", alone: new Set(streams) }
     }
-    let next: Next = this.style
+    let next: Next = style
     while (typeof next === "string") {
       next = yield* (!isStaged
         ? this.writeFlat(session, calls, attempt, next)
@@ -206,8 +223,6 @@ export class Attempts {
     return isCheckpoints ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error]
   }
 }
-
-type Refused = Extract<Outcome, { readonly _tag: "Refused" }>
 
 /** A refusal comes with its error, for a second look. */
 type Sent = readonly [outcome: Outcome, error?: undefined] | readonly [outcome: Refused, error: SqlError]

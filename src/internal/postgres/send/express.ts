@@ -1,8 +1,10 @@
 /**
- * The short way for a call of one row whose plan is known, on a connection that is at hand. When most rows are bad,
- * or each table has just one, every call comes this way, and must cost no more than a direct INSERT.
+ * The short way, for the usual flush: rows of one table whose plan has a template. It is one prepared statement, with no
+ * grouping, planning or generator. These hold:
  *
- * It sends exactly what the general way would. Any failure that needs a second look is left to that way.
+ * - It sends exactly what the general way would, guard included, so a stale template fails before it writes.
+ * - It is in doubt from just before the statement is sent until there is proof of rollback.
+ * - It decides only what needs no further question. Any other refusal goes to the general way's `secondLook`.
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
@@ -11,32 +13,53 @@ import type { Attempt, Outcome } from "../../engine/model/writer.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { provesRollback } from "../connection/rollback.ts"
 import type { Session } from "../connection/session.ts"
-import { classify, isLockTimeout, serverError } from "../connection/sqlstate.ts"
+import { anonymous, classify, isLockTimeout, serverError } from "../connection/sqlstate.ts"
 import type { Plan } from "../plan/plan.ts"
 import { mayBeOurs, mayBeStale } from "./blame.ts"
 import type { Database } from "./database.ts"
 import { isAlone, noteUse } from "./lookups.ts"
+import type { Request } from "./requests.ts"
 
-/** `undefined` if the call cannot go this way. */
-export const expressPlan = ({ catalog, ledger, lookahead }: Database, call: Call, attempt: Attempt) => {
-  if (ledger !== undefined || attempt.onlyScreens || call.target._tag !== "Table") return undefined
-  const binding = catalog.cached(call.target) as Binding | undefined
-  const plan = binding && lookahead.known(call, binding, attempt)
-  if (plan === undefined || plan.needsBlock) return undefined
+export interface Express {
+  readonly binding: Binding
+  readonly plan: Plan
+}
+
+export type Refused = Extract<Outcome, { readonly _tag: "Refused" }>
+
+export interface GeneralWay {
+  secondLook(
+    session: Session,
+    request: Request,
+    attempt: Attempt,
+    error: SqlError,
+    refused: Refused
+  ): Effect.Effect<Outcome, SqlError>
+}
+
+/** `undefined` if the calls cannot go this way. */
+export const expressFor = (
+  { catalog, ledger, lookahead }: Database,
+  calls: ReadonlyArray<Call>,
+  attempt: Attempt
+): Express | undefined => {
+  const { target } = calls[0]
+  if (ledger !== undefined || attempt.onlyScreens || target._tag !== "Table") return undefined
+  const binding = catalog.cached(target) as Binding | undefined
+  const plan = binding && lookahead.known(calls, binding, attempt)
+  if (plan === undefined) return undefined
   if (isAlone(binding!)) noteUse(binding!)
   return { binding: binding!, plan }
 }
 
-/** `generalWay` is taken once the statement is known to have written nothing. */
 export const sendExpress = (
-  { lockTimeout, screens }: Database,
+  database: Database,
   session: Session,
   calls: ReadonlyArray<Call>,
-  { binding, plan }: { readonly binding: Binding; readonly plan: Plan },
+  { binding, plan }: Express,
   attempt: Attempt,
-  generalWay: (session: Session) => Effect.Effect<Outcome, SqlError>
+  general: GeneralWay
 ): Effect.Effect<Outcome, SqlError> => {
-  if (!session.pipelines || !attempt.isStillWanted() || !attempt.isInTurn()) return generalWay(session)
   attempt.statements++
   attempt.started = attempt.inDoubt = true
   return Effect.matchEffect(session.query(plan.queries[0]), {
@@ -44,21 +67,17 @@ export const sendExpress = (
     onFailure: (error) =>
       Effect.flatMap(provesRollback(session, error, "implicit"), (isProven): Effect.Effect<Outcome, SqlError> => {
         const outcome = classify(error, calls)
-        if (!isProven) return Effect.succeed({ _tag: "Lost", error, ifNotCommitted: outcome })
+        const isOurTimeout = plan.limitsLocks && isLockTimeout(error)
+        if (!isProven) return Effect.succeed({ _tag: "Lost", error: anonymous(error), ifNotCommitted: outcome })
         attempt.inDoubt = false
-        if (serverError(error)?.code === "25006") return generalWay(session)
+        if (serverError(error)?.code === "25006") return Effect.as(database.discard(session), outcome)
         if (outcome._tag !== "Refused") return Effect.succeed(outcome)
-        if (plan.limitsLocks && isLockTimeout(error)) {
-          return Effect.map(lockTimeout(session), (millis) => ({
-            _tag: "Locked",
-            error,
-            blocked: new Set(calls),
-            lockTimeout: millis
-          }))
+        if (calls.length > 1 || isOurTimeout || mayBeStale(error, calls) || mayBeOurs(error, calls[0])) {
+          const request = { operations: calls, profiles: new Map([[calls[0].target, binding]]), plan }
+          return general.secondLook(session, request, attempt, error, outcome)
         }
-        return mayBeStale(error, calls) || mayBeOurs(error, calls[0])
-          ? generalWay(session)
-          : Effect.succeed({ _tag: "Refused", cause: outcome.cause, isPredictable: screens.learn(binding, error) })
+        const isPredictable = database.screens.learn(binding, error)
+        return Effect.succeed({ _tag: "Refused", cause: outcome.cause, isPredictable })
       })
   })
 }
