@@ -14,7 +14,7 @@ export const allTogether: Approach = { screens: false, size: Infinity }
 /** With fewer failures than this to be expected in an attempt, it pays just to try. */
 const negligible = 0.3
 /** Above this rate, hardly any group passes, and every call is better off alone. */
-const hopeless = 0.12
+const hopeless = 0.07
 /** A screen costs about as much as sending this many calls alone. */
 const leastGain = 10
 /** Older failures fade once there are more than this. */
@@ -55,7 +55,8 @@ export class History {
   }
 
   isTroubled(calls: number): boolean {
-    return calls * this.rateOf(this.failures) >= negligible
+    const rate = this.rateOf(this.failures)
+    return rate > hopeless || calls * rate >= negligible
   }
 
   approach(calls: number): Approach {

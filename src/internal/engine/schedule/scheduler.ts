@@ -69,6 +69,9 @@ export class Scheduler {
     // Even if it is past: the pause may have ended since `dispatch` looked.
     let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
     const oldest = backlog.peek()
+    if ((oldest !== undefined || !this.side.isEmpty) && this.running === this.budget - 1 && this.keepsLastConnection) {
+      deadline = Math.min(deadline, this.firstStart + stallMillis)
+    }
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
       if (slot !== undefined && this.mayBePassed(slot)) deadline = Math.min(deadline, slot.startedAt + stallMillis)
@@ -81,9 +84,9 @@ export class Scheduler {
   dispatch(): void {
     this.isDispatching = true
     this.releaseStalledLanes()
-    if (!this.lanesGoFirst) this.startSideJobs(this.budget)
+    if (!this.lanesGoFirst) this.startSideJobs(0)
     this.startFlushes()
-    this.startSideJobs(this.budget)
+    this.startSideJobs(0)
     this.isDispatching = false
   }
 
@@ -109,8 +112,24 @@ export class Scheduler {
   private get hasFreeLane(): boolean {
     const { limits, writer } = this.context
     if (this.lanes >= limits.concurrency || this.running >= writer.poolSize) return false
-    return this.running < this.budget || this.running === this.lanes
+    return this.hasConnection(0) || this.running === this.lanes
       || this.slots.every((slot) => slot === undefined || slot.lines.length > 0 || slot.side?.turn !== undefined)
+  }
+
+  private hasConnection(spare: number): boolean {
+    const left = this.budget - spare - this.running
+    return left > 1 || (left === 1 && !this.keepsLastConnection)
+  }
+
+  /** A job on the last connection must not stall, which triples its cost. It is better to wait, unless others have. */
+  private get keepsLastConnection(): boolean {
+    const { backlog, limits, now } = this.context
+    return this.budget > limits.concurrency + 2 && backlog.lastChangeOfSubject > 1
+      && now() - this.firstStart < stallMillis
+  }
+
+  private get firstStart(): number {
+    return this.slots.reduce((first, slot) => Math.min(first, slot?.startedAt ?? first), Infinity)
   }
 
   private get orderAhead(): Order {
@@ -155,10 +174,11 @@ export class Scheduler {
       : allTogether
   }
 
-  private startSideJobs(upTo: number): void {
+  /** Leaves `spare` connections unused. */
+  private startSideJobs(spare: number): void {
     if (this.isStarting || this.side.isEmpty) return
     this.isStarting = true
-    while (this.running < upTo && !this.isStopped) {
+    while (this.hasConnection(spare) && !this.isStopped) {
       const next = this.side.next(
         Math.max(1, this.budget - 1),
         this.side.blocked > 0 ? this.turns.available : undefined
@@ -216,7 +236,7 @@ export class Scheduler {
       return keepWatch()
     }
     // While calls are queued, the last connection is the flush fiber's to give.
-    this.startSideJobs(backlog.queuedRows > 0 ? this.budget - 1 : this.budget)
+    this.startSideJobs(backlog.queuedRows > 0 ? 1 : 0)
     wake()
   }
 

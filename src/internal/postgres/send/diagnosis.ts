@@ -13,7 +13,7 @@ import type { Database } from "./database.ts"
 type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
 
 /** Halving finds a bad call among fewer than this as quickly as a screen does. */
-const leastToScreen = 4
+const leastToScreen = 8
 /** A second screen finds the rows that another lane has committed since the first, or another kind of trouble. */
 const maxScreens = 3
 
