@@ -327,3 +327,27 @@ dbTest("on a pool of one, no blocked call is forgotten between its turns", funct
   yield* Effect.andThen(Effect.sleep(3000), lock.release)
   expect(yield* Fiber.joinAll(fibers)).toEqual(many(8, 1))
 })
+
+dbTest("a call does not pass a held one that a migration has tied to it", function*(db) {
+  yield* db.run(
+    "CREATE TABLE p (k int PRIMARY KEY, n int)",
+    "CREATE TABLE b (k int PRIMARY KEY REFERENCES p, n int)",
+    "CREATE TABLE c (k int PRIMARY KEY, n int)",
+    "CREATE TABLE d (k int PRIMARY KEY, n int)"
+  )
+  const [p, b, c, d] = ["p", "b", "c", "d"].map((name) =>
+    looseTable(name, ["k", "n"], { onConflict: { target: ["k"], update: ["n"] } })
+  )
+  const batcher = yield* Batcher.make()
+  yield* together([p, b, c, d].map((table) => batcher.insert(table, { k: 1, n: 0 })))
+  yield* db.run(...trigger("BEFORE INSERT", "b", "NEW.n := (SELECT count(*) FROM c)"))
+  const { release } = yield* holding(db, "SELECT FROM p FOR UPDATE")
+  const blocked = yield* start(batcher.insert(p, { k: 1, n: 1 }))
+  yield* batcher.insert(d, { k: 2 })
+  const held = yield* start(batcher.insert(b, { k: 1, n: 0 }))
+  const later = yield* start(batcher.insert(c, { k: 2 }))
+  yield* Effect.timeoutOption(Fiber.await(later), 500)
+  yield* release
+  yield* Fiber.joinAll([blocked, held, later])
+  expect(yield* db.select("SELECT n FROM b")).toEqual([1])
+})

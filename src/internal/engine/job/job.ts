@@ -89,12 +89,14 @@ export class Job implements Steps {
       && part.some(({ subject }) =>
         this.attemptedAt - (histories.get(subject)?.lockedAt ?? -Infinity) < lockMemoryMillis
       )
+    const passed = part.some(hasPassed) ? [...new Set(part.flatMap((call) => [...call.passed?.keys() ?? []]))] : []
     const attempt: Attempt = this.attempt = {
       onlyScreens: this.screens,
       expectsLock,
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
-      passesOthers: !claims.isEmpty || part.some(hasPassed),
+      passesOthers: !claims.isEmpty || passed.length > 0,
+      passed,
       isStillWanted: () => !part.some(isUnwanted),
       isInTurn: () => !part.some(this.mustWait),
       statements: 0,

@@ -49,6 +49,8 @@ export interface Attempt {
   readonly mustNotStall: boolean
   /** Its calls may be passing earlier ones, on the word of `relate`, which must therefore be up to date. */
   readonly passesOthers: boolean
+  /** The subjects of the earlier calls that they have passed. */
+  readonly passed: ReadonlyArray<Subject>
   /** These two are to be asked just before sending. If either is not so, the outcome is `Regroup`. */
   readonly isStillWanted: () => boolean
   readonly isInTurn: () => boolean

@@ -45,6 +45,7 @@ export const expressFor = (
 ): Express | undefined => {
   const { target } = calls[0]
   if (ledger !== undefined || attempt.onlyScreens || target._tag !== "Table") return undefined
+  if (attempt.passed.some((subject) => subject !== target)) return undefined
   const binding = catalog.cached(target) as Binding | undefined
   const plan = binding && lookahead.known(calls, binding, attempt)
   if (plan === undefined) return undefined

@@ -80,7 +80,7 @@ export class Lookups {
     return changed
   }
 
-  private *confirm(ask: Ask, subject: Subject) {
+  *confirm(ask: Ask, subject: Subject) {
     const learnt = this.confirmed?.get(subject)
       ?? (yield* orFinal(this.catalog.current(ask(subject), subject as Layout | Command)))
     this.confirmed = (this.confirmed ?? new Map()).set(subject, learnt)

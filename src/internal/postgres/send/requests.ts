@@ -59,6 +59,10 @@ export class Requests {
     const profiles = new Map<Subject, Profile>()
     const misfits = yield* this.lookups.fill(ask, operations, profiles, hasCompany)
     if (misfits !== undefined) return { _tag: "Blamed", errors: misfits }
+    // A migration may have tied a passed call's table to these, and that call has yet to run a guard.
+    for (const subject of hasBegun ? [] : attempt.passed) {
+      if (subject._tag !== "Several" && !profiles.has(subject)) yield* this.lookups.confirm(ask, subject)
+    }
     for (const [subject, profile] of profiles) {
       const log = hasCompany ? this.database.explain(subject, profile) : undefined
       if (log !== undefined) yield* log
