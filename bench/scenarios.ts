@@ -1,14 +1,12 @@
 /** What is measured. */
 import { Effect, Stream } from "effect"
-import { execFile, spawn } from "node:child_process"
+import { spawn } from "node:child_process"
 import { once } from "node:events"
-import * as fs from "node:fs/promises"
 import { Readable } from "node:stream"
 import { pipeline } from "node:stream/promises"
-import { promisify } from "node:util"
-import { scratchFolder } from "../test/support/server.ts"
 import { contest, median, rate, type Run, type Scenario } from "./contest.ts"
 import { closedLoop, openLoop, timed } from "./drivers.ts"
+import { loadScenarios } from "./load.ts"
 import { lockScenarios } from "./locks.ts"
 import { connect, makeBatcher, makeRivals, type Rival, tableOf } from "./rivals.ts"
 import { serviceScenarios } from "./services.ts"
@@ -115,33 +113,6 @@ const sink: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server })
   }, rounds)
 })
 
-/** Whole commands, start-up included. */
-const load: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
-  const folder = yield* Effect.acquireRelease(
-    Effect.promise(scratchFolder),
-    (made) => Effect.promise(() => fs.rm(made, { recursive: true }))
-  )
-  const file = `${folder}/users.csv`
-  yield* Effect.promise(() => fs.writeFile(file, `name,balance,created_date\n${csvOf(0, bulkRows)}`))
-  const command = (program: string, ...args: Array<string>) => () =>
-    timed(bulkRows, () => promisify(execFile)(program, args))
-  const hasPsql = yield* Effect.isSuccess(Effect.tryPromise(command("psql", "--version")))
-  return yield* contest(yield* connect(server.url), users, {
-    "pg-batcher load": command(
-      process.execPath,
-      "dist/cli/main.js",
-      "load",
-      file,
-      "--table",
-      "users",
-      "--url",
-      server.url
-    ),
-    ...hasPsql
-      && { "psql \\copy": command("psql", "-X", server.url, "-c", `\\copy ${copy} '${file}' (FORMAT csv, HEADER)`) }
-  }, rounds)
-})
-
 /** In each, the first contender is the one that the others are compared with. */
 export const scenarios: Readonly<Record<string, Scenario>> = {
   "1 caller": callers(1, users, everyone),
@@ -165,7 +136,7 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "fixed rate": fixedRate,
   "queue depth": depth,
   "sink": sink,
-  "load": load
+  ...loadScenarios
 }
 
 /** Each kind of refusal, from no bad rows to nothing else, under few callers and under many. */

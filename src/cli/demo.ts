@@ -1,5 +1,4 @@
 /** `pg-batcher demo`: the batcher as a standalone Effect program. */
-import * as Command from "effect/cli/Command"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
@@ -7,7 +6,7 @@ import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 import { SqlClient } from "effect/sql/SqlClient"
 import { Batcher, Table } from "../index.ts"
-import { clientLayer, urlFlag } from "./connection.ts"
+import { clientLayer } from "./connect/client.ts"
 import { Refusal, serverSays } from "./refusal.ts"
 import { grouped, say } from "./terminal.ts"
 
@@ -96,11 +95,11 @@ const embedded = Layer.unwrap(Effect.tryPromise({
     })
 }))
 
-export const demo = Command.make("demo", { url: urlFlag }, ({ url }) => {
+export const demo = (url: string | undefined): Effect.Effect<void, unknown> => {
   const client: Layer.Layer<SqlClient, unknown> = url === undefined ? embedded : clientLayer(url)
   return Effect.gen(function*() {
     const users = Table.make("users", { schema: yield* scratchSchema, row: User })
     yield* twoCalls(users)
     yield* crowd(users)
   }).pipe(Effect.scoped, Effect.provide(client))
-}).pipe(Command.withDescription("Show the batcher at work, on your server or on embedded PGlite"))
+}

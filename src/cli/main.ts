@@ -9,7 +9,8 @@ import * as Logger from "effect/Logger"
 import * as Runtime from "effect/Runtime"
 import { readFileSync } from "node:fs"
 import { setFlagsFromString } from "node:v8"
-import { demo } from "./demo.ts"
+import { urlFlag } from "./connect/client.ts"
+import { presenterLayer } from "./help.ts"
 import { load } from "./load/command.ts"
 import { platformLayer, runMain } from "./platform.ts"
 import { explain } from "./refusal.ts"
@@ -33,13 +34,20 @@ const report = (cause: Cause.Cause<unknown>) =>
     if (!Cause.hasInterruptsOnly(cause) && !CliError.isCliError(error)) warn(`pg-batcher: ${explain(error)}`)
   })
 
+// Imported late, since a load starts sooner without the batcher.
+const demo = Command.make(
+  "demo",
+  { url: urlFlag },
+  ({ url }) => Effect.flatMap(Effect.promise(() => import("./demo.ts")), (module) => module.demo(url))
+).pipe(Command.withDescription("Show the batcher at work, on your server or on embedded PGlite"))
+
 const program = Command.make("pg-batcher").pipe(
   Command.withDescription("Write rows to PostgreSQL in batches"),
   Command.withSubcommands([demo, load]),
   Command.run({ version }),
   Effect.tapCause(report),
   Effect.provideService(Console.Console, maskingConsole),
-  Effect.provide([platformLayer, Logger.layer([Logger.make(({ message }) => warn(String(message)))])])
+  Effect.provide([platformLayer, presenterLayer, Logger.layer([Logger.make(({ message }) => warn(String(message)))])])
 )
 
 runMain(program, {

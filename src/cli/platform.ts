@@ -19,12 +19,15 @@ import * as Terminal from "effect/Terminal"
 import * as readline from "node:readline"
 
 const signals = ["SIGINT", "SIGTERM"] as const
+/** A finalizer may wait on a server that no longer answers. */
+const maxStopMillis = 5000
 
 /** Runs the program, and interrupts it on a signal so that its finalizers run. */
 export const runMain = Runtime.makeRunMain(({ fiber, teardown }) => {
   let wasSignalled = false
   const interrupt = () => {
     wasSignalled = true
+    setTimeout(() => process.exit(process.exitCode ?? 1), maxStopMillis).unref()
     fiber.interruptUnsafe(fiber.id)
   }
   for (const signal of signals) process.on(signal, interrupt)

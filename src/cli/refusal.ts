@@ -2,7 +2,7 @@
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
-import { serverError } from "../internal/toolkit.ts"
+import { type ErrorFields, serverError } from "../internal/toolkit.ts"
 
 /** The command cannot go on. */
 export class Refusal extends Data.TaggedError("Refusal")<{ readonly message: string }> {}
@@ -37,3 +37,7 @@ export const explain = (error: unknown): string => {
   const remedy = error.reason._tag === "AuthorizationError" ? " Grant the privilege, or connect as another role." : ""
   return `PostgreSQL: ${serverSays(error)}.${remedy}`
 }
+
+/** Why the server refused a row. */
+export const reasonOf = ({ code, detail, message }: Pick<ErrorFields, "code" | "detail" | "message">): string =>
+  `${message} (SQLSTATE ${code})${!detail || detail.startsWith("Failing row") ? "" : `: ${detail}`}`

@@ -32,6 +32,6 @@ export const maskingConsole: Console.Console = {
   error: (...parts: ReadonlyArray<unknown>) => console.error(withoutPasswords(parts.join(" ")))
 }
 
-export const grouped = (count: number): string => Math.round(count).toLocaleString("en-US")
+export const grouped = (count: number): string => String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ",")
 
 export const excerpt = (text: string, length = 60): string => text.length > length ? `${text.slice(0, length)}…` : text

@@ -37,3 +37,21 @@ for (const [name, quit] of [["Ctrl-C", (stdin) => stdin.write("\x03")], ["the en
       expect((yield* wizard.result).stdout).toMatch(/cancelled/i)
     }))
 }
+
+it.live("help fits the terminal, and breaks no word", () =>
+  Effect.gen(function*() {
+    const help = (COLUMNS) => Effect.map(startCli(["load", "--help"], { COLUMNS }).result, ({ stdout }) => stdout)
+    const [narrow, wide] = [yield* help("60"), yield* help("120")]
+    expect(narrow.split("\n").filter((line) => line.length > 60)).toEqual([])
+    expect(narrow.split(/\s+/)).toEqual(wide.split(/\s+/))
+  }))
+
+for (const [args, message] of [
+  [["--tabel", "t"], "Unrecognized flag: --tabel in command pg-batcher load. Did you mean --table?"],
+  [["--table", "t", "--format", "xml"], `Invalid value for flag --format: "xml".`]
+]) {
+  it.live(`a wrong flag gets one line: ${message}`, () =>
+    Effect.map(startCli(["load", "file", ...args]).result, ({ status, stderr, stdout }) => {
+      expect([status, stdout, stderr.split("\n")]).toEqual([1, "", [expect.stringContaining(message), ""]])
+    }))
+}

@@ -9,7 +9,7 @@ import { startServer } from "./server.ts"
 
 const peers = ["effect", "@effect/sql-pg"]
 /** All that a user without the optional PGlite gets, so that no network client can slip in. */
-const required = [...peers, "effect-pg-batcher", "csv-parse", "iconv-lite", "safer-buffer"]
+const required = [...peers, "effect-pg-batcher", "iconv-lite", "safer-buffer", "pg-connection-string", "pgpass"]
 const optional = ["@effect/sql-pglite", "@electric-sql/pglite"]
 const maxAddedBytes = 6_000_000
 const demoResult = /2,999 callers were told: 1 row/

@@ -3,7 +3,7 @@ import * as Argument from "effect/cli/Argument"
 import type * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Option from "effect/Option"
-import { urlFlag } from "../connection.ts"
+import { urlFlag } from "../connect/client.ts"
 
 const optional = <A>(flag: Flag.Flag<A>, description: string) =>
   flag.pipe(Flag.withDescription(description), Flag.optional, Flag.map(Option.getOrUndefined))
@@ -21,12 +21,13 @@ const atLeast = (name: string, least: number) =>
 
 export const parameters = {
   file: Argument.String("file").pipe(
-    Argument.withDescription("A CSV, TSV or NDJSON file, perhaps gzipped; - for stdin")
+    Argument.withDescription("A CSV, TSV, COPY text or NDJSON file, perhaps gzipped; - for stdin")
   ),
   table: Flag.String("table").pipe(Flag.withDescription("The table to load into, as NAME or SCHEMA.NAME")),
   url: urlFlag,
   map: repeated("map", "Load a header into a column of another name, as HEADER=COLUMN; repeatable"),
   skip: repeated("skip", "Leave out the file's column with this header; repeatable"),
+  skipUnknown: toggle("skip-unknown", "Leave out each header that names no column"),
   columns: optional(list("columns"), "The file has no header line, and these are its columns, separated by commas"),
   headerLine: optional(atLeast("header-line", 1), "The number of the header's line. Default: detected"),
   onConflict: optional(Flag.Literals("on-conflict", ["ignore", "update"]), "Skip or update rows whose key is taken"),
@@ -34,11 +35,18 @@ export const parameters = {
   rejects: optional(Flag.String("rejects"), "Write every rejected row to this file, as NDJSON"),
   maxRejects: optional(atLeast("max-rejects", 0), "Stop when more rows than this have been rejected"),
   resume: optional(Flag.String("resume"), "Record progress under this ID; the same command then finishes the load"),
-  dryRun: toggle("dry-run", "Show the detected format and the mapping, and write nothing"),
+  dryRun: toggle("dry-run", "Show the format, the mapping and each cell that would not parse, and write nothing"),
+  singleTransaction: toggle("single-transaction", "Load everything, or nothing if any row is rejected"),
+  keepSequences: toggle("keep-sequences", "Do not move sequences past the ids that were loaded"),
   json: toggle("json", "Print the summary as JSON"),
-  format: optional(Flag.Literals("format", ["csv", "tsv", "ndjson"]), "Default: detected"),
+  format: optional(
+    Flag.Literals("format", ["csv", "tsv", "text", "ndjson"]),
+    "text is the format of COPY and of MySQL's INTO OUTFILE. Default: detected"
+  ),
   encoding: optional(Flag.String("encoding"), "Such as utf-8, utf-16le, windows-1251 or shift_jis. Default: detected"),
   delimiter: optional(Flag.String("delimiter"), "One character, or tab. Default: detected"),
+  quote: optional(Flag.String("quote"), "The character that quotes a cell. Default: the double quote"),
+  escape: optional(Flag.String("escape"), "The character that escapes a quote or a delimiter. Default: none"),
   decimal: optional(Flag.Literals("decimal", ["point", "comma"]), "The decimal mark. Default: detected"),
   dateOrder: optional(Flag.Literals("date-order", ["dmy", "mdy", "ymd"]), "How to read 03/04/25. Default: detected"),
   nulls: repeated("null", "Read an unquoted cell with this text as NULL; repeatable"),

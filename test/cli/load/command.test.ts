@@ -4,7 +4,7 @@ import * as fs from "node:fs"
 import { describeProgress } from "../../../src/cli/load/run/progress.ts"
 import { range } from "../../support/calls.ts"
 import { load, readNdjson, startCli, startLoad, tempFile } from "../../support/cli.ts"
-import { dbTest, until, usersSql } from "../../support/database.ts"
+import { dbTest, usersSql } from "../../support/database.ts"
 import { freePort } from "../../support/server.ts"
 
 const count = "SELECT count(*)::int FROM t"
@@ -105,7 +105,12 @@ for (const [content, flags, message] of [
   ["n,n\n1,2\n", [], `"n" is repeated`],
   ["n,\n1,2\n", [], `--skip "#2"`],
   ["name\na\n", [], `lacks the column "n"`],
-  ["n,id\n1,2\n", [], `generates "id" itself`],
+  ["n,twice\n1,2\n", [], `generates "twice" itself`],
+  ["n,nmae,colour\n1,a,b\n", [], `no column for "nmae" (did you mean "name"?), "colour". Use --map`],
+  ["n,zip\n1,a\n", [], `no column for "zip". Use --map "zip=COLUMN", --skip "zip" or --skip-unknown`],
+  ["a,b\n1,2\n", ["--skip-unknown"], "None of the headers"],
+  ["n\n1\n", ["--quote", "''"], "--quote must be one character"],
+  ["n\n1\n", ["--format", "text", "--escape", "x"], "are for CSV"],
   ["n\n1\n", ["--skip", "m"], `the header "m", which the file does not have`],
   ["n\n1\n", ["--map", "n=z"], `--map names "z"`],
   ["n\n1\n", ["--encoding", "klingon"], `no encoding "klingon"`],
@@ -116,6 +121,11 @@ for (const [content, flags, message] of [
   ["1;2,50\n2;3,99\n", ["--columns", "n,name"], "Give --delimiter"],
   [`n\tname\n1\t"Al\n2\tb\n3\t12"\n`, [], "--literal-quotes"],
   [Buffer.from("n,name\n1,Zo\xc3\xab\n2,ab\xe9\n", "latin1"), [], "Line 3: the text is not UTF-8"],
+  [Buffer.from("n,name\n1,Zo\xc3\xab\n2,ab\xff\n", "latin1"), [], "--encoding utf-8 rejects just those rows"],
+  [Buffer.from("PAR1\x15\x04\x15\xf0\x01", "latin1"), [], "is in the Parquet format"],
+  [Buffer.from("ARROW1\0\0\xff\xff\xff\xff", "latin1"), [], "is in the Arrow format"],
+  [Buffer.from("PGCOPY\n\xff\r\n\0\0\0\0\0", "latin1"), ["--format", "text"], "is in COPY's binary format"],
+  ["--\n-- PostgreSQL database dump\n--\n", [], "is an SQL dump"],
   ["n\n1\n", ["--on-conflict", "update", "--key", "name"], "which the file does not have"],
   ["n\n1\n", ["--rejects", "package.json/x"], "Cannot write to the --rejects file"],
   [Buffer.from("fd377a585a00", "hex"), [], "not with gzip"],
@@ -124,7 +134,8 @@ for (const [content, flags, message] of [
   [Buffer.from("1f8b0800000000000003ff", "hex"), [], "gzip data is damaged"]
 ]) {
   dbTest(`refused in a sentence, before anything is written: ${message}`, function*(db) {
-    yield* db.run("CREATE TABLE t (id int GENERATED ALWAYS AS IDENTITY, n int NOT NULL, name text)")
+    yield* db.run(`CREATE TABLE t (
+      id int GENERATED ALWAYS AS IDENTITY, n int NOT NULL, name text, twice int GENERATED ALWAYS AS (n * 2) STORED)`)
     const { status, stderr } = yield* load(db, content, ...flags)
     expect([status, stderr.split("\n").length, yield* db.select(count)]).toEqual([1, 2, [0]])
     expect(stderr).toContain(message)
@@ -158,38 +169,42 @@ it.live("passwords are never printed", () =>
     }
   }))
 
-dbTest("Ctrl-C drains, and says how far the load got", function*(db) {
-  yield* db.run("CREATE TABLE t (n int)")
-  const run = startLoad(db, "-")
-  run.child.stdin.write("n\n1\n2\n3\n")
-  yield* until(db, "SELECT count(*) = 3 FROM t")
-  run.child.kill("SIGINT")
-  expect(yield* run.result).toMatchObject({
-    status: 1,
-    stderr: "pg-batcher: Interrupted.\n",
-    stdout: expect.stringMatching(/3 read: 3 written.*\nStopped after line 4\./)
-  })
-})
-
 dbTest("--header-line passes over anything above it", function*(db) {
   yield* db.run("CREATE TABLE t (n int, s text)")
   expect((yield* load(db, "a,b\nc,d\nn,s\n1,x\n", "--header-line", "3")).status).toBe(0)
   expect(yield* db.select("SELECT * FROM t")).toEqual([[1, "x"]])
 })
 
-dbTest("a second Ctrl-C stops the wait for a locked table", function*(db) {
+dbTest("--skip-unknown leaves out the headers and keys that name no column, and says which", function*(db) {
   yield* db.run("CREATE TABLE t (n int)")
-  const file = yield* tempFile("n\n1\n")
-  const result = yield* db.sql.withTransaction(Effect.gen(function*() {
-    yield* db.run("LOCK t IN SHARE MODE")
-    const run = startLoad(db, file)
-    yield* until(db, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 't'::regclass")
-    run.child.kill("SIGINT")
-    yield* run.printed(/Ctrl-C again/)
-    run.child.kill("SIGINT")
-    return yield* run.result
-  }))
-  expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining("may or may not be written") })
+  expect(yield* load(db, "a,n,,b\nx,1,y,z\n", "--skip-unknown"))
+    .toMatchObject({ status: 0, stderr: `Left out: "a", "b".\n` })
+  expect((yield* load(db, `{"n":2,"a":1}\n`, "--skip-unknown")).status).toBe(0)
+  expect(yield* db.select("SELECT n FROM t")).toEqual([1, 2])
+})
+
+dbTest("--dry-run reads to the end, and reports by line each cell that would not parse", function*(db) {
+  yield* db.run(
+    "CREATE TYPE mood AS ENUM ('ok')",
+    "CREATE DOMAIN even AS int NOT NULL CHECK (VALUE % 2 = 0)",
+    "CREATE TABLE t (id serial, n smallint NOT NULL, s varchar(3), m mood, j json, e even, d date)"
+  )
+  const filler = "1,a,ok,{},2,\n".repeat(25_000)
+  const file = `n,s,m,j,e,d\n${filler}x,long,ok,{},2,never\n\n99999,a,sad,{,3,\n,a,ok,{},2,\n1,a\n`
+  const { status, stdout } = yield* load(db, file, "--dry-run")
+  expect([status, ...stdout.split("\n").slice(-6)]).toEqual([
+    0,
+    expect.stringMatching(/^Line 25002: n: "x" is not a number; d: "never" is not a date; s: value too long/),
+    expect.stringMatching(/^Line 25004: n: .*out of range.*; m: .*enum.*; j: .*json.*; e: .*domain/),
+    "Line 25005: n: it has no value, and the column is NOT NULL",
+    "Line 25006: it has 2 cell(s), and the header 6",
+    "25,004 read: 4 would be rejected. Passed over 1 blank row. Dry run: nothing was written.",
+    ""
+  ])
+  const strict = yield* load(db, "n,e\n1,2\nx,2\n", "--dry-run", "--json", "--max-rejects", "0")
+  expect([strict.status, JSON.parse(strict.stdout)])
+    .toMatchObject([1, { status: "dry-run", format: "csv", read: 2, wouldReject: 1, problems: [{ line: 3 }] }])
+  expect(yield* db.select(`SELECT (${count}), is_called FROM t_id_seq`)).toEqual([[0, false]])
 })
 
 it("progress has a rate and the time left, and a bar on a terminal", () => {

@@ -1,5 +1,6 @@
 /** Reads a cell's text by its column's type. */
 import { type Column, isJson, type PgType } from "../../../internal/toolkit.ts"
+import type { Settings } from "../settings.ts"
 import { BadCell, type Conventions } from "./conventions.ts"
 import { inUtc, readDate } from "./dates.ts"
 import { numberReader } from "./numbers.ts"
@@ -18,18 +19,43 @@ export const isInteger = (type: PgType): boolean => type.builtIn && /^int[248]$/
 /** Makes the reader for a column, or for the elements or fields of that type within it. */
 export type ReaderFor = (column: Column, type?: PgType) => CellReader
 
-export const readers = (conventions: Conventions, trimsText: boolean): ReaderFor => (column, type = column.type) => {
-  if (type.kind === "scalar" && type.isText) return trimsText ? (cell) => cell.trim() : (cell) => cell
-  const read = typedReader(column.name, type, conventions)
-  // An enum may have the label NULL.
-  const isNull = (text: string) => text === "" || text === "\\N" || (text === "NULL" && type.builtIn)
-  // After padding, the parser takes quotes for text.
-  const unquote = type.builtIn && !isJson(type) ? (text: string) => /^"([^"]*)"$/.exec(text)?.[1] ?? text : String
-  return (cell) => {
-    const trimmed = cell.trim()
-    const text = trimmed.length === cell.length ? cell : unquote(trimmed)
-    return isNull(text) ? null : read(text)
+export interface CellSettings extends Pick<Settings, "decimal" | "format" | "trim"> {
+  readonly hasEmptyLabel: (type: PgType) => boolean
+}
+
+/** Spaces are part of a value of these types, and so is emptiness. An extension's type may be like them. */
+const takesAnyText = (type: PgType): boolean =>
+  type.kind === "scalar" && (!type.builtIn || /^(xml|bytea|varbit|char|tsvector|tsquery)$/.test(type.name))
+
+export const readers =
+  (conventions: Conventions, settings: CellSettings): ReaderFor => (column, type = column.type) => {
+    const tidy = settings.trim ? (cell: string) => cell.trim() : (cell: string) => cell
+    if (type.kind === "scalar" && type.isText) return tidy
+    const read = typedReader(column.name, type, conventions)
+    if (settings.format === "text") {
+      const exact = exactReader(type, read, settings)
+      return (cell) => exact(tidy(cell))
+    }
+    // An enum may have the label NULL.
+    const isNull = (text: string) => text === "\\N" || (text === "NULL" && type.builtIn)
+    if (takesAnyText(type)) {
+      const isEmptyNull = type.kind === "scalar" && type.isEnum && !settings.hasEmptyLabel(type)
+      return (cell) => isNull(cell) || (isEmptyNull && cell === "") ? null : tidy(cell)
+    }
+    // After padding, the parser takes quotes for text.
+    const unquote = type.builtIn && !isJson(type) ? (text: string) => /^"([^"]*)"$/.exec(text)?.[1] ?? text : String
+    const keepsSpaces = type.builtIn && type.name === "json"
+    return (cell) => {
+      const trimmed = cell.trim()
+      const text = trimmed.length === cell.length ? cell : unquote(trimmed)
+      return text === "" || isNull(text) ? null : keepsSpaces ? tidy(cell) : read(text)
+    }
   }
+
+/** The text format goes to the server as it is, but for a date that DateStyle would have to guess at. */
+const exactReader = (type: PgType, read: (text: string) => string, { decimal }: CellSettings) => {
+  if (holdsDates(type)) return (text: string) => type.kind !== "scalar" || /^\d\d?[-/.]/.test(text) ? read(text) : text
+  return decimal !== undefined && type.builtIn && /^(int|float|numeric)\d?$/.test(type.name) ? read : String
 }
 
 const typedReader = (column: string, type: PgType, conventions: Conventions): (text: string) => string => {
@@ -49,6 +75,11 @@ const typedReader = (column: string, type: PgType, conventions: Conventions): (t
       return (text) => readDate(text, conventions)
     case "timestamp":
       return (text) => inUtc(readDate(text, conventions))
+    case "time":
+      return refusing(
+        /:\d\d(\.\d+)? *(?:[ap]m *)?(?![ap]m$)[-+a-z]/i,
+        "has a time zone, which a time column would drop; use timetz, or take the zone off"
+      )
     case "bool":
       return (text) => booleans.get(text.toLowerCase()) ?? text
     default:

@@ -19,6 +19,8 @@ type Parts = readonly [year: string, month: string, day: string]
 
 export const readDate = (cell: string, conventions: Conventions): string => {
   if (plainIso.test(cell) || /^[+-]?infinity$/i.test(cell)) return cell
+  // The patterns below take more than linear time.
+  if (cell.length > 200) throw new BadCell("is not a date")
   const text = cell.replace(/\s+/g, " ").replace(weekday, "").replace(yearLast, "$1 $3 $2")
   const [parts, clock] = splitDate(text, conventions)
   const date = isoDate(parts)

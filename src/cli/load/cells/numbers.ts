@@ -48,7 +48,7 @@ export const numberReader = (column: string, isInteger: boolean, conventions: Co
   return (cell: string): string => {
     if (plainInteger.test(cell)) return cell
     if (plainDecimal.test(cell)) return onlyReading("point", cell)
-    if (/^[+-]?(nan|inf|infinity)$/i.test(cell)) return cell
+    if (cell.length > 10_000 || /^[+-]?(nan|inf|infinity)$/i.test(cell)) return cell
     if (isInteger && /^\d\.\d{1,5}E\+(1[1-9])$/.test(cell)) {
       throw new BadCell("has lost digits to a spreadsheet; format the column as text and export it again")
     }

@@ -1,5 +1,5 @@
 /** Matches a file's headers or keys to a table's columns. */
-import { type Column, type Description, suggest } from "../../../internal/toolkit.ts"
+import { type Column, type Description, nearest } from "../../../internal/toolkit.ts"
 import { refuse } from "../../refusal.ts"
 import { excerpt } from "../../terminal.ts"
 import type { Settings } from "../settings.ts"
@@ -7,21 +7,46 @@ import type { Settings } from "../settings.ts"
 /** Without case, spaces or punctuation. */
 const loosely = (name: string): string => name.normalize("NFKC").toLowerCase().replace(/[^\p{L}\p{N}]/gu, "")
 
-/** The one candidate that is the name exactly, or else loosely. */
-const match = <A>(name: string, candidates: ReadonlyArray<A>, nameOf: (candidate: A) => string): A | undefined => {
-  const exact = candidates.find((candidate) => nameOf(candidate) === name)
-  if (exact !== undefined || loosely(name) === "") return exact
-  const loose = candidates.filter((candidate) => loosely(nameOf(candidate)) === loosely(name))
-  return loose.length === 1 ? loose[0] : undefined
+/** Finds the one candidate that has a name exactly, or else loosely. */
+const matcher = <A>(candidates: ReadonlyArray<A>, nameOf: (candidate: A) => string) => {
+  const exact = new Map(candidates.toReversed().map((candidate) => [nameOf(candidate), candidate]))
+  const loose = new Map<string, A | undefined>([["", undefined]])
+  for (const candidate of candidates) {
+    const key = loosely(nameOf(candidate))
+    loose.set(key, loose.has(key) ? undefined : candidate)
+  }
+  return (name: string): A | undefined => exact.get(name) ?? loose.get(loosely(name))
 }
 
-export class Mapping {
-  /** From --map and --skip: a header, and its column or `null`. */
-  private readonly rules: ReadonlyArray<readonly [string, Column | null]>
-  private readonly relation: Description
+/** The candidate that is a slip of the hand away from the name, if one is. */
+const closest = (name: string, candidates: ReadonlyArray<string>): string | undefined => {
+  const wanted = loosely(excerpt(name, 100))
+  const spellings = candidates.map(loosely)
+  const found = nearest(wanted, spellings, wanted.length < 3 ? 0 : wanted.length < 7 ? 1 : 2)
+  return found === undefined ? undefined : candidates[spellings.indexOf(found)]
+}
 
-  constructor(relation: Description, { map, skip }: Pick<Settings, "map" | "skip">) {
+const suggestion = (name: string, candidates: ReadonlyArray<string>): string => {
+  const found = closest(name, candidates)
+  return found === undefined ? "" : ` Did you mean "${found}"?`
+}
+
+/** From --map and --skip: a header, and its column or `null`. */
+type Rule = readonly [string, Column | null]
+
+export class Mapping {
+  private readonly rules: ReadonlyArray<Rule>
+  private readonly ruleFor: (header: string) => Rule | undefined
+  private readonly columnFor: (name: string) => Column | undefined
+  private readonly names: ReadonlyArray<string>
+  private readonly relation: Description
+  private readonly skipsUnknown: boolean
+
+  constructor(relation: Description, { map, skip, skipUnknown }: Settings) {
     this.relation = relation
+    this.skipsUnknown = skipUnknown
+    this.names = relation.columns.map(({ name }) => name)
+    this.columnFor = matcher(relation.columns, ({ name }) => name)
     this.rules = [
       ...skip.map((header) => [header, null] as const),
       ...map.map((rule) => {
@@ -30,74 +55,83 @@ export class Mapping {
         return [rule.slice(0, at), this.named(rule.slice(at + 1), "--map")] as const
       })
     ]
+    this.ruleFor = matcher(this.rules, ([from]) => from)
   }
 
   /** A column that a flag names. */
   named(name: string, flag: string): Column {
-    return match(name, this.relation.columns, (column) => column.name)
-      ?? refuse(`${flag} names "${name}", but the table has no such column.${this.suggestion(name)}`)
+    return this.columnFor(name)
+      ?? refuse(`${flag} names "${name}", but the table has no such column.${suggestion(name, this.names)}`)
   }
 
-  /** `null` if the header is to be skipped, and `undefined` if nothing is known of it. */
-  find(header: string, others: ReadonlyArray<string> = []): Column | null | undefined {
-    const exact = this.relation.columns.find(({ name }) => name === header)
-    const rule = match(header, this.rules, ([from]) => from)
+  /** `null` if a flag says to skip the header, and `undefined` if nothing is known of it. */
+  find(header: string, others?: ReadonlySet<string>): Column | null | undefined {
+    const [column, rule] = [this.columnFor(header), this.rules.length === 0 ? undefined : this.ruleFor(header)]
     // A rule for "Name" must not catch the header "name" beside it.
-    const isAnothers = exact !== undefined && rule !== undefined && rule[0] !== header && others.includes(rule[0])
-    return rule !== undefined && !isAnothers ? rule[1] : match(header, this.relation.columns, ({ name }) => name)
+    const isAnothers = column?.name === header && rule !== undefined && rule[0] !== header && others?.has(rule[0])
+    return rule !== undefined && !isAnothers ? rule[1] : column
   }
 
-  /** The column for each header, or `null`. Refuses a header that is unknown or that the table cannot take. */
-  resolve(headers: ReadonlyArray<string>): Array<Column | null> {
-    return headers.map((header) => {
-      const column = this.find(header, headers)
-      if (column === undefined) return refuse(this.unknown(header))
-      if (column?.generated) {
-        refuse(`The database generates "${column.name}" itself. Leave it out with --skip "${header}".`)
-      }
-      return column
-    })
+  /** As `find`, but `null` for an unknown key too if those are to be skipped. */
+  forKey(key: string, others: ReadonlySet<string>): Column | null | undefined {
+    const column = this.find(key, others)
+    return column === undefined && this.skipsUnknown ? null : column
+  }
+
+  /** The column for each header, or `null`. Refuses headers that are unknown or that the table cannot take. */
+  resolve(headers: ReadonlyArray<string>, advice = ""): Array<Column | null> {
+    const all = new Set(headers)
+    const columns = headers.map((header) => this.forKey(header, all))
+    const unknown = headers.filter((_, i) => columns[i] === undefined)
+    if (unknown.length > 0) refuse(this.unknown(unknown) + advice)
+    if (headers.length > 0 && this.skipsUnknown && !columns.some(Boolean)) {
+      refuse(`None of the headers, such as "${excerpt(headers[0])}", names a column of the table. Use --map.${advice}`)
+    }
+    return columns.map((column, i) =>
+      column?.computed
+        ? refuse(`The database generates "${column.name}" itself. Leave it out with --skip "${headers[i]}".`)
+        : column ?? null
+    )
   }
 
   /** As `resolve`, for a header line, which must have each column once and all that every row needs. */
-  resolveLine(headers: ReadonlyArray<string>, empty: (index: number) => boolean): Array<Column | null> {
-    const kept = headers.filter((header, i) => !(header === `#${i + 1}` && empty(i) && this.find(header) === undefined))
-    if (kept.every((header) => this.find(header) === undefined)) {
-      refuse(`${this.unknown(headers[0])} If this line is not the header, use --header-line or --columns.`)
-    }
-    const resolved = this.resolve(kept)
-    const columns = headers.map((header) => kept.includes(header) ? resolved[kept.indexOf(header)] : null)
+  resolveLine(headers: ReadonlyArray<string>, unnamed: ReadonlySet<number>): Array<Column | null> {
+    const kept = headers.filter((_, i) => !unnamed.has(i))
+    const mayBeData = kept.every((header) => this.find(header) === undefined)
+    const advice = mayBeData ? " If this line is not the header, use --header-line or --columns." : ""
+    const resolved = this.resolve(kept.length === 0 ? headers.slice(0, 1) : kept, advice).values()
+    const columns = headers.map((_, i) => unnamed.has(i) ? null : resolved.next().value!)
+    const sources = new Map<Column, string>()
     columns.forEach((column, i) => {
-      const first = columns.indexOf(column)
-      if (column === null || first === i) return
+      if (column === null) return
+      if (!sources.has(column)) return sources.set(column, headers[i])
       refuse(
-        `The column "${column.name}" is repeated in the header, as "${headers[first]}" and "${headers[i]}". `
+        `The column "${column.name}" is repeated in the header, as "${sources.get(column)}" and "${headers[i]}". `
           + "Rename or remove one of them in the file, or use --skip if their spellings differ."
       )
     })
     for (const [from] of this.rules) {
-      if (!headers.some((header) => match(header, [from], String) !== undefined)) {
-        refuse(`A flag names the header "${from}", which the file does not have.${suggest(from, headers)}`)
+      if (!headers.some(matcher([from], String))) {
+        refuse(`A flag names the header "${from}", which the file does not have.${suggestion(from, kept)}`)
       }
     }
-    const needed = this.relation.columns.find((column) =>
-      column.notNull && column.default === null && !column.identity && !columns.includes(column)
-      && !this.relation.mayFill(column)
-    )
+    const needed = this.relation.columns.find((column) => !sources.has(column) && this.relation.needsValue(column))
     if (needed !== undefined) {
       refuse(`The file lacks the column "${needed.name}", which is NOT NULL and has no default. Add it, or use --map.`)
     }
     return columns
   }
 
-  unknown(header: string): string {
-    const shown = excerpt(header)
-    return `The table has no column for "${shown}".${
-      this.suggestion(shown)
-    } Use --map "${shown}=COLUMN" or --skip "${shown}".`
-  }
-
-  private suggestion(name: string): string {
-    return suggest(name, this.relation.columns.map((column) => column.name))
+  unknown(headers: ReadonlyArray<string>): string {
+    if (headers.length === 1) {
+      const shown = excerpt(headers[0])
+      return `The table has no column for "${shown}".${suggestion(shown, this.names)} `
+        + `Use --map "${shown}=COLUMN", --skip "${shown}" or --skip-unknown.`
+    }
+    const listed = headers.map((header) => {
+      const found = closest(header, this.names)
+      return `"${excerpt(header)}"${found === undefined ? "" : ` (did you mean "${found}"?)`}`
+    })
+    return `The table has no column for ${listed.join(", ")}. Use --map HEADER=COLUMN, --skip HEADER or --skip-unknown.`
   }
 }

@@ -1,9 +1,9 @@
 /** Reads NDJSON records as rows of a table. Numbers and nested JSON stay text, so that every digit is kept. */
-import { type Column, isJson, type PgType } from "../../../internal/toolkit.ts"
+import { type Column, encodeText, isJson, type PgType } from "../../../internal/toolkit.ts"
 import { type CellReader, holdsDates, isInteger, type ReaderFor } from "../cells/cells.ts"
+import { BadCell } from "../cells/conventions.ts"
 import { wholeNumber } from "../cells/numbers.ts"
-import type { TextRecord } from "../file/records.ts"
-import { badEntry, blankRow, type Entry, type EntryReader, goodEntry, withBadCell } from "./entry.ts"
+import { badEntry, blankEntry, type EntryReader, isBlank, makeEntry, storable, withBadCell } from "./entry.ts"
 import type { Mapping } from "./mapping.ts"
 
 const maxDepth = 500
@@ -65,7 +65,7 @@ const toValue = (json: string, type: PgType | undefined, readerOf: (type: PgType
 
 export const ndjsonEntries = (
   mapping: Mapping,
-  keys: ReadonlyArray<string>,
+  keys: ReadonlySet<string>,
   columns: ReadonlyArray<Column>,
   readerFor: ReaderFor
 ): EntryReader => {
@@ -73,33 +73,38 @@ export const ndjsonEntries = (
     const byType = new Map<PgType, CellReader>()
     return [column, (type: PgType) => byType.get(type) ?? byType.set(type, readerFor(column, type)).get(type)!]
   }))
-  const blank = blankRow(columns)
+  const places = new Map(columns.map((column, i) => [column, i]))
   const known = new Map<string, Column | null | undefined>()
   const columnOf = (key: string) => {
     if (known.size > 10_000) known.clear()
-    if (!known.has(key)) known.set(key, mapping.find(key, keys))
+    if (!known.has(key)) known.set(key, mapping.forKey(key, keys))
     return known.get(key)
   }
 
-  const toEntry = (record: TextRecord): Entry => {
+  return (record) => {
+    if (isBlank(record.text)) return blankEntry(record)
     const members = readMembers(record.text)
     if (typeof members === "string") return badEntry(record, members)
-    const values = { ...blank }
-    let bad: Entry | undefined
+    const values = new Array<string | null | undefined>(columns.length)
+    let entry = makeEntry(record, values)
     for (const [key, json] of members) {
       const column = columnOf(key)
       if (column === null) continue
-      if (column === undefined) return badEntry(record, mapping.unknown(key))
-      if (!readers.has(column)) return badEntry(record, `the database generates "${column.name}" itself`)
-      if (values[column.name] !== undefined) return badEntry(record, `the column "${column.name}" is repeated`)
+      if (column === undefined) return badEntry(record, mapping.unknown([key]))
+      const place = places.get(column)
+      if (place === undefined) return badEntry(record, `the database generates "${column.name}" itself`)
+      if (values[place] !== undefined) return badEntry(record, `the column "${column.name}" is repeated`)
       try {
-        values[column.name] = toValue(json, column.type, readers.get(column)!)
+        values[place] = toText(toValue(json, column.type, readers.get(column)!), column.type)
       } catch (thrown) {
-        bad = withBadCell(bad, record, column, json.replace(/^"|"$/g, ""), thrown)
+        entry = withBadCell(entry, column, json.replace(/^"|"$/g, ""), thrown)
       }
     }
-    return bad ?? goodEntry(record, values)
+    return entry
   }
-
-  return (records) => records.map(toEntry)
 }
+
+const toText = (value: unknown, type: PgType): string | null =>
+  value === null || typeof value === "string" ? storable(value) : encodeText(value, type, misfit)
+
+const misfit = (problem: string) => new BadCell(`does not fit: ${problem}`)

@@ -4,14 +4,15 @@ import { refuse } from "../../refusal.ts"
 import { warn } from "../../terminal.ts"
 import { type ReaderFor, readers } from "../cells/cells.ts"
 import { Conventions } from "../cells/conventions.ts"
-import { splitRecords } from "../file/csv.ts"
+import { splitRecord } from "../file/csv.ts"
 import { detectEncoding, type Encoding, makeDecoder } from "../file/decode.ts"
-import { findHeader, type Header } from "../file/header.ts"
+import type { Header } from "../file/header.ts"
 import { type Framing, readRecords, type TextRecord } from "../file/records.ts"
 import { type Bytes, headBytes, type Source } from "../file/source.ts"
 import type { Settings } from "../settings.ts"
-import { csvEntries, isBlank, withoutTotal } from "./delimited.ts"
-import { badEntry, type Entry, type EntryReader } from "./entry.ts"
+import { delimitedEntries, withoutTotal } from "./delimited.ts"
+import { detect } from "./detection.ts"
+import { badEntry, type Entry, isBlank } from "./entry.ts"
 import type { Mapping } from "./mapping.ts"
 import { ndjsonEntries, readMembers } from "./ndjson.ts"
 
@@ -22,7 +23,7 @@ export interface Reading {
   readonly conventions: Conventions
   /** Each header or key, and its column unless it is skipped. */
   readonly fields: ReadonlyArray<readonly [string, Column | null]>
-  /** The columns that a row may give. */
+  /** The column for each of an entry's values. */
   readonly columns: ReadonlyArray<Column>
   /** The file's entries after this line. Throws at one that is ambiguous, having given those before it. */
   readonly entries: (afterLine: number) => AsyncIterable<Array<Entry>>
@@ -36,7 +37,6 @@ export const survey = async (
 ): Promise<Reading> => {
   const encoding = detectEncoding(source.head, settings.encoding)
   let western = false
-  const headDecoder = makeDecoder(encoding, () => {})
   const decoder = () =>
     makeDecoder(encoding, (word) => {
       if (!western) {
@@ -44,26 +44,26 @@ export const survey = async (
       }
       western = true
     })
-  const head = headDecoder.write(source.head) + headDecoder.end()
-  const header = isNdjson(head, settings)
-    ? undefined
-    : findHeader(head, settings, (name) => mapping.find(name) !== undefined)
-  if (header === undefined && settings.nulls.length > 0) refuse("--null is for CSV and TSV. In NDJSON, write null.")
+  const { header, watch } = await detect(source, encoding, relation, mapping, settings)
   if (header?.names.some((name) => !name.isWellFormed())) stopAt(undecodable({ line: header.line, text: "" }, encoding))
   const framing: Framing = {
     maxBytes: settings.maxRecordBytes,
     firstLine: header?.dataLine ?? 1,
-    quoting: header?.dialect.quotes ? header.dialect : undefined
+    dialect: header?.dialect
   }
-  const records = (bytes: Bytes) => readRecords(bytes, decoder(), framing)
+  const records = (bytes: Bytes, isLast = false) => {
+    const all = readRecords(bytes, decoder(), framing)
+    return settings.format === "text" ? upToEndMarker(all, isLast) : all
+  }
 
   const conventions = new Conventions(settings, header?.dialect.delimiter)
-  const readerFor = readers(conventions, settings.trim)
+  const readerFor = readers(conventions, { ...settings, hasEmptyLabel: relation.hasEmptyLabel })
   const sample = await firstRecords(records(source.preview()))
   const { columns, fields, read } = header === undefined
     ? planNdjson(sample, relation, mapping, readerFor)
-    : planCsv(sample, header, mapping, readerFor)
-  const toEntries = checkingEncoding(read, encoding)
+    : planDelimited(sample, header, mapping, readerFor, settings)
+  const toEntries = (batch: ReadonlyArray<TextRecord>) =>
+    batch.map((record) => record.text.isWellFormed() ? read(record) : undecodable(record, encoding))
 
   /** Reads a batch, first looking as far ahead as it takes to settle any of its cells that could mean two things. */
   const readBatch = async (batch: ReadonlyArray<TextRecord>) => {
@@ -89,31 +89,38 @@ export const survey = async (
   stopAt((await readBatch(sample)).find(({ ambiguous }) => ambiguous))
 
   const entries = async function*(afterLine: number) {
-    for await (const all of records(source.content())) {
-      const batch = await readBatch(all[0]?.line > afterLine ? all : all.filter(({ line }) => line > afterLine))
+    for await (const next of records(source.content(), true)) {
+      watch(next)
+      const batch = await readBatch(next[0]?.line > afterLine ? next : next.filter(({ line }) => line > afterLine))
       const stop = batch.findIndex(({ ambiguous }) => ambiguous)
       yield stop < 0 ? batch : batch.slice(0, stop)
       stopAt(batch[stop])
     }
   }
+  const mayHaveTotal = header !== undefined && settings.format !== "text" && !settings.keepTotal
   return {
     encoding: western ? "windows-1252" : encoding.name,
     header,
     conventions,
     fields,
     columns,
-    entries: (afterLine) =>
-      header === undefined || settings.keepTotal ? entries(afterLine) : withoutTotal(entries(afterLine))
+    entries: (afterLine) => mayHaveTotal ? withoutTotal(entries(afterLine)) : entries(afterLine)
   }
 }
 
-const isNdjson = (head: string, { columns, delimiter, file, format }: Settings): boolean => {
-  if (!/\S/.test(head)) refuse("The file is empty. Check that the export worked.")
-  if (format === undefined ? delimiter !== undefined || columns !== undefined : format !== "ndjson") return false
-  if (/^\s*\[\s*[{\]]/.test(head) || /^\s*\{\s*[\r\n]/.test(head)) {
-    refuse("The file is one JSON document, not an object on each line. Convert it, for example with jq -c '.[]'.")
+/** COPY reads nothing after a line that holds only its end marker. */
+async function* upToEndMarker(batches: AsyncIterable<Array<TextRecord>>, warns: boolean) {
+  let marker: TextRecord | undefined
+  for await (const batch of batches) {
+    const end = marker === undefined ? batch.findIndex(({ text }) => text === "\\.") : -1
+    if (marker === undefined) yield end < 0 ? batch : batch.slice(0, end)
+    marker ??= batch[end]
+    if (marker === undefined || batch.slice(end + 1).every(({ text }) => isBlank(text) || text.startsWith("--"))) {
+      continue
+    }
+    if (warns) warn(`The data ends with \\. on line ${marker.line}, as it does for COPY. What follows is not loaded.`)
+    return
   }
-  return format === "ndjson" || /^\s*\{/.test(head) || /\.(ndjson|jsonl)(\.gz)?$/i.test(file)
 }
 
 const firstRecords = async (batches: AsyncIterable<Array<TextRecord>>): Promise<Array<TextRecord>> => {
@@ -128,15 +135,23 @@ const firstRecords = async (batches: AsyncIterable<Array<TextRecord>>): Promise<
   return sample
 }
 
-const planCsv = (sample: ReadonlyArray<TextRecord>, header: Header, mapping: Mapping, readerFor: ReaderFor) => {
+const planDelimited = (
+  sample: ReadonlyArray<TextRecord>,
+  header: Header,
+  mapping: Mapping,
+  readerFor: ReaderFor,
+  { skipUnknown }: Settings
+) => {
   const { dialect, names } = header
-  const isEmpty = (i: number) => splitRecords(sample, dialect).every((cells) => isBlank(cells?.[i]))
-  const mapped = mapping.resolveLine(names, isEmpty)
-  const unnamed = names.flatMap((name, i) => mapping.find(name) === undefined ? [i] : [])
+  const unnamed = new Set(names.flatMap((name, i) => name === `#${i + 1}` && mapping.find(name) === undefined ? i : []))
+  for (const { text } of unnamed.size === 0 || skipUnknown ? [] : sample) {
+    splitRecord(text, dialect)?.forEach((cell, i) => isBlank(cell) || unnamed.delete(i))
+  }
+  const mapped = mapping.resolveLine(names, unnamed)
   return {
-    fields: names.map((name, i) => [name, mapped[i]] as const),
+    fields: names.map((name, i) => [name, mapped[i]] as const).filter((_, i) => !unnamed.has(i)),
     columns: mapped.filter((column) => column !== null),
-    read: csvEntries(header, mapped, unnamed, readerFor)
+    read: delimitedEntries(header, mapped, skipUnknown ? new Set() : unnamed, readerFor)
   }
 }
 
@@ -147,11 +162,11 @@ const planNdjson = (
   readerFor: ReaderFor
 ) => {
   const members = sample.map(({ text }) => readMembers(text)).flatMap((found) => typeof found === "string" ? [] : found)
-  const keys = [...new Set(members.map(([key]) => key))]
-  const columns = relation.columns.filter(({ generated }) => !generated)
-  const mapped = mapping.resolve(keys)
+  const keys = new Set(members.map(([key]) => key))
+  const columns = relation.columns.filter(({ computed }) => !computed)
+  const mapped = mapping.resolve([...keys])
   return {
-    fields: keys.map((key, i) => [key, mapped[i]] as const),
+    fields: [...keys].map((key, i) => [key, mapped[i]] as const),
     columns,
     read: ndjsonEntries(mapping, keys, columns, readerFor)
   }
@@ -161,12 +176,10 @@ const undecodable = (record: TextRecord, { assumed, name }: Encoding): Entry =>
   assumed
     ? badEntry(
       record,
-      "the text is not UTF-8. Name its code page with --encoding, such as windows-1252, windows-1251 or shift_jis",
+      "the text is not UTF-8. Name its code page with --encoding, such as windows-1252, windows-1251 or shift_jis. "
+        + "If the file is UTF-8 with a few bad bytes, --encoding utf-8 rejects just those rows",
       true
     )
     : badEntry(record, `the text is not valid ${name} (see --encoding)`)
-
-const checkingEncoding = (read: EntryReader, encoding: Encoding): EntryReader => (records) =>
-  read(records).map((entry) => entry.text.isWellFormed() ? entry : undecodable(entry, encoding))
 
 const stopAt = (entry: Entry | undefined): void => entry && refuse(`Line ${entry.line}: ${entry.problem}.`)

@@ -1,80 +1,60 @@
-/** Splits records into cells. */
-import { parse } from "csv-parse/sync"
-import type { TextRecord } from "./records.ts"
+/** Splits a record into cells, in time that grows only with its length. */
+import { splitText } from "./copyText.ts"
+import { type Cells, type Dialect, nextUnescaped, Pieces } from "./dialect.ts"
 
-export interface Dialect {
-  readonly delimiter: string
-  readonly quotes: boolean
-  /** A space follows each delimiter, and is no part of the cell. */
-  readonly padded: boolean
-  /** The unquoted texts that mean NULL, besides the empty one. */
-  readonly nulls: ReadonlyArray<string>
-}
-
-export type Cells = Array<string | null>
-
-/** The cells of each record, or `undefined` for a record with a quote out of place. */
-export const splitRecords = (records: ReadonlyArray<TextRecord>, dialect: Dialect): Array<Cells | undefined> => {
-  const hasQuotes = ({ text }: TextRecord) => dialect.quotes && text.includes(`"`)
-  const quoted = records.filter(hasQuotes).map(({ text }) => text)
-  const parsed = parseAll(quoted, dialect) ?? quoted.map((text) => parseAll([text], dialect)?.[0])
-  let next = 0
-  return records.map((record) => {
-    if (!hasQuotes(record)) return splitPlain(record.text, dialect)
-    const cells = parsed[next++]
-    return cells && markNulls(cells, record.text, dialect)
-  })
-}
-
-/** `undefined` unless each text is one record. */
-const parseAll = (texts: ReadonlyArray<string>, { delimiter, padded }: Dialect): Array<Array<string>> | undefined => {
-  if (texts.length === 0) return []
-  try {
-    const options = { delimiter, record_delimiter: "\n", ltrim: padded, relax_column_count: true, relax_quotes: true }
-    const parsed: Array<Array<string>> = parse(texts.join("\n"), options)
-    return parsed.length === texts.length ? parsed : undefined
-  } catch {
-    return undefined
-  }
-}
-
-const isNull = (cell: string, { nulls }: Dialect): boolean => cell === "" || (nulls.length > 0 && nulls.includes(cell))
-
-/** Without quotes there is nothing to parse. */
-const splitPlain = (text: string, dialect: Dialect): Cells => {
+/** `undefined` if a quote is out of place. `quoted` gains the position of each cell that was in quotes. */
+export const splitRecord = (text: string, dialect: Dialect, quoted?: Set<number>): Cells | undefined => {
+  if (dialect.textLineEnd !== undefined) return splitText(text, dialect)
+  const { delimiter, padded, quote } = dialect
+  const escape = dialect.escapesUnquoted ? dialect.escape : undefined
   const cells: Cells = []
-  for (let start = 0, end = 0; end < text.length; start = end + 1) {
-    end = text.indexOf(dialect.delimiter, start)
-    if (end < 0) end = text.length
-    while (dialect.padded && start < end && text[start] === " ") start++
-    const cell = text.slice(start, end)
-    cells.push(isNull(cell, dialect) ? null : cell)
+  for (let at = 0; at <= text.length; at++) {
+    while (padded && at < text.length && text[at] !== delimiter && /\s/.test(text[at])) at++
+    if (at === text.length || text[at] !== quote) {
+      const end = nextUnescaped(text, delimiter, at, escape)
+      cells.push(unquotedCell(text.slice(at, end), dialect))
+      at = end
+      continue
+    }
+    const close = closingQuote(text, at, dialect)
+    if (close === text.length) return undefined
+    quoted?.add(cells.length)
+    cells.push(unescape(text.slice(at + 1, close), dialect, true))
+    // Only spaces may follow a closing quote.
+    for (at = close + 1; at < text.length && text[at] !== delimiter; at++) if (text[at] !== " ") return undefined
   }
   return cells
 }
 
-const quote = (cell: string): string => `"${cell.includes(`"`) ? cell.replaceAll(`"`, `""`) : cell}"`
+/** The position of the quote that closes the one at `open`, or the text's length. */
+export const closingQuote = (text: string, open: number, { escape, quote }: Dialect): number => {
+  let at = nextUnescaped(text, quote!, open + 1, escape)
+  while (at + 1 < text.length && text[at + 1] === quote) at = nextUnescaped(text, quote, at + 2, escape)
+  return at
+}
 
-/**
- * Lays the cells back over the record, to see which were quoted: `1,` is NULL
- * and `1,""` is not. The parser can tell that itself, but ten times more slowly.
- */
-const markNulls = (cells: ReadonlyArray<string>, text: string, dialect: Dialect): Cells | undefined => {
-  const marked: Cells = []
-  let at = 0
-  for (const cell of cells) {
-    while (dialect.padded && /\s/.test(text[at] ?? "") && text[at] !== dialect.delimiter) at++
-    const isQuoted = text[at] === `"`
-    if (!isQuoted) {
-      marked.push(isNull(cell, dialect) ? null : cell)
-      at += cell.length + 1
-      continue
-    }
-    // When anything follows a closing quote, the parser keeps the quotes. Only spaces may.
-    const [, value, spaces = ""] = text.startsWith(quote(cell), at) ? ["", cell, ""] : /^"(.*)"( +)$/s.exec(cell) ?? []
-    if (value === undefined || !text.startsWith(quote(value) + spaces, at)) return undefined
-    marked.push(value)
-    at += quote(value).length + spaces.length + 1
+/** `1,` has a NULL, where `1,""` has the empty string. */
+const unquotedCell = (raw: string, dialect: Dialect): string | null => {
+  if (raw === "" || (dialect.nulls.length > 0 && dialect.nulls.includes(raw))) return null
+  if (!dialect.escapesUnquoted) return raw
+  return raw === `${dialect.escape}N` ? null : unescape(raw, dialect, false)
+}
+
+/** An escape before a character that needs none is kept, as PostgreSQL keeps it. */
+const unescape = (raw: string, { delimiter, escape, escapesUnquoted, quote }: Dialect, isQuoted: boolean): string => {
+  if (!(isQuoted && raw.includes(quote!)) && !(escape !== undefined && raw.includes(escape))) return raw
+  const escapable = [quote, escape, ...escapesUnquoted ? [delimiter, "\n", "\r", "0"] : []]
+  const pieces = new Pieces()
+  let from = 0
+  for (let at = 0; at < raw.length - 1; at++) {
+    const char = raw[at]
+    if (char === escape ? !escapable.includes(raw[at + 1]) : !isQuoted || char !== quote) continue
+    pieces.add(raw.slice(from, at))
+    from = ++at
+    if (raw[at] !== "0") continue
+    // MySQL's way to write a zero byte.
+    pieces.add("\0")
+    from++
   }
-  return marked
+  return pieces.end(raw.slice(from))
 }

@@ -3,7 +3,7 @@ import iconv from "iconv-lite"
 import { isUtf8 } from "node:buffer"
 import { refuse } from "../../refusal.ts"
 
-const undecodable = "\udc80"
+export const undecodable = "\udc80"
 
 export interface Encoding {
   readonly name: string

@@ -1,7 +1,9 @@
 /** Cuts text into records, each with its line number and its exact text, whatever the line ends. */
 import { refuse } from "../../refusal.ts"
 import { grouped } from "../../terminal.ts"
+import { closingQuote } from "./csv.ts"
 import type { Decoder } from "./decode.ts"
+import { type Dialect, isEscaped, nextUnescaped } from "./dialect.ts"
 import type { Bytes } from "./source.ts"
 
 export interface TextRecord {
@@ -14,32 +16,53 @@ export interface Framing {
   readonly maxBytes: number
   /** Records before this line are dropped, and quotes there mean nothing. */
   readonly firstLine: number
-  /** If set, a quote that opens a field lets the record run on over line ends. */
-  readonly quoting: { readonly delimiter: string; readonly padded: boolean } | undefined
+  /** Its quotes and escapes let a record run on over line ends. `undefined` for NDJSON. */
+  readonly dialect: Dialect | undefined
+  /** A record that never ends is given as the last, rather than refused. */
+  readonly isLenient?: boolean
 }
 
-/** Blank lines are left out. */
 export async function* readRecords(bytes: Bytes, decoder: Decoder, framing: Framing): AsyncIterable<Array<TextRecord>> {
   const framer = new Framer(framing)
   for await (const chunk of bytes.chunks) {
     yield framer.push(decoder.write(chunk), false)
-    framer.checkUnfinished()
+    if (framer.isOverLimit) break
   }
-  if (!bytes.whole) return
-  yield framer.push(decoder.end(), true)
-  framer.checkUnfinished(true)
+  if (!framer.isOverLimit) {
+    if (!bytes.whole) return
+    yield framer.push(decoder.end(), true)
+  }
+  const { line, rest } = framer
+  if (rest === "") return
+  if (framing.isLenient) return yield [{ line, text: rest.slice(0, longRecord) }]
+  const { escape, quote } = framing.dialect ?? {}
+  const hint = escape === undefined && rest.includes(`\\${quote}`) ? ` ${escapeHint}.` : ""
+  refuse(
+    framer.isOverLimit
+      ? `The record at line ${line} is over ${grouped(framing.maxBytes)} bytes. `
+        + `Look there for a quote that never closes, or raise --max-record-bytes.${hint}`
+      : `A quote in the record at line ${line} never closes. Mend it, or use --literal-quotes if quotes are just text.${hint}`
+  )
 }
+
+export const escapeHint = String.raw`If a backslash escapes the next character, use --escape '\'`
 
 export const lineBreaks = /\r\n?|\n/g
 
-// DOS ends a file with Ctrl-Z.
-// oxlint-disable-next-line no-control-regex
-const notBlank = /[^\s\x1a]/
+export const countLineBreaks = (text: string, pattern = lineBreaks): number => {
+  let count = 0
+  while (pattern.test(text)) count++
+  return count
+}
+
+const longRecord = 65_536
 
 class Framer {
   /** The text of the record that is not yet complete, which starts at `line`. */
-  private rest = ""
-  private line = 1
+  rest = ""
+  line = 1
+  isOverLimit = false
+  private restBytes = 0
   /** A long record is scanned again only when it has doubled, or the work would be quadratic. */
   private rescanAt = 0
   private readonly framing: Framing
@@ -49,61 +72,81 @@ class Framer {
   }
 
   push(more: string, isLast: boolean): Array<TextRecord> {
+    const { dialect, firstLine, maxBytes } = this.framing
     const text = this.rest += more
     const records: Array<TextRecord> = []
-    if (text.length < this.rescanAt && !isLast) return records
-    const [newline, carriage, quote] = ["\n", "\r", `"`].map((char) => finder(text, char))
-    const quotes = () => this.framing.quoting !== undefined && this.line >= this.framing.firstLine
+    if (this.rescanAt > 0 && (this.restBytes += Buffer.byteLength(more)) < this.rescanAt && !isLast) return records
+    const ends = dialect?.textLineEnd === undefined ? csvEnds(text, dialect) : textEnds(text, dialect.textLineEnd)
     let start = 0
     while (start < text.length) {
-      let end = Math.min(newline(start), carriage(start))
-      const firstEnd = end
-      for (let at = quote(start); at < end && quotes(); at = quote(at + 1)) {
-        if (!this.opensField(text, start, at)) continue
-        for (at = quote(at + 1); text[at + 1] === `"`;) at = quote(at + 2)
-        end = at === text.length ? Infinity : Math.min(newline(at), carriage(at))
-        if (end === Infinity) break
-      }
+      const firstEnd = ends.ofLine(start)
+      const end = this.line < firstLine ? firstEnd : ends.ofRecord(start, firstEnd)
       // A final CR may be half of a CRLF.
       if (end === Infinity || (!isLast && end >= text.length - (text[end] === "\r" ? 1 : 0))) break
       const record = text.slice(start, end)
-      if (this.isTooLarge(record)) break
-      if (this.line >= this.framing.firstLine && notBlank.test(record)) records.push({ line: this.line, text: record })
-      this.line += end === firstEnd ? 1 : 1 + record.match(lineBreaks)!.length
+      if (record.length * 3 > maxBytes && Buffer.byteLength(record) > maxBytes) break
+      if (this.line >= firstLine) records.push({ line: this.line, text: record })
+      this.line += end === firstEnd ? 1 : 1 + countLineBreaks(record, ends.breaks)
       start = end + (text[end] === "\r" && text[end + 1] === "\n" ? 2 : 1)
     }
     this.rest = text.slice(start)
-    this.rescanAt = this.rest.length > 65_536 ? Math.min(this.rest.length * 2, this.framing.maxBytes / 3) : 0
+    this.restBytes = Buffer.byteLength(this.rest)
+    this.isOverLimit = this.restBytes > maxBytes + (this.rest.endsWith("\r") ? 1 : 0)
+    this.rescanAt = this.rest.length > longRecord ? Math.min(this.restBytes * 2, maxBytes + 1) : 0
     return records
-  }
-
-  /** Called once the records before it have been handed on. */
-  checkUnfinished(isLast = false): void {
-    if (this.rest.length >= this.rescanAt && this.isTooLarge(this.rest.replace(/\r$/, ""))) {
-      refuse(
-        `The record at line ${this.line} is over ${grouped(this.framing.maxBytes)} bytes. `
-          + "Look there for a quote that never closes, or raise --max-record-bytes."
-      )
-    }
-    if (isLast && this.rest !== "") {
-      refuse(
-        `A quote in the record at line ${this.line} never closes. Mend it, or use --literal-quotes if quotes are just text.`
-      )
-    }
-  }
-
-  private isTooLarge(text: string): boolean {
-    return text.length * 3 > this.framing.maxBytes && Buffer.byteLength(text) > this.framing.maxBytes
-  }
-
-  private opensField(text: string, start: number, at: number): boolean {
-    const { delimiter, padded } = this.framing.quoting!
-    while (padded && at > start && text[at - 1] === " ") at--
-    return at === start || text[at - 1] === delimiter
   }
 }
 
-/** Finds the next `char` from positions that never go back, or gives the text's length. Scans the text once in all. */
+/** Finds ends in one text, from positions that never go back. The text's length means that none has come yet. */
+interface Ends {
+  readonly ofLine: (from: number) => number
+  /** `Infinity` if a quote is still open. */
+  readonly ofRecord: (start: number, firstEnd: number) => number
+  readonly breaks: RegExp
+}
+
+const textEnds = (text: string, lineEnd: string): Ends => {
+  const last = finder(text, lineEnd.at(-1)!)
+  return {
+    ofLine: (from) => {
+      const end = last(from)
+      return lineEnd === "\r\n" && text[end - 1] === "\r" ? end - 1 : end
+    },
+    ofRecord: (start) => nextUnescaped(text, lineEnd, start, "\\"),
+    breaks: lineEnd === "\r" ? /\r/g : /\n/g
+  }
+}
+
+const csvEnds = (text: string, dialect: Dialect | undefined): Ends => {
+  const [newline, carriage] = [finder(text, "\n"), finder(text, "\r")]
+  const quote = dialect?.quote === undefined ? () => Infinity : finder(text, dialect.quote)
+  const ofLine = (from: number) => Math.min(newline(from), carriage(from))
+  const isPlain = (at: number) => !dialect?.escapesUnquoted || !isEscaped(text, at, dialect.escape!)
+
+  const opensCell = (start: number, at: number): boolean => {
+    while (dialect!.padded && at > start && text[at - 1] === " ") at--
+    return at === start || (text[at - 1] === dialect!.delimiter && isPlain(at - 1))
+  }
+
+  const ofRecord = (start: number, end: number): number => {
+    for (let at = quote(start);;) {
+      if (at >= end) {
+        if (end === text.length || isPlain(end)) return end
+        end = ofLine(end + (text.startsWith("\r\n", end) ? 2 : 1))
+        continue
+      }
+      if (opensCell(start, at)) {
+        at = closingQuote(text, at, dialect!)
+        if (at === text.length) return Infinity
+        if (at > end) end = ofLine(at)
+      }
+      at = quote(at + 1)
+    }
+  }
+  return { ofLine, ofRecord, breaks: lineBreaks }
+}
+
+/** Finds the next `char`, or gives the text's length. Scans the text once in all. */
 const finder = (text: string, char: string) => {
   let found = -1
   return (from: number): number => {

@@ -1,10 +1,12 @@
 /** The bytes of a file or a pipe, unzipped if need be. */
-import { createReadStream } from "node:fs"
+import { constants, createReadStream, openSync, type Stats } from "node:fs"
 import { stat } from "node:fs/promises"
+import { Socket } from "node:net"
 import { pipeline, Readable } from "node:stream"
 import { setTimeout } from "node:timers/promises"
-import { createGunzip } from "node:zlib"
+import { createGunzip, type Gunzip } from "node:zlib"
 import { refuse } from "../../refusal.ts"
+import { foreignFormat } from "./signatures.ts"
 
 /** How much of the input settles its format. */
 export const headBytes = 1024 * 1024
@@ -17,17 +19,19 @@ export interface Bytes {
 }
 
 export interface Source {
-  /** `undefined` for a pipe. */
-  readonly size: number | undefined
+  /** Unlike a pipe, it can be read twice. */
+  readonly isFile: boolean
   readonly gzip: boolean
   /** The start of the content. */
   readonly head: Buffer
+  /** The head is all of it. */
+  readonly isShort: boolean
   /** The content, to look at before loading it: all of a file, or the head of a pipe. */
   readonly preview: () => Bytes
   /** The content, to load. Call it once. */
   readonly content: () => Bytes
-  /** How many bytes of the input `content` has taken. */
-  readonly position: () => number
+  /** How much of a file `content` has given, from 0 to 1. */
+  readonly fraction: () => number | undefined
 }
 
 export const openSource = async (file: string): Promise<Source> => {
@@ -40,44 +44,54 @@ export const openSource = async (file: string): Promise<Source> => {
     )
   if (stats?.isDirectory()) refuse(`${file} is a folder. Name a file in it.`)
 
-  let position = 0
-  const counted = async function*(chunks: AsyncIterable<Buffer>) {
+  const isFile = stats?.isFile() === true
+  const raw = await peek(file === "-" ? process.stdin : open(file, stats!), (head) => head.length >= 2)
+  const unzipper = raw.head[0] === 0x1f && raw.head[1] === 0x8b ? makeUnzipper() : undefined
+  const unzipped = unzipper === undefined ? raw.chunks : gunzip(raw.chunks, unzipper)
+  const { chunks, ended, head } = await peek(unzipped, ({ length }) => length >= headBytes, !isFile)
+  const problem = foreignFormat(head)
+  if (problem !== undefined) refuse(`${file === "-" ? "The input" : file} ${problem}.`)
+
+  let taken = 0
+  const counted = async function*() {
     for await (const chunk of chunks) {
-      position += chunk.length
+      taken += chunk.length
       yield chunk
     }
   }
-  const raw = await peek(counted(file === "-" ? process.stdin : createReadStream(file)), (head) => head.length >= 2)
-  const gzip = raw.head[0] === 0x1f && raw.head[1] === 0x8b
-  const unzip = (chunks: AsyncIterable<Buffer>) => gzip ? gunzip(chunks) : chunks
-  const isFile = stats?.isFile() === true
-  const { chunks, ended, head } = await peek(unzip(raw.chunks), ({ length }) => length >= headBytes, !isFile)
-  if (/^(504b0304|d0cf11e0)/.test(head.toString("hex", 0, 4))) {
-    refuse(`${file} is a spreadsheet or a ZIP archive, not text. Export it as CSV.`)
-  }
-  if (/^(fd377a585a00|425a683.314159|28b52ffd)/.test(head.toString("hex", 0, 8))) {
-    refuse(`${file} is compressed, but not with gzip. Unpack it, or pipe it in.`)
-  }
-  return {
-    size: isFile ? stats.size : undefined,
-    gzip,
+  const reread = () => unzipper === undefined ? createReadStream(file) : gunzip(createReadStream(file), makeUnzipper())
+  // The head was unzipped ahead of its turn, so it gives only the rate of compression.
+  const packing = () => unzipper === undefined ? 1 : unzipper.bytesWritten / Math.max(taken, head.length)
+  const source: Source = {
+    isFile,
+    gzip: unzipper !== undefined,
     head,
-    preview: () =>
-      isFile && !ended
-        ? { chunks: unzip(createReadStream(file)), whole: true }
-        : { chunks: Readable.from(slices(head)), whole: ended },
-    content: () => ({ chunks, whole: true }),
-    position: () => position
+    isShort: ended,
+    preview: () => isFile && !ended ? { chunks: reread(), whole: true } : headOf(source),
+    content: () => ({ chunks: counted(), whole: true }),
+    fraction: () => isFile ? Math.min(1, taken * packing() / stats.size) : undefined
   }
+  return source
 }
+
+/** Reading a named pipe as a file would block a thread, and the process cannot exit until that read returns. */
+const open = (file: string, stats: Stats): AsyncIterable<Buffer> =>
+  stats.isFIFO()
+    ? new Socket({ fd: openSync(file, constants.O_RDONLY | constants.O_NONBLOCK), writable: false })
+    : createReadStream(file)
+
+const makeUnzipper = (): Gunzip => createGunzip({ chunkSize: 65_536 })
+
+/** Just the start of the content, however long it is. */
+export const headOf = ({ head, isShort }: Source): Bytes => ({ chunks: Readable.from(slices(head)), whole: isShort })
 
 function* slices(bytes: Buffer) {
   for (let at = 0; at < bytes.length; at += 65_536) yield bytes.subarray(at, at + 65_536)
 }
 
-async function* gunzip(chunks: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
+async function* gunzip(chunks: AsyncIterable<Buffer>, unzipper: Gunzip): AsyncIterable<Buffer> {
   try {
-    yield* pipeline(Readable.from(chunks, { objectMode: false }), createGunzip({ chunkSize: 65_536 }), () => {})
+    yield* pipeline(Readable.from(chunks, { objectMode: false }), unzipper, () => {})
   } catch (error) {
     refuse(`The gzip data is damaged or cut short (${(error as Error).message}). Get a whole copy of the file.`)
   }

@@ -27,15 +27,15 @@ export const describeProgress = (
   return `${bar}${Math.floor(fraction * 100)}%, ${rate}${left}`
 }
 
-/** Runs until it is interrupted. */
-export const showProgress = (current: () => Progress, resumed: boolean): Effect.Effect<never> => {
+/** Runs until it is interrupted. `start` is the fraction at which this run began, once that is known. */
+export const showProgress = (
+  current: () => Progress & { readonly start: number | undefined }
+): Effect.Effect<never> => {
   const onTerminal = process.stderr.isTTY
   const startedAt = performance.now()
-  let from = resumed ? undefined : 0
   return Effect.sync(() => {
     const progress = current()
-    if (progress.rows > 0) from ??= progress.fraction
-    const line = describeProgress(progress, from ?? 1, (performance.now() - startedAt) / 1000, onTerminal)
+    const line = describeProgress(progress, progress.start ?? 1, (performance.now() - startedAt) / 1000, onTerminal)
     return onTerminal ? redraw(line) : warn(line)
   }).pipe(
     Effect.delay(onTerminal ? "100 millis" : "2 seconds"),

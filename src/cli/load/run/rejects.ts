@@ -9,10 +9,20 @@ const shown = 10
 
 export class Rejects {
   count = 0
+  private readonly path: string | undefined
   private readonly descriptor: number | undefined
+  /** How many of the file's bytes are final. `undefined` for a pipe or a terminal, which can take nothing back. */
+  private kept: number | undefined
+  private hasDraft = false
 
-  private constructor(descriptor: number | undefined) {
-    this.descriptor = descriptor
+  private constructor(path: string | undefined) {
+    this.path = path
+    this.descriptor = path === undefined ? undefined : fs.openSync(path, "a")
+    // Under such a name, even a file has other writers.
+    const stats = path === undefined || /^\/(dev\/(std|fd)|proc)/.test(path)
+      ? undefined
+      : fs.fstatSync(this.descriptor!)
+    this.kept = stats?.isFile() ? stats.size : undefined
   }
 
   /** Keeps what an earlier run reported up to `afterLine`, since the rest will be read again. */
@@ -25,20 +35,40 @@ export class Rejects {
     }
     try {
       if (existing?.isFile()) fs.truncateSync(path, afterLine === 0 ? 0 : await bytesUpTo(path, afterLine))
-      return new Rejects(fs.openSync(path, "a"))
+      return new Rejects(path)
     } catch (error) {
       return cannotWrite(error)
     }
   }
 
-  /** Writes at once, so that the report is in the file before any later row commits. */
-  add({ line, text }: Entry, reason: string): void {
+  /** Writes the reports before their batch commits, so that none can be lost, in place of an earlier attempt's. */
+  draft(rejected: ReadonlyArray<Entry>): void {
+    if (this.kept === undefined || (rejected.length === 0 && !this.hasDraft)) return
+    this.hasDraft = true
+    this.write(rejected)
+  }
+
+  /** The batch has committed. */
+  add(rejected: ReadonlyArray<Entry>): void {
+    if (this.kept === undefined) this.write(rejected)
+    else if (this.hasDraft) this.kept = fs.fstatSync(this.descriptor!).size
+    this.hasDraft = false
+    for (const entry of rejected) this.show(entry)
+  }
+
+  private write(rejected: ReadonlyArray<Entry>): void {
+    if (this.descriptor === undefined) return
     try {
-      if (this.descriptor !== undefined) fs.appendFileSync(this.descriptor, `${toJson({ line, reason, text })}\n`)
+      if (this.kept !== undefined) fs.truncateSync(this.path!, this.kept)
+      const reports = rejected.map(({ line, problem, text }) => `${toJson({ line, reason: problem, text })}\n`)
+      fs.appendFileSync(this.descriptor, reports.join(""))
     } catch (error) {
       cannotWrite(error)
     }
-    if (++this.count <= shown) warn(`Rejected line ${line}: ${excerpt(reason, 300)} | ${excerpt(text, 200)}`)
+  }
+
+  private show({ line, problem, text }: Entry): void {
+    if (++this.count <= shown) warn(`Rejected line ${line}: ${excerpt(problem!, 300)} | ${excerpt(text, 200)}`)
     if (this.count === shown + 1) {
       warn(
         `More rows are rejected; ${
@@ -49,6 +79,7 @@ export class Rejects {
   }
 
   close(): void {
+    this.draft([])
     if (this.descriptor !== undefined) fs.closeSync(this.descriptor)
   }
 }

@@ -3,15 +3,26 @@ import { grouped, say, warn } from "../../terminal.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Source } from "../file/source.ts"
 import type { Settings } from "../settings.ts"
+import type { Move } from "../store/sequences.ts"
 import type { Target } from "./target.ts"
 
-export const printPlan = (source: Source, reading: Reading, { relation }: Target, settings: Settings): void => {
+/** The format and the mapping. Printed at once, unless it is to be part of the JSON. */
+export const describePlan = (source: Source, reading: Reading, { relation }: Target, settings: Settings): object => {
   const { conventions, encoding, fields, header } = reading
+  const dialect = header?.dialect
   const format = {
-    format: header === undefined ? "ndjson" : header.dialect.delimiter === "\t" ? "tsv" : "csv",
+    format: dialect === undefined
+      ? "ndjson"
+      : dialect.textLineEnd
+      ? "text"
+      : dialect.delimiter === "\t"
+      ? "tsv"
+      : "csv",
     gzip: source.gzip,
     encoding,
-    delimiter: header?.dialect.delimiter,
+    delimiter: dialect?.delimiter,
+    quote: settings.quote,
+    escape: dialect?.escape,
     headerLine: header?.line || undefined,
     decimal: conventions.decimal,
     dateOrder: conventions.dateOrder
@@ -20,7 +31,8 @@ export const printPlan = (source: Source, reading: Reading, { relation }: Target
   const defaults = relation.columns.filter((column) => !fields.some(([, other]) => other === column)).map(({ name }) =>
     name
   )
-  if (settings.json) return say(JSON.stringify({ status: "dry-run", ...format, mapping, defaults }))
+  const plan = { ...format, mapping, defaults }
+  if (settings.json) return plan
 
   for (const [name, value] of Object.entries(format)) {
     const label = `${name.replace(/[A-Z]/, (letter) => ` ${letter.toLowerCase()}`)}:`.padEnd(13)
@@ -31,19 +43,27 @@ export const printPlan = (source: Source, reading: Reading, { relation }: Target
     say(`  ${from} -> ${column === null ? "(skipped)" : `${column} ${type}`}`)
   }
   for (const name of defaults) say(`  (default) -> ${name}`)
-  say("Dry run: nothing was written.")
+  return plan
 }
 
 export interface Summary {
   readonly written: number
   readonly skipped: number
   readonly rejected: number
+  /** Blank rows, which are not among those read. */
+  readonly passedOver: number
   readonly line: number
   readonly resumedAfterLine: number
   readonly rejectedEarlier: number
   readonly seconds: number
+  readonly sequences: ReadonlyArray<Move>
   readonly error: string | undefined
+  /** The load's one transaction did not commit. */
+  readonly rolledBack: true | undefined
 }
+
+export const blankRows = (count: number): string =>
+  count === 0 ? "" : ` Passed over ${grouped(count)} blank row${count === 1 ? "" : "s"}.`
 
 const howToGoOn = (written: number, { resume }: Settings): string =>
   resume !== undefined
@@ -57,6 +77,11 @@ export const printSummary = (summary: Summary, settings: Settings): number => {
   const { error, line, rejected, rejectedEarlier, resumedAfterLine, seconds, skipped, written } = summary
   const read = written + skipped + rejected
   if (error !== undefined) warn(`pg-batcher: ${error}`)
+  for (const { column, sequence, statement } of summary.sequences) {
+    if (statement === undefined) continue
+    warn(`The sequence ${sequence} was not moved, so new rows may get a "${column}" that is taken. As its owner, run:`)
+    warn(`  ${statement}`)
+  }
   if (settings.json) say(JSON.stringify({ status: error === undefined ? "finished" : "stopped", read, ...summary }))
   else {
     if (resumedAfterLine > 0) {
@@ -64,9 +89,13 @@ export const printSummary = (summary: Summary, settings: Settings): number => {
     }
     say(
       `${grouped(read)} read: ${grouped(written)} written, ${grouped(skipped)} skipped, ${grouped(rejected)} rejected, `
-        + `in ${seconds.toFixed(1)} s.`
+        + `in ${seconds.toFixed(1)} s.${blankRows(summary.passedOver)}`
     )
-    if (error !== undefined) say(`Stopped after line ${line}.${howToGoOn(written, settings)}`)
+    for (const { past, sequence, statement } of summary.sequences) {
+      if (statement === undefined) say(`Moved the sequence ${sequence} past ${past}.`)
+    }
+    if (summary.rolledBack) say("The transaction was rolled back, so nothing was written.")
+    else if (error !== undefined) say(`Stopped after line ${line}.${howToGoOn(written, settings)}`)
     else if (resumedAfterLine > 0 && read === 0) {
       say("This load had already finished. To load the file again, use a new ID.")
     }

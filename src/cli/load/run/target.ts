@@ -1,15 +1,12 @@
-/** Finds the table, and describes it to the batcher. */
+/** Finds the table, and works out how the file's rows go into it. */
 import * as Effect from "effect/Effect"
-import * as Schema from "effect/Schema"
-import * as SchemaGetter from "effect/SchemaGetter"
 import { SqlClient } from "effect/sql/SqlClient"
-import { Table } from "../../../index.ts"
-import { type Column, describeTable, type Description, type TableName } from "../../../internal/toolkit.ts"
+import { type Column, describeTable, type Description, qualified, type TableName } from "../../../internal/toolkit.ts"
 import { refuse } from "../../refusal.ts"
-import type { Entry } from "../entries/entry.ts"
 import type { Mapping } from "../entries/mapping.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Settings } from "../settings.ts"
+import type { Destination } from "../store/destination.ts"
 
 export interface Target extends TableName {
   readonly relation: Description
@@ -25,51 +22,59 @@ export const findTarget = Effect.fnUntraced(function*(text: string) {
   return { schema, name, relation } satisfies Target
 })
 
-/** A table whose rows are entries. One with a problem fails the schema, and so is rejected in its turn. */
-export const entryTable = (
-  target: Target,
+export const destinationOf = (
+  { name, relation }: Target,
   reading: Reading,
   mapping: Mapping,
   settings: Settings
-): Table.Table<Entry> => {
-  const values = Schema.Struct(Object.fromEntries(reading.columns.map(({ name }) => [name, Schema.Unknown])))
-  const entry = Schema.declare((input): input is Entry => (input as Entry).problem === undefined)
-  const row = values.pipe(Schema.decodeTo(entry, {
-    decode: SchemaGetter.forbidden(() => "An entry is only ever encoded"),
-    encode: SchemaGetter.transform((good: Entry) => good.values!)
-  }))
-  return Table.make(target.name, {
-    schema: target.schema,
-    row,
-    onConflict: onConflict(target, reading, mapping, settings)
-  })
-}
+): Destination => ({
+  table: qualified(relation.schema, name),
+  columns: reading.columns,
+  conflict: conflictOf(relation, reading, mapping, settings),
+  isView: relation.kind === "v",
+  rowByRow: relation.rowByRow
+})
 
-const onConflict = (
-  { relation }: Target,
+const conflictOf = (
+  relation: Description,
   reading: Reading,
   mapping: Mapping,
   settings: Settings
-): Table.OnConflict | undefined => {
-  const named = settings.key?.map((name) => mapping.named(name, "--key").name)
+): Destination["conflict"] => {
+  const named = settings.key?.map((name) => mapping.named(name, "--key"))
   if (settings.onConflict === undefined) {
     return named && refuse("--key needs --on-conflict ignore or --on-conflict update.")
   }
-  const absent = named?.find((name) => !reading.fields.some(([, column]) => column?.name === name))
-  if (absent !== undefined) refuse(`--key names "${absent}", which the file does not have. Name a key that it has.`)
-  if (settings.onConflict === "ignore") return named === undefined ? { ignore: true } : { ignore: true, target: named }
-  const target = named ?? defaultKey(relation, reading.fields.map(([, column]) => column))
-  const others = reading.columns.map(({ name }) => name).filter((name) => !target.includes(name))
-  return others.length === 0 ? { ignore: true, target } : { target, update: others }
+  const given = reading.fields.flatMap(([, column]) => column ?? [])
+  const absent = named?.find((column) => !given.includes(column))
+  if (absent !== undefined) {
+    refuse(`--key names "${absent.name}", which the file does not have. Name a key that it has.`)
+  }
+  if (named !== undefined && relation.kind !== "v") checkKey(relation, named)
+  if (settings.onConflict === "ignore") return { key: named, updates: [] }
+  const key = named ?? defaultKey(relation, given)
+  // No statement can change a column that is GENERATED ALWAYS AS IDENTITY.
+  return { key, updates: reading.columns.filter((column) => !key.includes(column) && !column.generated) }
+}
+
+/** The unique keys that are made of these columns alone. */
+const keysAmong = (relation: Description, columns: ReadonlyArray<Column>) =>
+  relation.indexes.flatMap(({ isPartial, isPrimary, keys }) => {
+    const key = keys.flatMap(({ column }) => columns.find(({ name }) => name === column) ?? [])
+    return isPartial || key.length < keys.length ? [] : { isPrimary, key }
+  })
+
+const checkKey = (relation: Description, named: ReadonlyArray<Column>): void => {
+  if (keysAmong(relation, named).some(({ key }) => named.every((column) => key.includes(column)))) return
+  const spell = (key: ReadonlyArray<Column>) => `(${key.map(({ name }) => name).join(", ")})`
+  const real = keysAmong(relation, relation.columns).map(({ key }) => spell(key))
+  refuse(`The table has no unique index on ${spell(named)}.${real.length > 0 ? ` It has ${real.join(" and ")}.` : ""}`)
 }
 
 /** The primary key if the file has its columns, or else the only unique key that it has. */
-const defaultKey = (relation: Description, given: ReadonlyArray<Column | null>): Array<string> => {
-  const usable = relation.indexes.filter(({ isPartial, keys }) =>
-    !isPartial && keys.every(({ column }) => given.some((other) => other?.name === column))
-  )
-  const index = usable.find(({ isPrimary }) => isPrimary) ?? (usable.length === 1 ? usable[0] : undefined)
-  return index?.keys.map(({ column }) => column!)
+const defaultKey = (relation: Description, given: ReadonlyArray<Column>): ReadonlyArray<Column> => {
+  const usable = keysAmong(relation, given)
+  return (usable.find(({ isPrimary }) => isPrimary) ?? (usable.length === 1 ? usable[0] : undefined))?.key
     ?? refuse(
       usable.length === 0
         ? "--on-conflict update needs the columns of one of the table's unique keys, and the file has none. Add them."

@@ -1,111 +1,157 @@
-/** Streams a file's entries into the sink, and keeps count of what became of them. */
-import * as Cause from "effect/Cause"
-import * as Deferred from "effect/Deferred"
+/** Writes a file's entries in batches, in order, and keeps count of what became of them. */
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import * as Result from "effect/Result"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
-import * as Stream from "effect/Stream"
-import { type Batcher, BatcherError, type Table, type ValidationError } from "../../../index.ts"
-import { serverError } from "../../../internal/toolkit.ts"
-import { attempt, explain, Refusal, serverSays, toRefusal } from "../../refusal.ts"
-import { warn } from "../../terminal.ts"
-import type { Entry } from "../entries/entry.ts"
+import { isLockTimeout, isPassing, type Session } from "../../../internal/toolkit.ts"
+import { attempt, reasonOf, Refusal } from "../../refusal.ts"
+import { badEntry, type Entry, holdsNothing, isGood } from "../entries/entry.ts"
+import type { Row } from "../store/destination.ts"
+import type { Attempt, Ingest } from "../store/ingest.ts"
+import type { Sequences } from "../store/sequences.ts"
+import type { RowError } from "../store/sift.ts"
+import type { Unit } from "../store/units.ts"
+import { maxRows, type ReadAhead } from "./readAhead.ts"
 import type { Rejects } from "./rejects.ts"
 import { type Resume, wasTakenOver } from "./resume.ts"
 
 export interface Tally {
   written: number
   skipped: number
-  /** Every record that starts on or before this line is written, skipped or rejected. */
+  passedOver: number
+  /** Every record that starts on or before this line is written, skipped, rejected or passed over. */
   line: number
 }
 
 export interface Transfer {
-  readonly batcher: Batcher.Service
-  readonly table: Table.Table<Entry>
-  readonly entries: AsyncIterable<Array<Entry>>
+  readonly reader: ReadAhead
+  readonly ingest: Ingest
   readonly rejects: Rejects
-  readonly maxRejects: number | undefined
+  /** How many rows may be rejected, and what to say of one more. */
+  readonly limit: { readonly count: number; readonly message: string }
   readonly resume: Resume | undefined
+  readonly sequences: Sequences | undefined
+  /** A row may need a later one, so batches are as large as they can be. */
+  readonly keepsRowsTogether: boolean
   readonly tally: Tally
 }
 
-/** Not at once: under `npm` or a shell wrapper, one Ctrl-C arrives twice. */
-const secondInterrupt = Effect.callback<void>((resume) => {
-  const again = () => resume(Effect.void)
-  warn("Writing the rows already read. Press Ctrl-C again to stop now.")
-  process.once("SIGINT", again)
-  return Effect.sync(() => process.off("SIGINT", again))
-}).pipe(Effect.timeoutOption("30 seconds"), Effect.delay("1 second"))
+/** A batch should take about this long, so that progress shows, and Ctrl-C loses little. */
+const batchMillis = 400
 
-/**
- * Calls `finish` with why the load stopped short, if it did. Interruption stops
- * the reading, lets the rows already read be written, and calls `finish` too.
- */
-export const transfer = (
-  job: Transfer,
-  finish: (problem: string | undefined) => Effect.Effect<void>
-): Effect.Effect<void> =>
-  Effect.uninterruptibleMask(Effect.fnUntraced(function*(restore) {
-    const stop = yield* Deferred.make<void>()
-    const fiber = yield* Effect.forkDetach(run(job, stop))
-    const ended = yield* Effect.exit(restore(Fiber.await(fiber)))
-    if (Exit.isSuccess(ended)) return yield* finish(problemOf(ended.value))
-    yield* Deferred.succeed(stop, undefined)
-    yield* Fiber.await(yield* Effect.forkDetach(Effect.race(Fiber.await(fiber), secondInterrupt)))
-    const drained = fiber.pollUnsafe()
-    yield* finish(
-      drained === undefined
-        ? "Interrupted, and the server has not answered: the next rows may or may not be written."
-        : problemOf(drained) ?? "Interrupted."
-    )
-    yield* Fiber.interrupt(fiber)
-  }))
+interface Batch {
+  readonly entries: ReadonlyArray<Entry>
+  /** The entries that go to the server, and their values. */
+  readonly good: ReadonlyArray<Entry>
+  readonly rows: ReadonlyArray<Row>
+  readonly attempts: () => ReadonlyArray<Attempt>
+}
 
-const run = Effect.fnUntraced(function*(
-  { batcher, entries, maxRejects, rejects, resume, table, tally }: Transfer,
-  stop: Deferred.Deferred<void>
-) {
-  const progressAt = (line: number) => resume!.values(line, resume!.rejected + rejects.count)
-  const sink = batcher.sink(table, {
-    checkpoint: resume && { statement: resume.statement, values: ({ line }) => progressAt(line) },
-    onProgress: ({ skipped, written }, { line }) => Effect.sync(() => Object.assign(tally, { written, skipped, line })),
-    onRejected: Effect.fnUntraced(function*(entry, error) {
-      yield* attempt(() => rejects.add(entry, entry.problem ?? reasonOf(error)))
-      tally.line = entry.line
-      if (rejects.count + (resume?.rejected ?? 0) > (maxRejects ?? Infinity)) {
-        return yield* new Refusal({ message: `More rows were rejected than --max-rejects ${maxRejects} allows.` })
-      }
-    })
-  })
-  yield* Stream.fromAsyncIterable(entries, toRefusal).pipe(
-    Stream.interruptWhen(Deferred.await(stop)),
-    Stream.flattenIterable,
-    Stream.run(sink)
-  )
-  // Covers any rejected rows after the last one written.
-  if (resume !== undefined) yield* batcher.execute(resume.statement, [progressAt(tally.line)])
+const batchOf = ({ ingest }: Transfer, entries: ReadonlyArray<Entry>): Batch => {
+  const good = entries.filter(isGood)
+  const rows = good.map(({ values }) => values!)
+  return { entries, good, rows, attempts: ingest.prepare(rows) }
+}
+
+/** Each batch is read, and its statement built, while the server is at work on the last. */
+export const transfer = Effect.fnUntraced(function*(job: Transfer, unit: Unit) {
+  const { keepsRowsTogether, reader } = job
+  let size = keepsRowsTogether ? maxRows : 100
+  let isIdle = true
+  const prefetch = () => Effect.forkChild(attempt(async () => batchOf(job, await reader.take(size, () => isIdle))))
+  for (let next = yield* prefetch();;) {
+    isIdle = true
+    reader.hurry()
+    const batch = yield* Fiber.join(next)
+    if (batch.entries.length === 0) return
+    isIdle = false
+    next = yield* prefetch()
+    const startedAt = performance.now()
+    yield* settle(job, unit, batch)
+    const fitting = Math.ceil(batch.entries.length * batchMillis / (performance.now() - startedAt))
+    if (!keepsRowsTogether) size = Math.min(maxRows, size * 10, Math.max(fitting, 10))
+  }
 })
 
-const reasonOf = (error: ValidationError | SqlError): string => {
-  if (error._tag === "ValidationError") {
-    const { field, message, problem = message } = error
-    return field === undefined ? problem : `"${field}": ${problem}`
+/** The batch holds one rejection too many. */
+class OverLimit {
+  readonly entry: Entry
+
+  constructor(entry: Entry) {
+    this.entry = entry
   }
-  const detail = serverError(error)?.detail
-  return detail === undefined || detail.startsWith("Failing row")
-    ? serverSays(error)
-    : `${serverSays(error)}: ${detail}`
 }
 
-const problemOf = (exit: Exit.Exit<unknown, unknown>): string | undefined => {
-  if (Exit.isSuccess(exit)) return undefined
-  const error = Cause.squash(exit.cause)
-  if (isSqlError(error) && wasTakenOver(error)) return "Another run with the same --resume ID has taken this load over."
-  if (error instanceof BatcherError && error.written === "unknown") {
-    return "The connection was lost during a commit, so the next rows may or may not be written. "
-      + "With --resume, the same command finds out; without it, check the table."
+/** Deals with every entry, in one unit if it can. An error that no row owns up to is traced by halving. */
+const settle: (job: Transfer, unit: Unit, batch: Batch) => Effect.Effect<void, SqlError | Refusal> = Effect.fnUntraced(
+  function*(job, unit, batch) {
+    const { entries, good } = batch
+    let error: SqlError | undefined
+    for (const write of batch.attempts()) {
+      const result = yield* Effect.result(tryOnce(job, unit, batch, write))
+      if (Result.isSuccess(result)) return
+      const { failure } = result
+      if (failure instanceof OverLimit) return yield* stopAt(job, unit, entries, failure.entry)
+      if (!isSqlError(failure) || isHopeless(failure)) return yield* failure
+      error = failure
+    }
+    if (good.length > 1) {
+      const middle = entries.indexOf(good[good.length >> 1])
+      yield* settle(job, unit, batchOf(job, entries.slice(0, middle)))
+      return yield* settle(job, unit, batchOf(job, entries.slice(middle)))
+    }
+    const blamed = good.length === 1 ? job.ingest.blame(error!) : undefined
+    if (blamed === undefined) return yield* error!
+    yield* settle(job, unit, batchOf(job, entries.with(entries.indexOf(good[0]), refused(good[0], blamed))))
   }
-  return explain(error)
+)
+
+/** Fewer rows would fare no better. */
+const isHopeless = (error: SqlError): boolean =>
+  isPassing(error) || isLockTimeout(error) || wasTakenOver(error) || error.reason.operation === "connect"
+
+const refused = (entry: Entry, error: RowError): Entry => badEntry(entry, reasonOf(error))
+
+const tryOnce = (
+  { limit, rejects, resume, sequences, tally }: Transfer,
+  unit: Unit,
+  { entries, good, rows }: Batch,
+  write: Attempt
+) => {
+  const { line } = entries.at(-1)!
+  const unread = good.length === entries.length ? [] : entries.filter(({ problem }) => problem !== undefined)
+  const body = Effect.fnUntraced(function*(session: Session) {
+    const { errors, written } = yield* write(session)
+    const rejected = [...unread, ...errors.map((error) => refused(good[error.row], error))]
+      .sort((a, b) => a.line - b.line)
+    const before = rejects.count + (resume?.rejected ?? 0)
+    const excess = rejected.at(Math.max(0, limit.count - before))
+    if (excess !== undefined) return yield* Effect.fail(new OverLimit(excess))
+    if (resume !== undefined) {
+      yield* session.query({ sql: resume.statement, params: resume.values(line, before + rejected.length) })
+    }
+    yield* attempt(() => rejects.draft(rejected))
+    return { errors, rejected, written }
+  })
+  return unit(body, ({ errors, rejected, written }) => {
+    const failed = new Set(errors.map(({ row }) => row))
+    sequences?.note(failed.size === 0 ? rows : rows.filter((_, i) => !failed.has(i)))
+    tally.written += written
+    tally.skipped += good.length - errors.length - written
+    tally.passedOver += good.length === entries.length ? 0 : entries.filter(holdsNothing).length
+    tally.line = line
+    rejects.add(rejected)
+  })
 }
+
+/** Writes what comes before the rejection. A resumed load meets it again, so it is not recorded as dealt with. */
+const stopAt = Effect.fnUntraced(function*(job: Transfer, unit: Unit, entries: ReadonlyArray<Entry>, excess: Entry) {
+  const before = entries.filter(({ line }) => line < excess.line)
+  if (before.length > 0) yield* settle(job, unit, batchOf(job, before))
+  yield* attempt(() => {
+    job.rejects.draft([excess])
+    job.rejects.add([excess])
+  })
+  job.tally.line = excess.line
+  return yield* new Refusal({ message: job.limit.message })
+})

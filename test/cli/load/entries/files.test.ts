@@ -3,7 +3,7 @@ import { expect } from "@effect/vitest"
 import iconv from "iconv-lite"
 import { gzipSync } from "node:zlib"
 import { range } from "../../../support/calls.ts"
-import { load, startLoad } from "../../../support/cli.ts"
+import { load, startCli, startLoad, tempFile, urlOf } from "../../../support/cli.ts"
 import { dbTest } from "../../../support/database.ts"
 
 const create = "CREATE TABLE t (id serial, name text, sum numeric, day date, ok bool)"
@@ -186,6 +186,9 @@ for (const [type, cell, expected] of [
   ["timestamp", "2025-03-04 10:00 EST", undefined],
   ["timestamp", "2025-03-04 10:00+99", undefined],
   ["money", "12,50", undefined],
+  ["time", "10:00+05", undefined],
+  ["time", "10:00:00.5 PM EST", undefined],
+  ["time", "10:00 PM", "22:00:00"],
   ["daterange", "[03/04/2025,05/04/2025)", undefined],
   ["daterange", "[2025-03-04,2025-05-04)", "[2025-03-04,2025-05-04)"],
   ["date[]", ["03/04/2025"], "{2025-04-03}"]
@@ -195,4 +198,45 @@ for (const [type, cell, expected] of [
     const { status } = yield* load(db, JSON.stringify({ v: cell }), "--date-order", "dmy")
     expect([status, ...yield* db.select("SELECT v::text FROM t")]).toEqual(expected ? [0, expected] : [2])
   }, { startupOptions: "-c TimeZone=UTC" })
+}
+
+dbTest("spaces and emptiness are kept where they are part of a value, as COPY keeps them", function*(db) {
+  yield* db.run(
+    "CREATE TYPE mood AS ENUM ('ok', ' ok ', '')",
+    "CREATE TYPE size AS ENUM ('big')",
+    "CREATE TABLE t (m mood, s size, v varbit, b bytea, j json)"
+  )
+  const file = `m,s,v,b,j\n ok ,big,"", a , [ ] \n"","",1,"",1\nok, big,1,a,1\n`
+  expect(yield* load(db, file)).toMatchObject({ status: 2, stderr: expect.stringMatching(/^Rejected line 4: .*enum/) })
+  expect(yield* db.select("SELECT m::text, s::text, v::text, encode(b, 'escape'), j::text FROM t"))
+    .toEqual([[" ok ", "big", "", " a ", " [ ] "], ["", null, "1", "", "1"]])
+  expect((yield* load(db, file, "--trim")).status).toBe(0)
+})
+
+dbTest("a cell of spaces is stored, and blank rows are counted", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, a text)")
+  expect((yield* load(db, "a\nx\n\n \ny\n")).stdout).toMatch(/^3 read: 3 written.* Passed over 1 blank row\.\n$/)
+  expect(JSON.parse((yield* load(db, "n,a\n1,x\n,\n , \n ,\n2,y\nTotal,3\n\n", "--json")).stdout))
+    .toMatchObject({ written: 3, rejected: 1, passedOver: 3 })
+  expect(yield* db.select("SELECT a FROM t")).toEqual(["x", " ", "y", "x", " ", "y"])
+})
+
+// At the sizes here, work that grows faster than the file outlasts the test's timeout or its heap.
+dbTest("a spreadsheet's 16,384 columns load", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, a text)")
+  const file = ["n,a", ...range(100).map((n) => `${n},x`)].map((line) => `${line}${",".repeat(16_382)}\n`).join("")
+  expect([(yield* load(db, file)).status, yield* db.select("SELECT count(*)::int FROM t")]).toEqual([0, [100]])
+})
+
+for (const [name, cell, flags] of [
+  ["doubled quotes", `"${`a""`.repeat(5e6)}"`, []],
+  ["quotes and line breaks", `"${`""\n`.repeat(5e6)}"`, []],
+  ["escapes", "a\\n".repeat(5e6), ["--format", "text"]]
+]) {
+  dbTest(`a cell of 15 MB, full of ${name}, loads in a heap of 256 MB`, function*(db) {
+    yield* db.run("CREATE TABLE t (a text)")
+    const args = ["load", yield* tempFile(`a\nx\n${cell}\ny\n`), "--table", "t", "--url", urlOf(db), ...flags]
+    expect((yield* startCli(args, { NODE_OPTIONS: "--max-old-space-size=256" }).result).status).toBe(0)
+    expect(yield* db.select("SELECT length(a) FROM t ORDER BY 1")).toEqual([1, 1, 1e7])
+  })
 }

@@ -1,24 +1,24 @@
 import { expect, it } from "@effect/vitest"
 import { parse } from "csv-parse/sync"
 import iconv from "iconv-lite"
-import { splitRecords } from "../../../../src/cli/load/file/csv.ts"
+import { splitRecord } from "../../../../src/cli/load/file/csv.ts"
 import { makeDecoder } from "../../../../src/cli/load/file/decode.ts"
 import { readRecords } from "../../../../src/cli/load/file/records.ts"
 import { range } from "../../../support/calls.ts"
 import { seeded } from "../../../support/random.ts"
 
-const dialect = { delimiter: ",", quotes: true, padded: false, nulls: [] }
+const csv = { delimiter: ",", quote: `"`, padded: false, nulls: [] }
 
-const read = async (bytes, size, name = "utf-8") => {
+const read = async (bytes, size, name = "utf-8", dialect = csv) => {
   const chunks = range(Math.ceil(bytes.length / size)).map((i) => bytes.subarray(i * size, (i + 1) * size))
   const decoder = makeDecoder({ name, mayBeWestern: true }, () => {})
   const records = []
   for await (
-    const batch of readRecords({ chunks, whole: true }, decoder, { maxBytes: 1e6, firstLine: 1, quoting: dialect })
+    const batch of readRecords({ chunks, whole: true }, decoder, { maxBytes: 1e6, firstLine: 1, dialect })
   ) {
     records.push(...batch)
   }
-  return { lines: records.map(({ line }) => line), cells: splitRecords(records, dialect) }
+  return { lines: records.map(({ line }) => line), cells: records.map(({ text }) => splitRecord(text, dialect)) }
 }
 
 it.each(["utf-8", "utf-16le", "windows-1252"])("every chunking of a file in %s gives the same rows", async (name) => {
@@ -31,7 +31,7 @@ it.each(["utf-8", "utf-16le", "windows-1252"])("every chunking of a file in %s g
   }
 })
 
-it("random files, in random chunks, read as the parser reads them whole", async () => {
+it("random files, in random chunks, read as csv-parse reads them whole", async () => {
   for (const seed of range(500)) {
     const { chance, int, pick } = seeded(seed)
     const text = (pieces) => range(int(4)).map(() => pick(pieces)).join("")
@@ -44,5 +44,28 @@ it("random files, in random chunks, read as the parser reads them whole", async 
       cast: (value, { quoting }) => value === "" && !quoting ? null : value
     })
     expect((await read(Buffer.from(file), 1 + int(9))).cells, `seed ${seed}`).toEqual(expected)
+  }
+})
+
+it.each([
+  ["the text format", { delimiter: "\t", textLineEnd: "\n" }, "1\ta\\\nb\\\\\n2\t\\\t\r\n", [1, 3], ["a\nb\\", "\t\r"]],
+  [
+    "text with CRLF",
+    { delimiter: "\t", textLineEnd: "\r\n" },
+    "1\ta\\\r\nb\r\n2\tc\nd\r\n",
+    [1, 3],
+    ["a\r\nb", "c\nd"]
+  ],
+  [
+    "escaped CSV",
+    { escape: "\\", escapesUnquoted: true },
+    `1,"\\"\n\\\\"\r\n2,a\\,"\\\nb\n`,
+    [1, 3],
+    [`"\n\\`, `a,"\nb`]
+  ]
+])("every chunking of %s gives the same rows", async (_, dialect, file, lines, values) => {
+  for (let size = 1; size <= file.length; size++) {
+    expect(await read(Buffer.from(file), size, "utf-8", { ...csv, ...dialect }))
+      .toEqual({ lines, cells: values.map((value, i) => [String(i + 1), value]) })
   }
 })

@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import * as fs from "node:fs"
 import { range } from "../../../support/calls.ts"
 import { readNdjson, startCli, startLoad, tempFile } from "../../../support/cli.ts"
-import { dbTest, until } from "../../../support/database.ts"
+import { dbTest, holding, trigger, until } from "../../../support/database.ts"
 
 const total = 120_000
 const isBad = (n) => n % 9000 === 8999
@@ -34,13 +34,19 @@ dbTest("after kill -9 at any moment, the same command finishes with no row lost 
 })
 
 dbTest("a second run takes the load over, and the first stops", function*(db) {
-  yield* db.run(create.replace("0.02", "0.08"))
-  const file = yield* tempFile(content)
-  const first = startLoad(db, file, "--resume", "job")
-  yield* until(db, "SELECT count(*) > 0 FROM t")
-  expect((yield* startLoad(db, file, "--resume", "job").result).status).toBe(2)
+  const wait = "IF NEW.n = 500 THEN PERFORM FROM gate; END IF"
+  yield* db.run("CREATE TABLE t (n int)", "CREATE TABLE gate ()", ...trigger("BEFORE INSERT", "t", wait))
+  const [file, gate] = [yield* tempFile(`n\n${range(1000).join("\n")}`), yield* holding(db, "LOCK gate")]
+  const startAndBlock = (count) => {
+    const run = startLoad(db, file, "--resume", "job")
+    const blocked = `SELECT count(*) = ${count} FROM pg_locks WHERE NOT granted AND relation = 'gate'::regclass`
+    return Effect.as(until(db, blocked), run)
+  }
+  const [first, second] = [yield* startAndBlock(1), yield* startAndBlock(2)]
+  yield* gate.release
+  expect((yield* second.result).status).toBe(0)
   expect(yield* first.result).toMatchObject({ status: 1, stderr: expect.stringContaining("taken this load over") })
-  expect(yield* db.select(census)).toEqual([[good, good]])
+  expect(yield* db.select(census)).toEqual([[1000, 1000]])
 })
 
 dbTest("a load is the same under any spelling of its table, and --max-rejects spans its runs", function*(db) {

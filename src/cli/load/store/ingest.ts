@@ -1,0 +1,69 @@
+/** Writes a batch's rows in the quickest way that still tells which of them the server refuses. */
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import { isFaultOfRow, type Query, serverError, type Session } from "../../../internal/toolkit.ts"
+import { type Destination, insertAll, insertOne, type Row, runsOf } from "./destination.ts"
+import { type RowError, sift, type Sifted } from "./sift.ts"
+
+/** Past this, the server's loop is quicker than a statement for each run. */
+const maxRuns = 20
+/** The server holds a plan for each shape until the block ends. */
+const maxShapes = 250
+
+export type Attempt = (session: Session) => Effect.Effect<Sifted, SqlError>
+
+export class Ingest {
+  /** Bad data, a broken constraint or check option, and RAISE. A sequence that has run out is no row's fault. */
+  private readonly codes = new Set(["2[23](?!00H)", "44", "P0"])
+  private readonly destination: Destination
+  private readonly checksDeferred: boolean
+  /** Bad rows come in company. */
+  private expectsErrors = false
+
+  constructor(destination: Destination, checksDeferred: boolean) {
+    this.destination = destination
+    this.checksDeferred = checksDeferred
+  }
+
+  /**
+   * Builds the likely statement at once. The function gives the writes to try, in order, when their turn has come. If
+   * all fail, or there are none, try fewer rows.
+   */
+  prepare(rows: ReadonlyArray<Row>): () => ReadonlyArray<Attempt> {
+    const { destination } = this
+    if (rows.length === 0) return () => [() => Effect.succeed({ written: 0, errors: [] })]
+    if (rows.length === 1 || destination.rowByRow) {
+      return () => [(session) => sendAll(session, rows.map((row) => insertOne(destination, row)))]
+    }
+    const { runs, shapes } = runsOf(destination, rows)
+    if (shapes.length > maxShapes) return () => []
+    const build = () =>
+      runs.map(({ end, shape }, i) => insertAll(destination, shapes[shape], rows.slice(runs[i - 1]?.end ?? 0, end)))
+    const prefersSifting = () => this.expectsErrors || runs.length > maxRuns
+    const built = prefersSifting() ? undefined : build()
+    const whole: Attempt = (session) => sendAll(session, built ?? build())
+    const sifted: Attempt = (session) => {
+      const sieve = { checksDeferred: this.checksDeferred, codes: `^(${[...this.codes].join("|")})` }
+      this.expectsErrors = false
+      return Effect.tap(
+        sift(session, destination, rows, { runs, shapes }, sieve),
+        ({ errors }) => Effect.sync(() => this.expectsErrors = errors.length > 0)
+      )
+    }
+    return () => prefersSifting() ? [sifted, whole] : [whole, sifted]
+  }
+
+  /** The error that one row met alone, if it is that row's fault. From then on, sifting goes past its like. */
+  blame(error: SqlError): RowError | undefined {
+    if (!isFaultOfRow(error)) return undefined
+    const { code, detail, message } = serverError(error)!
+    this.codes.add(code)
+    return { row: 0, code, message, detail }
+  }
+}
+
+const sendAll = (session: Session, queries: ReadonlyArray<Query>): Effect.Effect<Sifted, SqlError> =>
+  Effect.map(session.all(queries), (results) => ({
+    written: results.reduce((sum, { rowCount }) => sum + rowCount, 0),
+    errors: []
+  }))
