@@ -301,3 +301,11 @@ own.test("select and Inserted work for a role that may not call set_config", fun
   expect(yield* role(routes.shared(db, tableOn(), rowsOf(1, 1.04, 2)))).toEqual([created(0), got(0), created(2)])
   expect(yield* role(routes.shared(db, upsert, rowsOf(3, 1, 3)))).toEqual([created(0), got(1), got(2)])
 })
+
+dbTest("a target's index is replaced by one with another equality", function*(db) {
+  yield* db.run("CREATE TYPE box1 AS (x numeric)", create("k box1"), index("(k)"), "INSERT INTO t VALUES (8, '(1.0)')")
+  const find = (yield* Batcher.make()).insert(tableOn(), { k: "(1)" })
+  expect([yield* find, yield* find]).toEqual([got(8), got(8)])
+  yield* db.run("DROP INDEX i", index("(k record_image_ops)"), "INSERT INTO t VALUES (9, '(1)')")
+  expect(yield* find).toEqual(got(9))
+})

@@ -108,7 +108,9 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
         .flatMap((sql) => sql === undefined ? [] : [scan(sql, false)])
     },
     complete: (footprint) => {
-      const conditions = conditionsOf(relation, new Set([...columns, ...returned]), footprint)
+      // Printing the indexes is half the cost of a small statement, and the footprint notices a new one on plain columns.
+      const usesIndexTexts = conflict?.target === undefined || conflict.where !== undefined
+      const conditions = conditionsOf(relation, new Set([...columns, ...returned]), footprint, usesIndexTexts)
       return withFootprint({ layout, relation, columns, upsert, reader, conditions }, footprint)
     }
   }

@@ -15,7 +15,7 @@ import type { Column, Relation } from "./relation.ts"
 export interface Conditions {
   /** A comment that differs for each definition, so that no prepared statement outlives the types that it was made for. */
   readonly tag: string
-  /** It is the same table, these columns have the same types, and any index whose SQL was read is the same. */
+  /** It is the same table, these columns have the same types, and any index whose SQL is used is the same. */
   readonly types: ReadonlyArray<Condition>
   /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
@@ -29,13 +29,20 @@ export interface Conditions {
   readonly columns: ReadonlyArray<Condition>
 }
 
-export const conditionsOf = (relation: Relation, used: Iterable<Column>, footprint: Footprint): Conditions => {
+export const conditionsOf = (
+  relation: Relation,
+  used: Iterable<Column>,
+  footprint: Footprint,
+  usesIndexTexts: boolean
+): Conditions => {
   const { expressions, hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
   const table = system`${oid}::oid`
   const sameTable = system`${quoteText(sql)}::regclass::oid = ${table}`
   const sameColumns = checksum(columnsSumSql, [oid], BigInt(versions.columns))
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
-  const sameIndexes = expressions ? [equals(indexesVersionSql(table), expressions.indexesVersion)] : []
+  const sameIndexes = expressions && usesIndexTexts
+    ? [equals(indexesVersionSql(table), expressions.indexesVersion)]
+    : []
   // Arrays of two different types cannot be compared, so after a change of type this fails to parse. The planner folds
   // it away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
   const [comparisons, checks] = [["true"], [sameTable, ...sameFields, ...sameIndexes]]
