@@ -21,12 +21,14 @@ const restOf = ({ bad, id: call, size }, order_id) =>
 const whole = (batcher, call) =>
   Write.insert(Orders, { call: call.id }).pipe(Write.flatMap(({ id }) => restOf(call, id)), batcher.atomic, as(call.id))
 
-/** What the audit must catch: two commits for an order, the second of which has the wrong tenant for order 0 and fails for order 1. */
+/** What the audit must catch: two commits for an order, the second of which at times fails or has the wrong tenant. */
 const naive = (batcher, call) =>
   batcher.insert(Orders, { call: call.id }).pipe(
     as(call.id),
     Effect.flatMap(({ id }) =>
-      batcher.atomic(restOf({ ...call, bad: call.bad || call.id === 1 }, id)).pipe(as(call.id || 1))
+      batcher.atomic(restOf({ ...call, bad: call.bad || call.id % 10 === 1 }, id)).pipe(
+        as(call.id % 10 === 0 ? call.id + 1 : call.id)
+      )
     )
   )
 
