@@ -46,7 +46,9 @@ export const contest = Effect.fnUntraced(
       for (const name of names.map((_, i) => names[(i + round) % names.length])) {
         yield* run([...workloads.flatMap(({ seed = [], table }) => [`TRUNCATE ${table}`, seed].flat()), "CHECKPOINT"])
         const before = yield* countRows
+        const cpu = process.cpuUsage()
         const sample = yield* Effect.promise(contenders[name])
+        const { system, user } = process.cpuUsage(cpu)
         const stored = (yield* countRows) - before
         const expected = workload.key === undefined
           ? sample.written
@@ -54,7 +56,7 @@ export const contest = Effect.fnUntraced(
         if (stored !== expected || rate(sample) === 0) {
           throw new Error(`${name}: ${stored} rows are stored, not ${expected}`)
         }
-        if (round > 0) results[name].push(sample)
+        if (round > 0) results[name].push({ cpuMicros: system + user, ...sample })
       }
     }
     return results as Results

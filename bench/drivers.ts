@@ -8,6 +8,8 @@ export interface Sample {
   readonly written: number
   readonly refused?: number
   readonly seconds: number
+  /** This process's, on all its threads. `NaN` if the work is done in another. */
+  readonly cpuMicros?: number
   /** In milliseconds. */
   readonly p50?: number
   readonly p99?: number

@@ -25,14 +25,15 @@ export const sweepTable = (all: Readonly<Record<string, Results>>): string => {
 }
 
 export const tableHead = [
-  "| Work | Writer | Thousand calls/s | Range | First ÷ this | Latency, ms |",
-  "| --- | --- | --: | --: | --: | --- |"
+  "| Work | Writer | Thousand calls/s | Range | First ÷ this | CPU, µs a call | Latency, ms |",
+  "| --- | --- | --: | --: | --: | --: | --- |"
 ].join("\n")
 
 export const tableRows = (work: string, results: Results): string => {
   const [first] = Object.values(results)
   return Object.entries(results).map(([name, samples], i) => {
     const rates = samples.map(rate)
+    const cpu = median(samples.map((sample) => sample.cpuMicros! / (sample.written + (sample.refused ?? 0))))
     const latency = (key: "p50" | "p99") => `${key} ${median(samples.map((sample) => sample[key]!)).toFixed(1)}`
     const cells = [
       i === 0 ? work : "",
@@ -40,6 +41,7 @@ export const tableRows = (work: string, results: Results): string => {
       thousands(median(rates)),
       `${thousands(Math.min(...rates))}–${thousands(Math.max(...rates))}`,
       i === 0 ? "" : `${ratioOf(first, samples).toFixed(2)}×`,
+      Number.isNaN(cpu) ? "" : cpu.toFixed(cpu < 100 ? 1 : 0),
       samples[0].p99 === undefined ? "" : `${latency("p50")}, ${latency("p99")}`
     ]
     return `| ${cells.join(" | ")} |`

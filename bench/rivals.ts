@@ -86,6 +86,7 @@ export const makeRivals = Effect.fnUntraced(
       "batcher, exactlyOnce": { effect: (row) => once.insert(target, row) },
       "SqlResolver": { effect: (row) => SqlResolver.request(row, resolver as never) },
       "DataLoader": { promise: (row) => loader.load(row) },
+      "DataLoader, from fibers": { effect: (row) => Effect.tryPromise(() => loader.load(row)) },
       "INSERT, @effect/sql-pg": { effect: (row) => sql.unsafe(one, values(row)) },
       "INSERT, pg": {
         promise: (row) => pool.query({ name: `${table} one ${one.length}`, text: one, values: values(row) })

@@ -7,14 +7,17 @@ import { pipeline } from "node:stream/promises"
 import { contest, median, rate, type Run, type Scenario } from "./contest.ts"
 import { closedLoop, openLoop, timed } from "./drivers.ts"
 import { loadScenarios } from "./load.ts"
+import { duties, makeFloor } from "./floor.ts"
 import { lockScenarios } from "./locks.ts"
-import { connect, makeBatcher, makeRivals, type Rival, tableOf } from "./rivals.ts"
+import { connect, makeBatcher, makeRivals, type Rival, tableOf, type Write } from "./rivals.ts"
 import { serviceScenarios } from "./services.ts"
+import { tableScenarios } from "./tables.ts"
 import { refusals, renamed, upserts, users, wide, type Workload } from "./workloads.ts"
 
 const batchers: ReadonlyArray<Rival> = ["batcher", "SqlResolver", "DataLoader"]
 const direct: Rival = "INSERT, @effect/sql-pg"
-const everyone: ReadonlyArray<Rival> = [...batchers, direct, "INSERT, pg", "INSERT, postgres.js"]
+const allBatchers: ReadonlyArray<Rival> = [...batchers, "DataLoader, from fibers"]
+const everyone: ReadonlyArray<Rival> = [...allBatchers, direct, "INSERT, pg", "INSERT, postgres.js"]
 
 const callers = (count: number, workload: Workload, names: ReadonlyArray<Rival>, returning = false) =>
   Effect.fnUntraced(function*({ millis, rounds, server }: Run, url = server.url) {
@@ -35,6 +38,19 @@ const badRows = (count: number, kind: keyof typeof refusals, share: number, with
       ...withClean && { "batcher, no bad rows": () => closedLoop(other.batcher, clean, count, millis) }
     }, rounds)
   })
+
+const floor: Scenario = Effect.fnUntraced(function*({ millis, rounds, server }) {
+  const clients = yield* connect(server.url)
+  const { batcher, DataLoader } = yield* makeRivals(clients, users, false)
+  const writers: Record<string, Write> = { batcher, DataLoader }
+  for (const duty of duties) {
+    writers[`prototype, ${duty}`] = { effect: yield* makeFloor((yield* connect(server.url)).sql, users, duty) }
+  }
+  const contenders = Object.entries(writers).map((
+    [name, write]
+  ) => [name, () => closedLoop(write, users, 1024, millis)])
+  return yield* contest(clients, users, Object.fromEntries(contenders), rounds)
+})
 
 const manyTables: Scenario = Effect.fnUntraced(function*({ millis, rounds, server }) {
   const clients = yield* connect(server.url)
@@ -118,7 +134,8 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "1 caller": callers(1, users, everyone),
   "64 callers": callers(64, users, everyone),
   "1,024 callers": callers(1024, users, everyone),
-  "8,192 callers": callers(8192, users, batchers),
+  "8,192 callers": callers(8192, users, allBatchers),
+  "the floor": floor,
   "returning": callers(1024, users, batchers, true),
   "upserts": callers(1024, upserts, batchers),
   "wide table": callers(1024, wide, [...batchers, direct]),
@@ -131,6 +148,7 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   "12 tables": manyTables,
   ...lockScenarios,
   ...serviceScenarios,
+  ...tableScenarios,
   "exactlyOnce": callers(1024, users, ["batcher, exactlyOnce", "batcher"]),
   "2 ms link": slowLink,
   "fixed rate": fixedRate,

@@ -149,6 +149,7 @@ const orderService: Scenario = Effect.fnUntraced(function*({ millis, rounds, ser
     return checked(clients, hasAllLines, () => {
       const agent = new http.Agent({ keepAlive: true })
       return closedLoop({ promise: (row) => post(agent, row) }, workload, clientsOfService, millis * 2)
+        .then((sample) => ({ ...sample, cpuMicros: NaN }))
         .finally(() => agent.destroy())
     })
   })

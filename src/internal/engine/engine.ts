@@ -11,9 +11,10 @@ import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Deadlines } from "./job/deadlines.ts"
+import { Expectation } from "./job/expectation.ts"
 import { Histories } from "./job/history.ts"
 import { Settlement } from "./job/settlement.ts"
-import type { Call, Complete } from "./model/call.ts"
+import { type Call, type Complete, isUnordered, Order } from "./model/call.ts"
 import type { FlushCause } from "./model/epochs.ts"
 import { closed, overloaded } from "./model/failures.ts"
 import type { Limits } from "./model/limits.ts"
@@ -56,7 +57,7 @@ export const makeEngine = Effect.fnUntraced(function*(
   // With one lane, every call keeps its place.
   const ordered: Writer = limits.concurrency === 1 ? { ...writer, relate: () => "any" } : writer
   const [claims, histories] = [new Claims(ordered), new Histories()]
-  const settlement = new Settlement(backlog, claims, histories, telemetry)
+  const settlement = new Settlement(backlog, claims, histories, telemetry, new Expectation(now))
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
   const runFork = Effect.runForkWith(context)
@@ -112,6 +113,7 @@ export const makeEngine = Effect.fnUntraced(function*(
       endLinger("full")
       return Exit.fail(overloaded())
     }
+    if (call.atomic !== undefined && isUnordered(call) && settlement.atomics.isOnlyPlainInserts) call.order = Order.Open
     backlog.add(call)
     if (call.sinkPart !== undefined) endLinger("sink")
     else if (!scheduler.isAboutToDispatch) wake.openUnsafe()

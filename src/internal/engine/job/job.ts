@@ -113,7 +113,9 @@ export class Job implements Steps {
 
   /** A call with a claim of its own was found to depend on no other, as far as its stages were known. */
   private readonly mustWait = (call: Call): boolean =>
-    call.claim === undefined ? this.context.claims.isOutOfTurn(call, this.claim) : hasOutgrownClaim(call)
+    call.claim === undefined
+      ? hasOutgrownOrder(call) || this.context.claims.isOutOfTurn(call, this.claim)
+      : hasOutgrownClaim(call)
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
     const { settlement, takeSideCalls, telemetry } = this.context
@@ -127,6 +129,7 @@ export class Job implements Steps {
         return
       case "Regroup":
         for (const call of outcome.alone) telemetry.alone(call, "unshareable")
+        if (part.some(hasOutgrownOrder)) this.putInOrder()
         worklist.sendAway(new Set(part.filter(this.mustWait)), "queue")
         worklist.isolate(outcome.alone)
         return
@@ -159,6 +162,14 @@ export class Job implements Steps {
       case "Lost":
         return this.recover(part, outcome.error, outcome.ifNotCommitted)
     }
+  }
+
+  /** Another lane may hold earlier calls of the same kind, so these start afresh, behind it. */
+  private putInOrder(): void {
+    const open = this.worklist.remaining.filter(({ order }) => order === Order.Open)
+    for (const call of open) call.order = Order.Keyed
+    this.context.settlement.atomics.sawOrder()
+    this.worklist.sendAway(new Set(open), "queue")
   }
 
   private commit(part: ReadonlyArray<Call>, written: Written): void {
@@ -298,3 +309,4 @@ const isUnwanted = (call: Call): boolean => call.isUnwanted
 const hasPassed = (call: Call): boolean => call.passed !== undefined
 const hasOutgrownClaim = ({ atomic }: Call): boolean =>
   atomic !== undefined && atomic.operations.some(({ order }, i) => i >= atomic.claimed && order !== Order.Free)
+const hasOutgrownOrder = (call: Call): boolean => call.order === Order.Open && !isUnordered(call)

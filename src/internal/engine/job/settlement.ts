@@ -6,17 +6,18 @@ import type { Call, Written } from "../model/call.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
 import type { Backlog } from "../queue/backlog.ts"
 import type { Claims } from "../queue/claims.ts"
+import type { Expectation } from "./expectation.ts"
 import type { Histories } from "./history.ts"
 
 export class Settlement {
-  /** A little more than the latest atomic calls held on average, with all their stages. */
-  usualAtomic = { rows: 0, bytes: 0 }
+  readonly atomics: Expectation
   private readonly backlog: Backlog
   private readonly claims: Claims
   private readonly histories: Histories
   private readonly telemetry: Telemetry
 
-  constructor(backlog: Backlog, claims: Claims, histories: Histories, telemetry: Telemetry) {
+  constructor(backlog: Backlog, claims: Claims, histories: Histories, telemetry: Telemetry, atomics: Expectation) {
+    this.atomics = atomics
     this.backlog = backlog
     this.claims = claims
     this.histories = histories
@@ -26,16 +27,13 @@ export class Settlement {
   committed(calls: ReadonlyArray<Call>, written: Written): void {
     const exits: Array<Exit.Exit<unknown, WriteError>> = []
     let offset = 0
-    let [atomics, rows, bytes] = [0, 0, 0]
+    let hasAtomic = false
     for (const call of calls) {
       exits.push(call.finish(call, written, offset))
       offset += call.rows.length
-      if (call.atomic === undefined) continue
-      atomics++
-      rows += call.atomic.rows
-      bytes += call.atomic.bytes
+      hasAtomic ||= call.atomic !== undefined
     }
-    if (atomics > 0) this.usualAtomic = { rows: 1.1 * rows / atomics, bytes: 1.1 * bytes / atomics }
+    if (hasAtomic) this.atomics.committed(calls)
     this.telemetry.committed(calls, written)
     if (this.histories.size > 0) {
       for (const { screened, subject } of calls) {

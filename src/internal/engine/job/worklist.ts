@@ -84,9 +84,9 @@ export class Worklist {
   isolate(calls: ReadonlySet<Call>): void {
     if (calls.size === 0) return
     // Even a suspect may pass, and a barrier must then commit in its turn.
-    const keyed = new Set([...calls].filter(({ order }) => order === Order.Keyed))
+    const keyed = new Set([...calls].filter(({ order }) => order === Order.Open || order === Order.Keyed))
     const keyedMayLeave = this.followersOf(keyed).size === 0
-    const mayLeave = ({ order }: Call) => order === Order.Free || (order === Order.Keyed && keyedMayLeave)
+    const mayLeave = (call: Call) => call.order === Order.Free || (keyed.has(call) && keyedMayLeave)
     for (const call of calls) if (!mayLeave(call)) (this.isolated ??= new Set()).add(call)
     for (const call of this.remove((other) => calls.has(other) && mayLeave(other))) {
       this.departures.push([call, "alone"])

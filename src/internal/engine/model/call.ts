@@ -30,15 +30,18 @@ export interface Operation {
 export const Order = {
   /** Passes anything but a `Barrier`. */
   Free: 0,
+  /** An atomic call that is expected to hold only plain inserts. It is `Keyed` to all but its own kind, in case it is. */
+  Open: 1,
   /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
-  Keyed: 1,
+  Keyed: 2,
   /** No call that could depend on it passes it: its caller has moved on, and may rely on it. */
-  Barrier: 2
+  Barrier: 3
 } as const
 export type Order = typeof Order[keyof typeof Order]
 
 export const mustFollow = (later: Order, earlier: Order): boolean =>
   earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
+  || (earlier === Order.Open && later > Order.Open)
 
 /** Which calls of two subjects could end otherwise in another order. */
 export type Dependence = "none" | "byKey" | "any"
@@ -116,7 +119,8 @@ export class Call {
   readonly target: Target
   readonly subject: Subject
   readonly bytes: number
-  readonly order: Order
+  /** An atomic call's changes between `Keyed` and `Open`, but never while it is in the queue. */
+  order: Order
   readonly finish: Finish
   readonly settings: CallersSettings | undefined
   /** For `atomic`. `rows` and `bytes` are then those of its first stage. */

@@ -22,7 +22,7 @@ export class Backlog {
   readonly waiting = new Set<Call>()
   queuedRows = 0
   queuedBytes = 0
-  /** Queued calls whose order is not `Free`. */
+  /** Queued calls that cannot be shared between lanes. */
   queuedOrdered = 0
   /** Queued or in flight. Within `capacity`, unless they are all one call's. */
   heldRows = 0
@@ -147,7 +147,7 @@ export class Backlog {
     call.state = "queued"
     this.queuedRows += call.rows.length
     this.queuedBytes += call.bytes
-    if (call.order !== Order.Free) this.queuedOrdered++
+    if (call.order >= Order.Keyed) this.queuedOrdered++
   }
 
   private admitWaiting(): ReadonlyArray<Call> {
@@ -168,7 +168,7 @@ export class Backlog {
   private leaveQueue(call: Call): void {
     this.queuedRows -= call.rows.length
     this.queuedBytes -= call.bytes
-    if (call.order !== Order.Free) this.queuedOrdered--
+    if (call.order >= Order.Keyed) this.queuedOrdered--
   }
 
   private release(call: Call): void {

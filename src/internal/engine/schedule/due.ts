@@ -40,7 +40,7 @@ interface Sources {
   readonly backlog: Backlog
   readonly claims: Claims
   readonly limits: Limits
-  readonly settlement: Pick<Settlement, "usualAtomic">
+  readonly settlement: Pick<Settlement, "atomics">
 }
 
 /**
@@ -59,10 +59,11 @@ export const takeBatch = (
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
   let rows = 0
   let bytes = 0
+  const queued = backlog.queuedRows
   let order: Order = Order.Free
-  for (let call = backlog.peek(); call !== undefined && rows < share; call = backlog.peek()) {
-    if (mustFollow(call.order, ahead)) break
-    const usual = call.atomic && settlement.usualAtomic
+  for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
+    if (mustFollow(call.order, ahead) || (rows > 0 && queued - backlog.queuedRows >= share)) break
+    const usual = call.atomic && settlement.atomics
     const callRows = usual ? Math.max(usual.rows, call.rows.length) : call.rows.length
     const callBytes = usual ? Math.max(usual.bytes, call.bytes) : call.bytes
     if (rows > 0 && (rows + callRows > limits.maxRows || bytes + callBytes > limits.maxBytes)) break
@@ -74,6 +75,8 @@ export const takeBatch = (
     else calls.push(call)
     if (call.order > order) order = call.order
   }
+  // It has the ordered lane to itself, so they are free to turn out ordered too.
+  if (order >= Order.Keyed) { for (const call of calls) if (call.order === Order.Open) call.order = Order.Keyed }
   return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
 }
 
