@@ -63,7 +63,34 @@ const auditTrigger: Scenario = Effect.fnUntraced(function*({ millis, rounds, ser
   }, rounds)
 })
 
+const tags: Workload = { ...upserts, row: (i) => upserts.row(i % 50) }
+
+const getOrCreate = (count: number): Scenario =>
+  Effect.fnUntraced(function*({ millis, rounds, server }) {
+    const clients = yield* connect(server.url)
+    const { sql } = clients
+    const batcher = yield* makeBatcher(clients)
+    const table = Table.make("users", {
+      row: tags.schema,
+      returning: Schema.Struct({ id: Schema.Int }),
+      onConflict: { target: ["name"], select: true }
+    })
+    const byHand = ({ balance, created_date, name }: Row) =>
+      Effect.flatMap(
+        sql`INSERT INTO users (name, balance, created_date) VALUES (${name}, ${balance}, ${created_date})
+          ON CONFLICT (name) DO NOTHING RETURNING id`,
+        (rows) => rows.length > 0 ? Effect.succeed(rows) : sql`SELECT id FROM users WHERE name = ${name}`
+      )
+    return yield* contest(clients, tags, {
+      "batcher": () => closedLoop({ effect: (row) => batcher.insert(table, row) }, tags, count, millis),
+      "INSERT, then SELECT": () => closedLoop({ effect: byHand }, tags, count, millis)
+    }, rounds)
+  })
+
 export const tableScenarios: Readonly<Record<string, Scenario>> = {
   "setWhere": onlyIfNewer,
-  "audit trigger": auditTrigger
+  "audit trigger": auditTrigger,
+  "select, 1 at once": getOrCreate(1),
+  "select, 8 at once": getOrCreate(8),
+  "select, 1,024 at once": getOrCreate(callers)
 }

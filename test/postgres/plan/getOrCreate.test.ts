@@ -309,3 +309,14 @@ dbTest("a target's index is replaced by one with another equality", function*(db
   yield* db.run("DROP INDEX i", index("(k record_image_ops)"), "INSERT INTO t VALUES (9, '(1)')")
   expect(yield* find).toEqual(got(9))
 })
+
+dbTest("a new key that is repeated gets one row, after a flush whose keys were all there", function*(db) {
+  yield* db.run("CREATE TABLE t (id serial, k int PRIMARY KEY)", "INSERT INTO t (k) VALUES (1)")
+  const table = looseTable("t", ["k"], { returning: ["id"], onConflict: { target: ["k"], select: true } })
+  const batcher = yield* Batcher.make()
+  const ids = (...keys) => together(keys.map((k) => Effect.map(batcher.insert(table, { k }), ({ id }) => id)))
+  expect([yield* ids(1, 1), yield* ids(1, 1)]).toEqual([[1, 1], [1, 1]])
+  const got = yield* ids(2, 1, 2)
+  const [id] = yield* db.select("SELECT id FROM t WHERE k = 2")
+  expect(got).toEqual([id, 1, id])
+})

@@ -23,6 +23,9 @@ interface Options {
   readonly style: Style
 }
 
+/** Tables whose latest rows were all there already. One statement can then risk a repeated key, which fails it if new. */
+const foundAll = new WeakSet<Binding>()
+
 export const getOrCreateSteps = (binding: Binding, { rows, slots }: Segment, options: Options): Array<Step> => {
   const { guards, sorted, style } = options
   if (hidesKey(binding, rows[0])) {
@@ -30,7 +33,7 @@ export const getOrCreateSteps = (binding: Binding, { rows, slots }: Segment, opt
     return rows.flatMap((row, i) => lockingSteps(binding, row, slots[i]))
   }
   const isOneStatement = style === "arrays" && guards !== undefined && !binding.footprint.skippingHasEffects
-    && (rows.length === 1 || !repeatsKey(rows, binding))
+    && (rows.length === 1 || foundAll.has(binding) || !repeatsKey(rows, binding))
   // A plan of one statement for one row is reused with other parameters, which `complete` would not have. So such a
   // statement's guard comes after it.
   const isGuardedLater = !isOneStatement && rows.length === 1
@@ -104,11 +107,13 @@ const lockingSteps = (binding: Binding, row: Row, slot: number): Array<Step> => 
 /** The INSERT of one row returns no ordinal. */
 const indexOf = (row: Record<string, unknown>): number => (row.ordinal as number | undefined ?? 1) - 1
 
-const reading = ({ reader }: Binding, slots: ReadonlyArray<number>): Step["read"] => (result, { counts, returned }) => {
+const reading = (binding: Binding, slots: ReadonlyArray<number>): Step["read"] => (result, { counts, returned }) => {
   for (const row of result.rows) {
     const slot = slots[indexOf(row)]
     if (returned[slot] !== undefined) throw new Error("A returned row does not belong to one source row")
     counts[slot] = row.existed === true ? 0 : 1
-    returned[slot] = reader!.read(row)
+    returned[slot] = binding.reader!.read(row)
   }
+  if (result.rows.every(({ existed }) => existed === true)) foundAll.add(binding)
+  else foundAll.delete(binding)
 }
