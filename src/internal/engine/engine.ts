@@ -14,7 +14,7 @@ import { Deadlines } from "./job/deadlines.ts"
 import { Expectation } from "./job/expectation.ts"
 import { Histories } from "./job/history.ts"
 import { Settlement } from "./job/settlement.ts"
-import { type Call, type Complete, isUnordered, Order } from "./model/call.ts"
+import { type Call, type Complete, hasOnlyPlainInserts, Order } from "./model/call.ts"
 import type { FlushCause } from "./model/epochs.ts"
 import { closed, overloaded } from "./model/failures.ts"
 import type { Limits } from "./model/limits.ts"
@@ -113,7 +113,9 @@ export const makeEngine = Effect.fnUntraced(function*(
       endLinger("full")
       return Exit.fail(overloaded())
     }
-    if (call.atomic !== undefined && isUnordered(call) && settlement.atomics.isOnlyPlainInserts) call.order = Order.Open
+    if (call.atomic !== undefined && hasOnlyPlainInserts(call) && settlement.atomics.isOnlyPlainInserts) {
+      call.order = Order.Open
+    }
     backlog.add(call)
     if (call.sinkPart !== undefined) endLinger("sink")
     else if (!scheduler.isAboutToDispatch) wake.openUnsafe()

@@ -84,8 +84,9 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     begin: (slot) => new Attempts(database, slot, leases[slot] ??= new Lease(sql, runFork)).write,
     relate: (earlier, later) => {
       const [a, b] = [catalog.cached(earlier), catalog.cached(later)]
+      if (a === undefined || a.footprint.reachesAnything) return "any"
       // The later call's attempt will read its subject, and then ask again.
-      return a === undefined ? "any" : b === undefined ? "none" : dependenceOf(a, b)
+      return b === undefined ? "none" : dependenceOf(a, b)
     },
     keysOf: (call) => {
       const profile = call.target._tag === "Table" ? catalog.cached(call.subject) : undefined

@@ -320,3 +320,18 @@ dbTest("a new key that is repeated gets one row, after a flush whose keys were a
   const [id] = yield* db.select("SELECT id FROM t WHERE k = 2")
   expect(got).toEqual([id, 1, id])
 })
+
+dbTest("select under an exclusion constraint never gives a later call's row", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (r int4range, who text, CONSTRAINT ex EXCLUDE USING gist (r WITH &&))",
+    "INSERT INTO t VALUES ('[100,101)', 'gone'), ('[8,12)', 'stored')",
+    "DELETE FROM t WHERE who = 'gone'",
+    "VACUUM (INDEX_CLEANUP ON) t"
+  )
+  const b = yield* Batcher.make({ concurrency: 1 })
+  const t = looseTable("t", ["r", "who"], { returning: ["who"], onConflict: { constraint: "ex", select: true } })
+  const results = yield* together(
+    [["[1,10)", "a"], ["[0,3)", "b"], ["[0,3)", "c"]].map(([r, who]) => b.insert(t, { r, who }))
+  )
+  expect(results.map(({ who }) => who)).toEqual(["stored", "b", "b"])
+})

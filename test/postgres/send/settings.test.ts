@@ -162,3 +162,39 @@ dbTest("inside a transaction, settings hold for that call only", function*(db) {
   }))
   expect(seen).toEqual([["a", role], ["b", role], ["c", "postgres"], ["mine", "postgres"]])
 })
+
+const N = Schema.Struct({ n: Schema.Int })
+
+dbTest("a DateStyle that names only a style does not inherit a neighbour's order", function*() {
+  const b = yield* Batcher.make()
+  const under = (DateStyle) =>
+    b.query("SELECT extract(month FROM $1::text::date)::int AS n", ["01/02/2020"], N).pipe(
+      Batcher.withSettings({ DateStyle })
+    )
+  const alone = yield* under("ISO")
+  expect([alone, yield* together([under("ISO, DMY"), under("ISO")])]).toEqual([[{ n: 1 }], [[{ n: 2 }], [{ n: 1 }]]])
+})
+
+dbTest("a setting of a module that the call loads is put back inside a transaction", function*(db) {
+  yield* db.admin.run("CREATE TABLE t (n int)", ...trigger("BEFORE INSERT", "t", "ASSERT false"))
+  const b = yield* Batcher.make()
+  const call = b.insert(looseTable("t", ["n"]), { n: 1 }).pipe(Batcher.withSettings({ "plpgsql.check_asserts": false }))
+  expect(yield* outcome(db.sql.withTransaction(call))).toEqual(1)
+})
+
+dbTest("a setting that a stage sets holds for the later stages, inside a transaction", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, tenant text DEFAULT current_setting('app.t', true))")
+  const b = yield* Batcher.make()
+  const table = looseTable("t", ["n"], { returning: ["tenant"] })
+  const call = b.atomic(
+    Write.flatMap(Write.execute("SELECT set_config('app.t', 'inner', true)", [[]]), () => Write.insert(table, { n: 1 }))
+  )
+    .pipe(Batcher.withSettings({ "app.t": "outer" }))
+  expect(yield* db.sql.withTransaction(call)).toEqual(yield* call)
+})
+
+dbTest("a read-only call is refused inside a transaction, which could not be made writable again", function*(db) {
+  const b = yield* Batcher.make()
+  const call = b.query("SELECT 1 AS n", [], N).pipe(Batcher.withSettings({ transaction_read_only: true }))
+  expect([yield* call, yield* outcome(db.sql.withTransaction(call))]).toEqual([[{ n: 1 }], "ValidationError"])
+})

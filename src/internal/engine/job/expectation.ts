@@ -1,5 +1,5 @@
 /** What the later stages of an atomic call are likely to hold, going by the calls that have lately committed. */
-import { type Call, isUnordered } from "../model/call.ts"
+import { type Call, hasOnlyPlainInserts } from "../model/call.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 
 const memoryMillis = 1000
@@ -30,7 +30,7 @@ export class Expectation {
       count++
       rows += call.atomic.rows
       bytes += call.atomic.bytes
-      isOrdered ||= !isUnordered(call)
+      isOrdered ||= !hasOnlyPlainInserts(call)
     }
     if (count === 0) return
     this.rows = 1.1 * rows / count

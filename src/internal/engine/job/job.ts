@@ -4,17 +4,19 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../../Errors.ts"
-import { type Call, type Claim, isUnordered, Order, type Written } from "../model/call.ts"
+import { type Call, type Claim, Order, type Written } from "../model/call.ts"
 import { closed, commitUnknown, kindOf } from "../model/failures.ts"
 import type { Limits } from "../model/limits.ts"
 import { lockMillis, LockWait } from "../model/lockWait.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Attempt, MakeAttempt, Outcome, Writer } from "../model/writer.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
+import type { Backlog } from "../queue/backlog.ts"
 import type { Claims } from "../queue/claims.ts"
 import type { Approach, Histories } from "./history.ts"
 import { type LoopContext, type Step, type Steps, Timed } from "./loop.ts"
 import { outcomeOf } from "./outcome.ts"
+import { hasOutgrownOrder, outOfTurn } from "./precedence.ts"
 import { Retries } from "./retries.ts"
 import type { Settlement } from "./settlement.ts"
 import { Worklist } from "./worklist.ts"
@@ -31,6 +33,7 @@ type Of<Tag> = Extract<Outcome, { readonly _tag: Tag }>
 export interface JobContext extends LoopContext {
   readonly writer: Writer
   readonly limits: Limits
+  readonly backlog: Backlog
   readonly claims: Claims
   readonly histories: Histories
   readonly settlement: Settlement
@@ -74,12 +77,17 @@ export class Job implements Steps {
     return this.worklist.search.done
   }
 
+  get isAtLoneAtomic(): boolean {
+    const { search } = this.worklist
+    return search.end - search.start === 1 && this.worklist.part[0].atomic !== undefined
+  }
+
   step(): Step {
     const { claims, histories, limits, mustNotStall, now, settlement, telemetry } = this.context
     this.attempt = undefined
     if (this.failures.culprits >= maxCulprits) {
       this.failures.culprits = -Infinity
-      this.worklist.sendAway(new Set(this.worklist.remaining.filter(isUnordered)), "untried")
+      this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order < Order.Keyed)), "untried")
       return
     }
     const part = this.screens ? this.worklist.remaining : this.worklist.part
@@ -98,7 +106,7 @@ export class Job implements Steps {
       passesOthers: !claims.isEmpty || passed.length > 0,
       passed,
       isStillWanted: () => !part.some(isUnwanted),
-      isInTurn: () => !part.some(this.mustWait),
+      isInTurn: () => this.outOfTurn(part).length === 0,
       statements: 0,
       started: false,
       inDoubt: false,
@@ -111,11 +119,9 @@ export class Job implements Steps {
     })
   }
 
-  /** A call with a claim of its own was found to depend on no other, as far as its stages were known. */
-  private readonly mustWait = (call: Call): boolean =>
-    call.claim === undefined
-      ? hasOutgrownOrder(call) || this.context.claims.isOutOfTurn(call, this.claim)
-      : hasOutgrownClaim(call)
+  private outOfTurn(part: ReadonlyArray<Call>): ReadonlyArray<Call> {
+    return outOfTurn(part, this.worklist.departures, this.claim, this.context)
+  }
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
     const { settlement, takeSideCalls, telemetry } = this.context
@@ -130,7 +136,7 @@ export class Job implements Steps {
       case "Regroup":
         for (const call of outcome.alone) telemetry.alone(call, "unshareable")
         if (part.some(hasOutgrownOrder)) this.putInOrder()
-        worklist.sendAway(new Set(part.filter(this.mustWait)), "queue")
+        worklist.sendAway(new Set(this.outOfTurn(part)), "queue")
         worklist.isolate(outcome.alone)
         return
       case "TooMany":
@@ -307,6 +313,3 @@ export class Job implements Steps {
 
 const isUnwanted = (call: Call): boolean => call.isUnwanted
 const hasPassed = (call: Call): boolean => call.passed !== undefined
-const hasOutgrownClaim = ({ atomic }: Call): boolean =>
-  atomic !== undefined && atomic.operations.some(({ order }, i) => i >= atomic.claimed && order !== Order.Free)
-const hasOutgrownOrder = (call: Call): boolean => call.order === Order.Open && !isUnordered(call)

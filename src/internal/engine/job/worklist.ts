@@ -1,5 +1,5 @@
 /** The calls that a job has yet to deal with, which of them go in its next attempt, and those that are leaving it. */
-import { type Call, Claim, isUnordered, Order } from "../model/call.ts"
+import { type Call, Claim, Order } from "../model/call.ts"
 import type { Writer } from "../model/writer.ts"
 import { Claims } from "../queue/claims.ts"
 import { Bisection } from "./bisection.ts"
@@ -67,7 +67,7 @@ export class Worklist {
 
   /** Sends calls elsewhere, and with them any later call that has to wait for one of them. */
   sendAway(calls: ReadonlySet<Call>, route: Departure[1]): void {
-    const followers = this.followersOf(calls)
+    const followers = this.followersOf(calls, route === "blocked")
     const { search } = this
     const isOnlyPart = calls.size === 1 && search.end - search.start === 1 && calls.has(this.calls[search.start])
     if (isOnlyPart && followers.size === 0) {
@@ -85,7 +85,7 @@ export class Worklist {
     if (calls.size === 0) return
     // Even a suspect may pass, and a barrier must then commit in its turn.
     const keyed = new Set([...calls].filter(({ order }) => order === Order.Open || order === Order.Keyed))
-    const keyedMayLeave = this.followersOf(keyed).size === 0
+    const keyedMayLeave = this.followersOf(keyed, false).size === 0
     const mayLeave = (call: Call) => call.order === Order.Free || (keyed.has(call) && keyedMayLeave)
     for (const call of calls) if (!mayLeave(call)) (this.isolated ??= new Set()).add(call)
     for (const call of this.remove((other) => calls.has(other) && mayLeave(other))) {
@@ -94,10 +94,10 @@ export class Worklist {
     this.restart(this.remaining)
   }
 
-  private followersOf(leaders: ReadonlySet<Call>): ReadonlySet<Call> {
+  private followersOf(leaders: ReadonlySet<Call>, areBlocked: boolean): ReadonlySet<Call> {
     const followers = new Set<Call>()
-    if ([...leaders].every(isUnordered)) return followers
-    const [claims, claim] = [new Claims(this.writer), new Claim()]
+    if ([...leaders].every(({ order }) => order === Order.Free)) return followers
+    const [claims, claim] = [new Claims(this.writer), new Claim(areBlocked)]
     for (const call of this.remaining) {
       if (claims.blockerOf(call) !== undefined) followers.add(call)
       if (followers.has(call) || leaders.has(call)) claims.add(claim, call)

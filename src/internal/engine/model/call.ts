@@ -30,7 +30,7 @@ export interface Operation {
 export const Order = {
   /** Passes anything but a `Barrier`. */
   Free: 0,
-  /** An atomic call that is expected to hold only plain inserts. It is `Keyed` to all but its own kind, in case it is. */
+  /** `Keyed` to all but its own kind: a plain insert inside an atomic call, or such a call if no more is expected of it. */
   Open: 1,
   /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
   Keyed: 2,
@@ -90,13 +90,19 @@ export class Claim {
   readonly places: Array<readonly [Order, Subject, key: string]> = []
   /** The number of its earliest call. It holds up none before that. */
   since = Infinity
+  /** It may last as long as a lock does. So it holds up only what is known to depend on it. */
+  readonly isBlocked: boolean
+
+  constructor(isBlocked: boolean) {
+    this.isBlocked = isBlocked
+  }
 }
 
 /** Where a call of `atomic` has got to. Each attempt runs its write afresh. */
 export interface Stages {
   /** Every operation that a run has reached, each as a call that is never queued. The latest run's come first. */
   readonly operations: ReadonlyArray<Call>
-  /** How many of `operations` its claim was made from. */
+  /** How many of `operations` its claim was made from, or infinity if the claim covers whatever may come. */
   claimed: number
   /** Of the latest run: what its operations hold, and for each of them, how many rows each of its rows wrote. */
   readonly rows: number
@@ -171,7 +177,6 @@ export class Call {
 /** The call itself, or as many of an atomic call's operations as are known. */
 export const operationsIn = (call: Call): ReadonlyArray<Call> => call.atomic?.operations ?? [call]
 
-/** Nothing that it is known to write has to keep its place. */
-export const isUnordered = (call: Call): boolean => operationsIn(call).every(({ order }) => order === Order.Free)
+export const hasOnlyPlainInserts = (call: Call): boolean => operationsIn(call).every(({ order }) => order < Order.Keyed)
 
 export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)

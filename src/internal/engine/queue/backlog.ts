@@ -77,6 +77,13 @@ export class Backlog {
     return this.head
   }
 
+  /** The queued calls that were accepted before this one, which they can be only if they have come back. */
+  earlierThan({ number }: Call): ReadonlyArray<Call> {
+    return [this.head, ...this.returned].filter((call): call is Call =>
+      call?.state === "queued" && call.number < number
+    )
+  }
+
   /** Hands the call that `peek` gave to a flush. */
   advance(): void {
     this.leaveQueue(this.head!)

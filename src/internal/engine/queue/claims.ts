@@ -23,13 +23,26 @@ export class Claims {
     return this.indexes.size === 0
   }
 
-  /** Adds the call's rows to the claim, or with `whole`, all rows of its subject. */
-  add(claim: Claim, call: Call, whole = false): void {
-    for (const operation of whole ? [call] : operationsIn(call)) {
-      if (operation.order === Order.Free) continue
-      claim.since = Math.min(claim.since, call.number)
-      this.index(claim, operation, whole)
-    }
+  /** Adds the call's rows to the claim. An atomic call with stages to come claims everything, unless it is blocked. */
+  add(claim: Claim, call: Call): void {
+    if (call.atomic?.isLastStage === false && !claim.isBlocked) return this.addWhole(claim, call)
+    if (call.order === Order.Free) return
+    claim.since = Math.min(claim.since, call.number)
+    for (const operation of operationsIn(call)) this.index(claim, operation, false)
+  }
+
+  /** Adds all rows of the call's subjects. Those of stages that are yet to come may be any. */
+  addWhole(claim: Claim, call: Call): void {
+    if (call.order === Order.Free) return
+    claim.since = Math.min(claim.since, call.number)
+    for (const operation of call.atomic?.isLastStage ? operationsIn(call) : [call]) this.index(claim, operation, true)
+  }
+
+  /** Gives a call that leaves the lanes its own claim. */
+  stake(call: Call, isBlocked: boolean): void {
+    const { atomic } = call
+    this.add(call.claim = new Claim(isBlocked), call)
+    if (atomic !== undefined) atomic.claimed = isBlocked || atomic.isLastStage ? atomic.operations.length : Infinity
   }
 
   private index(claim: Claim, call: Call, whole: boolean): void {
@@ -81,7 +94,7 @@ export class Claims {
       return false
     }
     behind.waiters.add(call)
-    call.held = { behind, claim: new Claim() }
+    call.held = { behind, claim: new Claim(behind.isBlocked) }
     this.add(call.held.claim, call)
     return true
   }
@@ -118,11 +131,10 @@ export class Claims {
     return this.release(claim)
   }
 
-  /** For an atomic call, the strictest over those of its operations that are ordered. */
+  /** For an atomic call, the strictest over its operations. */
   private dependence(earlier: Subject, call: Call): Dependence {
     if (call.atomic === undefined) return this.writer.relate(earlier, call.subject)
-    const found = call.atomic.operations.filter(({ order }) => order !== Order.Free)
-      .map(({ subject }) => this.writer.relate(earlier, subject))
+    const found = call.atomic.operations.map(({ subject }) => this.writer.relate(earlier, subject))
     return found.includes("any") ? "any" : found.includes("byKey") ? "byKey" : "none"
   }
 

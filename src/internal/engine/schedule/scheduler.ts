@@ -6,7 +6,6 @@ import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
 import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
-import type { Backlog } from "../queue/backlog.ts"
 import { type Batch, flushCause, isScattered, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
@@ -26,7 +25,6 @@ interface Running {
 }
 
 export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
-  readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
   /** What the flush fiber does after it has dispatched. */
@@ -244,8 +242,9 @@ export class Scheduler {
     const { backlog, claims } = this.context
     const requeued: Array<Call> = []
     for (const [call, route] of worklist.departures.sort(([a], [b]) => a.number - b.number)) {
-      if (route === "queue" && call.claim !== undefined) {
-        requeued.push(...claims.release(call.claim))
+      const isBlocked = route === "blocked"
+      if (call.claim !== undefined && (route === "queue" || call.claim.isBlocked !== isBlocked)) {
+        for (const freed of claims.release(call.claim)) requeued.push(freed)
         call.claim = undefined
       }
       if (call.claim === undefined && claims.hold(call)) continue
@@ -253,20 +252,17 @@ export class Scheduler {
         requeued.push(call)
         continue
       }
-      if (call.claim === undefined && call.order !== Order.Free) {
-        claims.add(call.claim = new Claim(), call)
-        if (call.atomic !== undefined) call.atomic.claimed = call.atomic.operations.length
-      }
+      if (call.claim === undefined && call.order !== Order.Free) claims.stake(call, isBlocked)
       this.side.add(call, route)
     }
     backlog.putBack(requeued)
   }
 
-  /** Only calls of another subject can gain by passing a flush. */
-  private mayBePassed({ batch }: Running): boolean {
+  /** Only calls of another subject can gain by passing a flush. Atomic calls may have any, but stall only when alone. */
+  private mayBePassed({ batch, job }: Running): boolean {
     const { backlog, limits, writer } = this.context
     return batch !== undefined && writer.canStall && limits.concurrency > 1
-      && backlog.lastChangeOfSubject > batch.calls[0].number
+      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneAtomic)
   }
 
   /** A stalled flush goes on, but gives up its lane. It claims its subjects, and counts towards their own limit. */
@@ -276,8 +272,8 @@ export class Scheduler {
     for (const slot of this.slots) {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
       const calls = slot.batch!.calls.filter(({ state }) => state === "inFlight")
-      slot.job.claim = new Claim()
-      for (const call of calls) claims.add(slot.job.claim, call, true)
+      slot.job.claim = new Claim(true)
+      for (const call of calls) claims.addWhole(slot.job.claim, call)
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
         (subject) => this.side.started(subject, true)

@@ -11,7 +11,14 @@ export const isBinding = (profile: Profile): profile is Binding => "relation" in
 export const dependenceOf = (a: Profile, b: Profile): Dependence => {
   if (!interact(a.footprint, b.footprint)) return "none"
   const isSameTable = isBinding(a) && isBinding(b) && a.relation.versions.whole === b.relation.versions.whole
-  return isSameTable && a.rowsMeetOnlyByKey && b.rowsMeetOnlyByKey ? "byKey" : "any"
+  return isSameTable && a.rowsMeetOnlyByKey && b.rowsMeetOnlyByKey && !mayMeetByOtherKeys(a, b) ? "byKey" : "any"
+}
+
+/** Two upserts can find one stored row through different indexes, with no key in common. */
+const mayMeetByOtherKeys = (a: Binding, b: Binding): boolean => {
+  if (a === b || a.upsert === undefined || b.upsert === undefined) return false
+  const arbiters = ({ relation, upsert }: Binding) => upsert!.arbiters.map((index) => relation.indexes.indexOf(index))
+  return (a.upsert.assignments ?? b.upsert.assignments) !== undefined && arbiters(a).join() !== arbiters(b).join()
 }
 
 /** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */

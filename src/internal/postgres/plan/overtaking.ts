@@ -54,6 +54,10 @@ const areOnlyParentAndChild = (early: Binding, earlyLine: Line, late: Binding, l
   const [a, b] = [early.footprint, late.footprint]
   const isParentsOwnWrite = ({ foreignKeys }: Footprint, { family, writes }: Footprint) =>
     foreignKeys.every(({ relation }) => family.has(relation) || !writes.has(relation))
+  const readsTriggersWrite = ({ reads }: Footprint, { family, showsOrder, writes }: Footprint) =>
+    showsOrder && [...writes].some((oid) => reads.has(oid) && !family.has(oid))
+  if ((a.showsOrder || b.showsOrder) && overlap(a.writes, b.writes)) return false
+  if (readsTriggersWrite(a, b) || readsTriggersWrite(b, a)) return false
   return !overlap(a.family, b.writes) && !overlap(b.family, a.writes) && isParentsOwnWrite(a, b)
     && isParentsOwnWrite(b, a)
     && b.foreignKeys.every((foreignKey) => {

@@ -128,9 +128,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     if (limit !== undefined && (mustNotStall || steps.length > 1 || groups[0].binding === undefined)) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
-    // Keys that cannot be taken in order are taken by one process at a time. A call that may be in for a long wait
-    // does not keep the others out meanwhile.
-    if (style !== "plain" && (hasCompany || !options.mustNotStall)) {
+    // Keys that cannot be taken in order are taken by one process at a time. A lone call that may wait long, or has
+    // stages to come, does not keep the others out meanwhile.
+    if (style !== "plain" && (hasCompany || (!options.mustNotStall && stage === undefined))) {
       steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
     }
     // Once another server has committed, it is too late to refuse a row.

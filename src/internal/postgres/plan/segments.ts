@@ -34,8 +34,9 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   const updates = upsert?.assignments !== undefined
   const all = flatten(group)
   if (all.rows.length === 1) return { segments: [all], sorted: false }
-  // A row that a trigger drops must not find one that a later call inserts.
-  const mayFindLater = binding.lookup !== undefined && binding.footprint.changes.insert.drops
+  // A row that a trigger drops, or that overlaps several, must not find one that a later call inserts.
+  const mayFindLater = binding.lookup !== undefined
+    && (binding.footprint.changes.insert.drops || upsert!.arbiters.some(({ isExclusion }) => isExclusion))
   if (rowByRow || mayFindLater || style === "plain" || (updates && style === "rows")) {
     // A list of VALUES cannot update a row twice, or tell which rows were skipped.
     const takesList = style === "plain" && !updates && (upsert === undefined || binding.reader === undefined)

@@ -73,10 +73,8 @@ export class Attempts implements GeneralWay {
   }
 
   private ended(outcome: Outcome): Outcome {
-    // A retry is a while off, and a migration may come first.
-    if (outcome._tag === "Unavailable" || outcome._tag === "Contended" || outcome._tag === "Lost") {
-      this.requests.lookups.forget()
-    }
+    // A retry is a while off, and a migration may come first. A call that has committed may have been one.
+    if (["Unavailable", "Contended", "Lost", "Committed"].includes(outcome._tag)) this.planning?.lookups.forget()
     return outcome
   }
 
@@ -115,7 +113,7 @@ export class Attempts implements GeneralWay {
     style: Style
   ): Effect.fn.Return<Next, SqlError> {
     const ask = askOn(session)
-    const profiles = yield* this.requests.lookUp(ask, calls, calls.length > 1, attempt, false)
+    const profiles = yield* this.requests.lookUp(ask, calls, calls.length > 1, attempt, undefined)
     if ("_tag" in profiles) return profiles
     const request = yield* this.requests.plan(ask, session, calls, profiles, style, attempt)
     if (request === undefined || "_tag" in request) return request ?? style
@@ -148,7 +146,7 @@ export class Attempts implements GeneralWay {
     const [outcome, error] = sent.success
     if (error === undefined) return outcome
     const next = yield* this.afterRefusal(session, calls, staging.request!, style, error, outcome)
-    return typeof next === "string" ? next : staging.ofCalls(next)
+    return typeof next === "string" ? next : staging.ofCalls(next, isLockTimeout(error) ? undefined : outcome)
   }
 
   /** One atomic call, as a person would send it. */

@@ -3,11 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
-import { BatcherError, ResultUnavailable, type WriteError } from "../../../Errors.ts"
+import { BatcherError, ResultUnavailable, ValidationError, type WriteError } from "../../../Errors.ts"
 import type { Call, Written } from "../../engine/model/call.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
-import { isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
-import { lendingSettings } from "../connection/switching.ts"
+import { isReadOnly, isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
+import { holdingSettings, lendingSettings } from "../connection/switching.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { mayBeStatements } from "./blame.ts"
 import type { Database } from "./database.ts"
@@ -32,11 +32,20 @@ const writeNow = Effect.fnUntraced(function*(
   database: Database,
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
+  if (isReadOnly(call)) {
+    const message = "withSettings: transaction_read_only cannot be set for one call inside a transaction"
+    return yield* new ValidationError({ message, field: "transaction_read_only" })
+  }
   // Asked for each time: the transaction may have ended meanwhile, and its connection gone to someone else.
   const bareSession = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
   const session = Effect.map(bareSession, (open) => lendingSettings(open, call.settings))
   // A later stage may fail without the server's knowing, so it takes a savepoint to undo the earlier ones.
-  if (call.atomic !== undefined) return yield* sql.withTransaction(writeStagesPlainly(database, session, call))
+  if (call.atomic !== undefined) {
+    const stages = writeStagesPlainly(database, bareSession, call)
+    return yield* sql.withTransaction(
+      Effect.flatMap(bareSession, (open) => holdingSettings(open, call.settings, stages))
+    )
+  }
 
   const { sinkPart } = call
   const plan = yield* planPlainly(database, yield* session, call)

@@ -48,29 +48,35 @@ export class Requests {
     this.overtakings++
   }
 
-  /** Once a transaction `hasBegun`, an interrupted caller is no reason to start it again. */
+  /** `block` is for stages. Once it has begun, an interrupted caller is no reason to start it again. */
   *lookUp(
     ask: Ask,
     operations: ReadonlyArray<Call>,
     hasCompany: boolean,
     attempt: Attempt,
-    hasBegun: boolean
+    block: { readonly hasBegun: boolean } | undefined
   ): Effect.fn.Return<Profiles | NotWritten, SqlError> {
     const profiles = new Map<Subject, Profile>()
     const misfits = yield* this.lookups.fill(ask, operations, profiles, hasCompany)
-    if (misfits !== undefined) return { _tag: "Blamed", errors: misfits }
+    if (misfits !== undefined) {
+      // An earlier call that needs a transaction of its own may be about to create what is missing.
+      const earlier = operations.slice(0, operations.findLastIndex((operation) => misfits.has(operation)))
+      const alone = new Set(earlier.filter(({ target }) => profiles.has(target) && isAlone(profiles.get(target)!)))
+      return hasCompany && alone.size > 0 ? { _tag: "Regroup", alone } : { _tag: "Blamed", errors: misfits }
+    }
     // A migration may have tied a passed call's table to these, and that call has yet to run a guard.
-    for (const subject of hasBegun ? [] : attempt.passed) {
+    for (const subject of block?.hasBegun ? [] : attempt.passed) {
       if (subject._tag !== "Several" && !profiles.has(subject)) yield* this.lookups.confirm(ask, subject)
     }
     for (const [subject, profile] of profiles) {
       const log = hasCompany ? this.database.explain(subject, profile) : undefined
       if (log !== undefined) yield* log
     }
-    if (hasCompany && [...profiles.values()].some(isAlone)) {
-      return { _tag: "Regroup", alone: new Set(operations.filter(({ target }) => isAlone(profiles.get(target)!))) }
+    const needsOwn = (profile: Profile) => isAlone(profile) || (block !== undefined && seesLastValue(profile))
+    if (hasCompany && [...profiles.values()].some(needsOwn)) {
+      return { _tag: "Regroup", alone: new Set(operations.filter(({ target }) => needsOwn(profiles.get(target)!))) }
     }
-    return attempt.isInTurn() && (hasBegun || attempt.isStillWanted())
+    return attempt.isInTurn() && (block?.hasBegun || attempt.isStillWanted())
       ? profiles
       : { _tag: "Regroup", alone: new Set() }
   }
@@ -91,6 +97,10 @@ export class Requests {
     return (yield* this.lookups.anyChanged(ask, profiles)) ? undefined : unencodable(operations, profiles)
   }
 }
+
+/** Rows of several calls change places, so the last value of a sequence may be another call's. */
+const seesLastValue = ({ footprint }: Profile): boolean =>
+  footprint.features.has("code that uses a sequence's last value or takes a lock")
 
 const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWritten => {
   const errors = unencodableCalls(calls, profiles)

@@ -74,12 +74,12 @@ export class Staging {
     const now = performance.now()
     const inOrder = rounds.next(({ target }) => {
       const profile = this.database.catalog.cached(target)
-      return profile !== undefined && (requests.isInOrder || now < (waitsUntil.get(profile) ?? 0))
+      return requests.isInOrder || (profile !== undefined && now < (waitsUntil.get(profile) ?? 0))
     })
     if (rounds.setback !== undefined) return new Setback(rounds.setback)
     if (inOrder.length === 0) return undefined
     this.round = inOrder
-    const known = yield* requests.lookUp(this.ask, operationsOf(inOrder), calls.length > 1, attempt, this.hasBegun)
+    const known = yield* requests.lookUp(this.ask, operationsOf(inOrder), calls.length > 1, attempt, this)
     if ("_tag" in known) return new Setback(this.ofCalls(known))
     for (const [subject, profile] of known) profiles.set(subject, profile)
 
@@ -131,7 +131,7 @@ export class Staging {
   }
 
   /** Turns a finding on the latest round's operations into one on their calls. */
-  ofCalls(outcome: NotWritten): NotWritten {
+  ofCalls(outcome: NotWritten, refusal?: NotWritten): NotWritten {
     const { calls, round } = this
     const owners = (operations: Iterable<Call>) => {
       const wanted = new Set(operations)
@@ -156,11 +156,15 @@ export class Staging {
       case "Screened": {
         const blocked = owners(outcome.blocked)
         const suspects = new Set([...owners(outcome.suspects)].filter((call) => !blocked.has(call)))
+        // After the rollback, a screen finds no parent that an earlier round had written, and so suspects every child.
+        if (refusal !== undefined && this.sent.length > round.length && suspects.size > calls.length / 2) return refusal
         return { ...outcome, blocked, suspects }
       }
       case "Refused": {
         const suspects = owners(operationsOf(round))
-        return suspects.size <= 2 && suspects.size < calls.length ? suspecting(suspects) : outcome
+        // If a later call has written anything, that may be the cause.
+        const isLatest = this.sent.every(({ rank }) => rank <= round[round.length - 1].rank)
+        return isLatest && suspects.size <= 2 && suspects.size < calls.length ? suspecting(suspects) : outcome
       }
       default:
         return outcome
