@@ -1,11 +1,13 @@
-/** Each test loads one row, and the row records how its connection was made. Needs `openssl`. */
+/** Each test loads one row, and the row records how its connection was made. Skipped without OpenSSL 3. */
 import { afterAll, beforeAll, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { execFileSync } from "node:child_process"
+import { execFileSync, spawnSync } from "node:child_process"
 import * as fs from "node:fs"
 import pg from "pg"
 import { startCli } from "../../support/cli.ts"
 import { freePort, scratchFolder, startServer, unprivileged } from "../../support/server.ts"
+
+const hasOpenSsl = /^OpenSSL [3-9]/.test(spawnSync("openssl", ["version"]).stdout ?? "")
 
 let folder, server, standby, admin, deadPort
 
@@ -109,7 +111,7 @@ for (const [url, env, expected] of [
   [at("postgres"), { PGGSSENCMODE: "require" }, /PGGSSENCMODE is not supported/]
 ]) {
   const settings = [url, ...Object.entries(env).map((pair) => pair.join("="))].join(" ")
-  it.live(`${settings} gives ${expected}`, () =>
+  it.live.skipIf(!hasOpenSsl)(`${settings} gives ${expected}`, () =>
     Effect.gen(function*() {
       const filled = Object.fromEntries(Object.entries(env).map(([name, value]) => [name, fill(value)]))
       const { status, stderr } = yield* startCli(["load", `${folder}/data.csv`, "--table", "t"], {
