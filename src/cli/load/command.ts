@@ -85,7 +85,7 @@ const write = Effect.fnUntraced(function*({ destination, reading, settings, sour
     attempt(() => Rejects.open(settings.rejects, settings.file, resumedAfterLine)),
     (opened) => Effect.sync(() => opened.close())
   )
-  const reader = new ReadAhead(reading.entries(resumedAfterLine), source.fraction)
+  const reader = new ReadAhead(reading.entries(resumedAfterLine), source.fraction, resumedAfterLine > 0)
   const tally = { written: 0, skipped: 0, passedOver: 0, line: resumedAfterLine }
   const progress = yield* follow(reader, () => ({
     rows: tally.written + tally.skipped + rejects.count,

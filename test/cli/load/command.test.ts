@@ -142,6 +142,11 @@ for (const [content, flags, message] of [
   })
 }
 
+dbTest("a missing table is refused with what to do", function*(db) {
+  expect(yield* load(db, "n\n1\n"))
+    .toMatchObject({ status: 1, stderr: expect.stringMatching(/no table or view "t".*create the table first/) })
+})
+
 dbTest("--rejects never overwrites the input", function*(db) {
   yield* db.run("CREATE TABLE t (n int)")
   const file = yield* tempFile("n\n1\n")

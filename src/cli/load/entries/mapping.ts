@@ -7,6 +7,9 @@ import type { Settings } from "../settings.ts"
 /** Without case, spaces or punctuation. */
 const loosely = (name: string): string => name.normalize("NFKC").toLowerCase().replace(/[^\p{L}\p{N}]/gu, "")
 
+/** The name that a blank header gets. */
+const isPosition = (name: string): boolean => /^#\d+$/.test(name)
+
 /** Finds the one candidate that has a name exactly, or else loosely. */
 const matcher = <A>(candidates: ReadonlyArray<A>, nameOf: (candidate: A) => string) => {
   const exact = new Map(candidates.toReversed().map((candidate) => [nameOf(candidate), candidate]))
@@ -15,7 +18,7 @@ const matcher = <A>(candidates: ReadonlyArray<A>, nameOf: (candidate: A) => stri
     const key = loosely(nameOf(candidate))
     loose.set(key, loose.has(key) ? undefined : candidate)
   }
-  return (name: string): A | undefined => exact.get(name) ?? loose.get(loosely(name))
+  return (name: string): A | undefined => exact.get(name) ?? (isPosition(name) ? undefined : loose.get(loosely(name)))
 }
 
 /** The candidate that is a slip of the hand away from the name, if one is. */

@@ -58,17 +58,19 @@ export const survey = async (
 
   const conventions = new Conventions(settings, header?.dialect.delimiter)
   const readerFor = readers(conventions, { ...settings, hasEmptyLabel: relation.hasEmptyLabel })
-  const sample = await firstRecords(records(source.preview()))
+  const first = await firstRecords(records(source.preview()))
+  // A huge record is not worth reading twice more for what its cells may show.
+  const sample = first.filter(({ text }) => text.length < headBytes)
   const { columns, fields, read } = header === undefined
-    ? planNdjson(sample, relation, mapping, readerFor)
+    ? planNdjson(first, relation, mapping, readerFor)
     : planDelimited(sample, header, mapping, readerFor, settings)
   const toEntries = (batch: ReadonlyArray<TextRecord>) =>
     batch.map((record) => record.text.isWellFormed() ? read(record) : undecodable(record, encoding))
 
   /** Reads a batch, first looking as far ahead as it takes to settle any of its cells that could mean two things. */
   const readBatch = async (batch: ReadonlyArray<TextRecord>) => {
-    const first = toEntries(batch)
-    if (!first.some(({ ambiguous }) => ambiguous) && !conventions.isOpen) return first
+    const entries = toEntries(batch)
+    if (!entries.some(({ ambiguous }) => ambiguous) && !conventions.isOpen) return entries
     if (conventions.isOpen) await lookAhead()
     return toEntries(batch)
   }

@@ -1,6 +1,6 @@
 /** Splits a record into cells, in time that grows only with its length. */
 import { splitText } from "./copyText.ts"
-import { type Cells, type Dialect, nextUnescaped, Pieces } from "./dialect.ts"
+import { type Cells, type Dialect, isEscaped, nextUnescaped, Pieces } from "./dialect.ts"
 
 /** `undefined` if a quote is out of place. `quoted` gains the position of each cell that was in quotes. */
 export const splitRecord = (text: string, dialect: Dialect, quoted?: Set<number>): Cells | undefined => {
@@ -43,6 +43,7 @@ const unquotedCell = (raw: string, dialect: Dialect): string | null => {
 /** An escape before a character that needs none is kept, as PostgreSQL keeps it. */
 const unescape = (raw: string, { delimiter, escape, escapesUnquoted, quote }: Dialect, isQuoted: boolean): string => {
   if (!(isQuoted && raw.includes(quote!)) && !(escape !== undefined && raw.includes(escape))) return raw
+  if (escape === undefined) return undouble(raw, quote!)
   const escapable = [quote, escape, ...escapesUnquoted ? [delimiter, "\n", "\r", "0"] : []]
   const pieces = new Pieces()
   let from = 0
@@ -57,4 +58,15 @@ const unescape = (raw: string, { delimiter, escape, escapesUnquoted, quote }: Di
     from++
   }
   return pieces.end(raw.slice(from))
+}
+
+/** A part at a time, since `replace` would hold a string for each quote. */
+const undouble = (raw: string, quote: string): string => {
+  let text = ""
+  for (let at = 0, part; at < raw.length; at += part.length) {
+    part = raw.slice(at, at + 65_536)
+    if (isEscaped(part, part.length, quote)) part += quote
+    text += part.split(quote + quote).join(quote)
+  }
+  return text
 }

@@ -63,7 +63,7 @@ class Framer {
   line = 1
   isOverLimit = false
   private restBytes = 0
-  /** A long record is scanned again only when it has doubled, or the work would be quadratic. */
+  /** A long record is scanned again only when it is four times as long, or the work would be quadratic. */
   private rescanAt = 0
   private readonly framing: Framing
 
@@ -92,7 +92,7 @@ class Framer {
     this.rest = text.slice(start)
     this.restBytes = Buffer.byteLength(this.rest)
     this.isOverLimit = this.restBytes > maxBytes + (this.rest.endsWith("\r") ? 1 : 0)
-    this.rescanAt = this.rest.length > longRecord ? Math.min(this.restBytes * 2, maxBytes + 1) : 0
+    this.rescanAt = this.rest.length > longRecord ? Math.min(this.restBytes * 4, maxBytes + 1) : 0
     return records
   }
 }

@@ -2,7 +2,7 @@
 import { setImmediate } from "node:timers/promises"
 import type { Entry } from "../entries/entry.ts"
 
-export const maxRows = 5000
+export const maxRows = 15_000
 /** Counted in characters. A record that is larger is a batch by itself. */
 const maxSize = 1024 * 1024
 
@@ -10,6 +10,7 @@ export class ReadAhead {
   /** How much of the file came before the first entry, from 0 to 1. */
   start: number | undefined
   private readonly entries: Array<Entry> = []
+  private readonly isResumed: boolean
   private size = 0
   private ended = false
   private failure: { readonly thrown: unknown } | undefined
@@ -18,7 +19,8 @@ export class ReadAhead {
   /** The last line of each piece that was read, and how much of the file that was, from the line last asked about. */
   private readonly milestones: Array<{ readonly line: number; readonly fraction: number }> = []
 
-  constructor(pieces: AsyncIterable<Array<Entry>>, fraction: () => number | undefined) {
+  constructor(pieces: AsyncIterable<Array<Entry>>, fraction: () => number | undefined, isResumed = false) {
+    this.isResumed = isResumed
     this.fill(pieces, fraction).catch((thrown) => this.failure = { thrown }).finally(() => this.stop())
   }
 
@@ -75,7 +77,7 @@ export class ReadAhead {
         }
         this.milestones.push({ line: piece.at(-1)!.line, fraction })
       }
-      before = fraction ?? 0
+      if (this.isResumed) before = fraction ?? 0
       for (const entry of piece) {
         this.entries.push(entry)
         this.size += entry.text.length

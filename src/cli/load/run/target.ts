@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { SqlClient } from "effect/sql/SqlClient"
 import { type Column, describeTable, type Description, qualified, type TableName } from "../../../internal/toolkit.ts"
-import { refuse } from "../../refusal.ts"
+import { Refusal, refuse } from "../../refusal.ts"
 import type { Mapping } from "../entries/mapping.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Settings } from "../settings.ts"
@@ -18,7 +18,11 @@ const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
 export const findTarget = Effect.fnUntraced(function*(text: string) {
   const unquote = (name?: string) => name?.startsWith(`"`) ? name.slice(1, -1).replaceAll(`""`, `"`) : name
   const [, schema, name = text] = new RegExp(`^(?:${part}\\.)?${part}$`).exec(text)?.map(unquote) ?? []
-  const relation = yield* describeTable(yield* SqlClient, { schema, name })
+  const relation = yield* Effect.catchTag(
+    describeTable(yield* SqlClient, { schema, name }),
+    "ValidationError",
+    ({ message }) => new Refusal({ message: `${message} Check --table, or create the table first.` })
+  )
   return { schema, name, relation } satisfies Target
 })
 
