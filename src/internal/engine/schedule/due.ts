@@ -44,6 +44,16 @@ interface Sources {
 }
 
 /**
+ * The most queued rows for the next flush. Ordered calls have one lane. If its callers keep coming straight back, they
+ * go in two halves, so that Node wakes one half while the server writes the other.
+ */
+export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
+  if (limits.linger > 0) return Infinity
+  if (backlog.queuedOrdered === 0) return shareOf(backlog.queuedRows, freeLanes)
+  return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
+}
+
+/**
  * Takes the oldest calls that fit in one flush and need not wait for the
  * flushes in the lanes, whose strictest order is `ahead`. On the way, it puts
  * calls behind the claims that they must wait for, and sets apart those that
@@ -51,11 +61,10 @@ interface Sources {
  */
 export const takeBatch = (
   { backlog, claims, limits, settlement }: Sources,
-  freeLanes: number,
+  share: number,
   ahead: Order,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
-  const share = limits.linger === 0 && backlog.queuedOrdered === 0 ? shareOf(backlog.queuedRows, freeLanes) : Infinity
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
   let rows = 0
   let bytes = 0

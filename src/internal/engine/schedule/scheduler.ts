@@ -6,7 +6,7 @@ import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
 import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
-import { type Batch, flushCause, isScattered, takeBatch } from "./due.ts"
+import { type Batch, flushCause, isScattered, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -32,8 +32,8 @@ export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "tak
 }
 
 export class Scheduler {
-  /** The slot of a flush that is waking its callers, and will then dispatch what they have queued. */
-  private ending: number | undefined
+  /** A flush that has left its lane and is waking its callers. It will then dispatch what they have queued. */
+  private ending: Job | undefined
   private isDispatching = false
   /** Each running job has a slot, and each slot one connection. */
   private readonly slots: Array<Running | undefined> = []
@@ -78,12 +78,12 @@ export class Scheduler {
     return isFree ? Math.min(deadline, oldest.queuedAt + limits.linger) : deadline
   }
 
-  /** The lanes and the side queue take turns at having first pick. */
-  dispatch(): void {
+  /** The lanes and the side queue take turns at having first pick. `areBack`: the callers were just answered. */
+  dispatch(areBack = false): void {
     this.isDispatching = true
     this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(0)
-    this.startFlushes()
+    this.startFlushes(areBack)
     this.startSideJobs(0)
     this.isDispatching = false
   }
@@ -136,7 +136,7 @@ export class Scheduler {
     return order
   }
 
-  private startFlushes(): void {
+  private startFlushes(areBack: boolean): void {
     const { backlog, limits, now, telemetry } = this.context
     const loops: Array<Loop> = []
     const flushes: Array<FlushRecord> = []
@@ -145,7 +145,12 @@ export class Scheduler {
       if (cause === undefined) break
       const queued = backlog.queuedRows
       const divert = (call: Call) => this.side.wants(call.subject, queued)
-      const taken = takeBatch(this.context, limits.concurrency - this.lanes, this.orderAhead, divert)
+      const taken = takeBatch(
+        this.context,
+        shareFor(this.context, limits.concurrency - this.lanes, areBack),
+        this.orderAhead,
+        divert
+      )
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
@@ -200,7 +205,7 @@ export class Scheduler {
     while (this.slots[slot] !== undefined) slot++
     const turnMillis = side?.turn && this.turns.start(side.turn, calls, this.side.blocked)
     const job = new Job(calls, approach, slot, this.context, turnMillis)
-    const loop = new Loop(job, this.context, () => this.ended(slot))
+    const loop = new Loop(job, this.context, () => this.ended(slot, job))
     this.slots[slot] = { job, startedAt: this.context.now(), batch, side, lines: [], loop }
     this.running++
     return loop
@@ -208,12 +213,34 @@ export class Scheduler {
 
   /** A job that ends without having waited must not dispatch, or busy callers could keep the event loop from turning. */
   private aboutToEnd(slot: number): void {
-    if (this.slots[slot]!.batch !== undefined && !this.isDispatching) this.ending ??= slot
+    const { batch, job } = this.slots[slot]!
+    if (batch === undefined || this.isDispatching || this.ending !== undefined) return
+    if (job.worklist.departures.length > 0) return
+    this.ending = job
+    this.vacate(slot)
+    // The server works on the next flush while this one's callers are woken.
+    if (this.context.backlog.queuedRows > 0) this.dispatch()
   }
 
-  private ended(slot: number): void {
+  private ended(slot: number, job: Job): void {
+    const { backlog, keepWatch, wake } = this.context
+    if (this.ending !== job) this.vacate(slot)
+    else {
+      this.ending = undefined
+      // Its callers have had their chance to queue again, so they need not wait for the end of the tick.
+      if (backlog.queuedRows > 0) {
+        this.dispatch(true)
+        return keepWatch()
+      }
+    }
+    // While calls are queued, the last connection is the flush fiber's to give.
+    this.startSideJobs(backlog.queuedRows > 0 ? 1 : 0)
+    wake()
+  }
+
+  private vacate(slot: number): void {
     const { batch, job, lines, side } = this.slots[slot]!
-    const { backlog, claims, keepWatch, wake } = this.context
+    const { backlog, claims } = this.context
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
@@ -226,16 +253,6 @@ export class Scheduler {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
       this.turns.end(side.turn, departures.length === 0)
     }
-    const goesOn = this.ending === slot
-    if (goesOn) this.ending = undefined
-    // Its callers have had their chance to queue again, so the lane need not wait for the end of the tick.
-    if (goesOn && backlog.queuedRows > 0) {
-      this.dispatch()
-      return keepWatch()
-    }
-    // While calls are queued, the last connection is the flush fiber's to give.
-    this.startSideJobs(backlog.queuedRows > 0 ? 1 : 0)
-    wake()
   }
 
   private handOn({ worklist }: Job): void {
