@@ -22,8 +22,6 @@ export interface Placed {
   readonly column: number
 }
 
-export const hasAtomic = (calls: ReadonlyArray<Call>): boolean => calls.some(({ atomic }) => atomic !== undefined)
-
 export class Rounds {
   /** For each call, the operations that it has yet to send. */
   private readonly stages: Array<ReadonlyArray<Call>> = []

@@ -27,13 +27,11 @@ export class Settlement {
   committed(calls: ReadonlyArray<Call>, written: Written): void {
     const exits: Array<Exit.Exit<unknown, WriteError>> = []
     let offset = 0
-    let hasAtomic = false
     for (const call of calls) {
       exits.push(call.finish(call, written, offset))
       offset += call.rows.length
-      hasAtomic ||= call.atomic !== undefined
     }
-    if (hasAtomic) this.atomics.committed(calls)
+    this.atomics.committed(calls)
     this.telemetry.committed(calls, written)
     if (this.histories.size > 0) {
       for (const { screened, subject } of calls) {

@@ -123,7 +123,6 @@ export class Call {
   /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
   rows: ReadonlyArray<Row>
   readonly target: Target
-  readonly subject: Subject
   readonly bytes: number
   /** An atomic call's changes between `Keyed` and `Open`, but never while it is in the queue. */
   order: Order
@@ -165,17 +164,23 @@ export class Call {
     sinkPart?: SinkPart
   ) {
     this.sinkPart = sinkPart
-    this.subject = this.target = target._tag === "Several" ? target : seenUnder(target, settings)
+    this.target = target._tag === "Several" ? target : seenUnder(target, settings)
     this.rows = rows
     this.bytes = bytes
     this.order = order
     this.finish = finish
     this.settings = settings
   }
+
+  get subject(): Subject {
+    return this.target
+  }
 }
 
 /** The call itself, or as many of an atomic call's operations as are known. */
 export const operationsIn = (call: Call): ReadonlyArray<Call> => call.atomic?.operations ?? [call]
+
+export const hasAtomic = (calls: ReadonlyArray<Call>): boolean => calls.some(({ atomic }) => atomic !== undefined)
 
 export const hasOnlyPlainInserts = (call: Call): boolean => operationsIn(call).every(({ order }) => order < Order.Keyed)
 

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Option from "effect/Option"
 import type { WriteError } from "../../../Errors.ts"
-import type { Call, FlushRecord, Target, Written } from "../model/call.ts"
+import { type Call, type FlushRecord, hasAtomic, type Target, type Written } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import { Flush } from "./flush.ts"
@@ -40,27 +40,31 @@ export class Telemetry {
 
   committed(calls: ReadonlyArray<Call>, { counts }: Written): void {
     this.totals.transactions++
-    if (calls.some(({ atomic }) => atomic !== undefined)) {
-      let at = 0
-      const shares = calls.flatMap((call) => {
-        const own = counts.slice(at, at += call.rows.length)
-        return call.atomic?.counts.map((share, i) => [call.atomic!.operations[i], share] as const)
-          ?? [[call, own] as const]
-      })
-      const bySubject = new Map<Target, [Call, Array<number>]>()
-      for (const [call, share] of shares) {
-        const [, all] = bySubject.get(call.target) ?? bySubject.set(call.target, [call, []]).get(call.target)!
-        for (const count of share) all.push(count)
-      }
-      for (const [call, all] of bySubject.values()) this.wrote(call, all, 0, all.length)
-      return
-    }
+    if (hasAtomic(calls)) return this.wroteInStages(calls, counts)
     for (let i = 0, from = 0, to = 0; i < calls.length; i++) {
       to += calls[i].rows.length
       if (calls[i + 1]?.subject === calls[i].subject) continue
       this.wrote(calls[i], counts, from, to)
       from = to
     }
+  }
+
+  /** An atomic call's rows count under their own tables. */
+  private wroteInStages(calls: ReadonlyArray<Call>, counts: Written["counts"]): void {
+    const byTarget = new Map<Target, [Call, Array<number>]>()
+    const add = (operation: Call, own: Written["counts"]) => {
+      const { target } = operation
+      const [, all] = byTarget.get(target) ?? byTarget.set(target, [operation, []]).get(target)!
+      for (const count of own) all.push(count)
+    }
+    let at = 0
+    for (const call of calls) {
+      const { atomic, rows } = call
+      if (atomic === undefined) add(call, counts.slice(at, at + rows.length))
+      else atomic.counts.forEach((own, i) => add(atomic.operations[i], own))
+      at += rows.length
+    }
+    for (const [operation, all] of byTarget.values()) this.wrote(operation, all, 0, all.length)
   }
 
   private wrote(call: Call, counts: Written["counts"], from: number, to: number): void {

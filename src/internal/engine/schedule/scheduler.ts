@@ -7,6 +7,7 @@ import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
 import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import { type Batch, flushCause, isScattered, shareFor, takeBatch } from "./due.ts"
+import { handOn } from "./handOn.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -35,6 +36,8 @@ export class Scheduler {
   /** A flush that has left its lane and is waking its callers. It will then dispatch what they have queued. */
   private ending: Job | undefined
   private isDispatching = false
+  /** When the last connection is no longer kept back, if it has been since the last dispatch began. */
+  private keptUntil = Infinity
   /** Each running job has a slot, and each slot one connection. */
   private readonly slots: Array<Running | undefined> = []
   private running = 0
@@ -65,11 +68,11 @@ export class Scheduler {
   get nextDeadline(): number {
     const { backlog, limits } = this.context
     // Even if it is past: the pause may have ended since `dispatch` looked.
-    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
+    let deadline = Math.min(
+      this.keptUntil,
+      this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
+    )
     const oldest = backlog.peek()
-    if ((oldest !== undefined || !this.side.isEmpty) && this.running === this.budget - 1 && this.keepsLastConnection) {
-      deadline = Math.min(deadline, this.firstStart + stallMillis)
-    }
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
       if (slot !== undefined && this.mayBePassed(slot)) deadline = Math.min(deadline, slot.startedAt + stallMillis)
@@ -81,6 +84,7 @@ export class Scheduler {
   /** The lanes and the side queue take turns at having first pick. `areBack`: the callers were just answered. */
   dispatch(areBack = false): void {
     this.isDispatching = true
+    this.keptUntil = Infinity
     this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(0)
     this.startFlushes(areBack)
@@ -116,18 +120,17 @@ export class Scheduler {
 
   private hasConnection(spare: number): boolean {
     const left = this.budget - spare - this.running
-    return left > 1 || (left === 1 && !this.keepsLastConnection)
+    return left > 1 || (left === 1 && !this.keepLastConnection())
   }
 
   /** A job on the last connection must not stall, which triples its cost. It is better to wait, unless others have. */
-  private get keepsLastConnection(): boolean {
+  private keepLastConnection(): boolean {
     const { backlog, limits, now } = this.context
-    return this.budget > limits.concurrency + 2 && backlog.lastChangeOfSubject > 1
-      && now() - this.firstStart < stallMillis
-  }
-
-  private get firstStart(): number {
-    return this.slots.reduce((first, slot) => Math.min(first, slot?.startedAt ?? first), Infinity)
+    if (this.budget <= limits.concurrency + 2 || backlog.lastChangeOfSubject <= 1) return false
+    const until = this.slots.reduce((first, slot) => Math.min(first, slot?.startedAt ?? first), Infinity) + stallMillis
+    if (now() >= until) return false
+    this.keptUntil = until
+    return true
   }
 
   private get orderAhead(): Order {
@@ -246,33 +249,13 @@ export class Scheduler {
     if (batch !== undefined) this.lanes--
     if (job.claim !== undefined) backlog.putBack(claims.release(job.claim))
     const { departures } = job.worklist
-    if (departures.length > 0) this.handOn(job)
+    if (departures.length > 0) handOn(departures, this.side, this.context)
     for (const line of lines) this.side.ended(line, true)
     if (side !== undefined) this.side.ended(side.line, side.isWhole)
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
       this.turns.end(side.turn, departures.length === 0)
     }
-  }
-
-  private handOn({ worklist }: Job): void {
-    const { backlog, claims } = this.context
-    const requeued: Array<Call> = []
-    for (const [call, route] of worklist.departures.sort(([a], [b]) => a.number - b.number)) {
-      const isBlocked = route === "blocked"
-      if (call.claim !== undefined && (route === "queue" || call.claim.isBlocked !== isBlocked)) {
-        for (const freed of claims.release(call.claim)) requeued.push(freed)
-        call.claim = undefined
-      }
-      if (call.claim === undefined && claims.hold(call)) continue
-      if (route === "queue") {
-        requeued.push(call)
-        continue
-      }
-      if (call.claim === undefined && call.order !== Order.Free) claims.stake(call, isBlocked)
-      this.side.add(call, route)
-    }
-    backlog.putBack(requeued)
   }
 
   /** Only calls of another subject can gain by passing a flush. Atomic calls may have any, but stall only when alone. */

@@ -3,12 +3,11 @@ import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
 import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
-import { areSame, switchSettings } from "../connection/switching.ts"
+import { areSame } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
-import { commandSteps, mayReturnRows } from "./executes.ts"
-import { type Group, groupCalls } from "./grouping.ts"
-import { Guards } from "./guard.ts"
-import { tableSteps } from "./rowSteps.ts"
+import { bodyOf, type SettingsMode } from "./body.ts"
+import { mayReturnRows } from "./executes.ts"
+import { groupCalls } from "./grouping.ts"
 import type { Style } from "./segments.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
 
@@ -38,8 +37,7 @@ export interface Plan {
 export interface Stage {
   /** They belong to several callers. */
   readonly hasCompany: boolean
-  /** Whether the plan `sets` its calls' settings, finds them `held` already, or sets them and then `restores` the session's. */
-  readonly settings: "sets" | "held" | "restores"
+  readonly settings: SettingsMode
   /** No earlier round ran code that could notice a limit on locks, or set its own. */
   readonly mayLimitLocks: boolean
 }
@@ -79,35 +77,15 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
 
   // Inside the statement, the limit leaves it the only one, and so prepared.
   const once = rowCount === 1 ? limit : `(SELECT ${limit})`
-  let guards = new Guards(groups.length === 1, limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`)
-  const steps: Array<Step> = []
-  const locks = new Set<string>()
-  const endGuards = () => {
-    const { last } = guards
-    if (last !== undefined) steps.push(silent(bare(`SELECT ${last}`)))
-    for (const table of guards.locks) locks.add(table)
-  }
-  let inForce = !ownsTransaction || stage?.settings === "held" ? groups[0].settings : undefined
-  for (const [i, group] of groups.entries()) {
-    if (i > 0 && group.settings?.outlook !== inForce?.outlook) {
-      // A guard names its table, and so must run under the same role and search path.
-      endGuards()
-      guards = new Guards(false, undefined)
-    }
-    if (!areSame(group.settings, inForce)) steps.push(silent(switchSettings(inForce, group.settings, isMixed)))
-    inForce = group.settings
-    const own = group.binding === undefined
-      ? commandSteps(group, style === "plain", options.naming)
-      : tableSteps(group, group.binding, guards, style, isShared || predicts || options.watches)
-    for (const step of own) steps.push(step)
-    if (group.binding === undefined && (isShared || (options.watches && style !== "plain"))) {
-      guardCommands(group, profiles, guards)
-    }
-  }
-  endGuards()
-  if (stage?.settings === "restores" && inForce !== undefined) {
-    steps.push(silent(switchSettings(inForce, undefined, false)))
-  }
+  const { locks, steps } = bodyOf(groups, profiles, {
+    naming: options.naming,
+    style,
+    firstTest: limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`,
+    watchesTables: isShared || predicts || options.watches,
+    watchesStatements: isShared || (options.watches && style !== "plain"),
+    settings: ownsTransaction ? stage?.settings ?? "sets" : "held",
+    isMixed
+  })
 
   const writes = steps.filter(({ read }) => read !== undefined).length
   const distributed = has("a foreign table")
@@ -195,11 +173,4 @@ const unsortedTables = (steps: ReadonlyArray<Step>): Array<number> => {
     seen.add(upserts.table)
   }
   return [...unsorted].sort((a, b) => a - b)
-}
-
-const guardCommands = ({ calls }: Group, profiles: Profiles, guards: Guards): void => {
-  for (const { footprint } of new Set(calls.map(({ target }) => profiles.get(target)!))) {
-    guards.postpone(footprint.conditions)
-    for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
-  }
 }

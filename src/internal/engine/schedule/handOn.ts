@@ -1,0 +1,28 @@
+/** Finds a place for each call that has left a job: behind a claim, back in the queue, or beside the lanes. */
+import type { JobContext } from "../job/job.ts"
+import type { Departure } from "../job/worklist.ts"
+import { type Call, Order } from "../model/call.ts"
+import type { SideQueue } from "./sideQueue.ts"
+
+export const handOn = (
+  departures: ReadonlyArray<Departure>,
+  side: SideQueue,
+  { backlog, claims }: JobContext
+): void => {
+  const requeued: Array<Call> = []
+  for (const [call, route] of departures.toSorted(([a], [b]) => a.number - b.number)) {
+    const isBlocked = route === "blocked"
+    if (call.claim !== undefined && (route === "queue" || call.claim.isBlocked !== isBlocked)) {
+      for (const freed of claims.release(call.claim)) requeued.push(freed)
+      call.claim = undefined
+    }
+    if (call.claim === undefined && claims.hold(call)) continue
+    if (route === "queue") {
+      requeued.push(call)
+      continue
+    }
+    if (call.claim === undefined && call.order !== Order.Free) claims.stake(call, isBlocked)
+    side.add(call, route)
+  }
+  backlog.putBack(requeued)
+}
