@@ -81,9 +81,10 @@ const write = Effect.fnUntraced(function*({ destination, reading, settings, sour
   if (sequences !== undefined && resumedAfterLine > 0) {
     yield* sequences.noteStored(reading.fields.map(([, column]) => column?.name))
   }
+  const units = new Units(sql)
   const rejects = yield* Effect.acquireRelease(
     attempt(() => Rejects.open(settings.rejects, settings.file, resumedAfterLine)),
-    (opened) => Effect.sync(() => opened.close())
+    (opened) => Effect.sync(() => opened.close(units.isInDoubt))
   )
   const reader = new ReadAhead(reading.entries(resumedAfterLine), source.fraction, resumedAfterLine > 0)
   const tally = { written: 0, skipped: 0, passedOver: 0, line: resumedAfterLine }
@@ -102,7 +103,6 @@ const write = Effect.fnUntraced(function*({ destination, reading, settings, sour
     tally
   }
 
-  const units = new Units(sql)
   let isKept = !singleTransaction
   const work = singleTransaction
     ? units.together((unit) => transfer(job, unit), () => isKept = true)

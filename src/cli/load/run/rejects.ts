@@ -78,8 +78,9 @@ export class Rejects {
     }
   }
 
-  close(): void {
-    this.draft([])
+  /** If a batch may have committed, its draft stays: a resumed load would not meet those rows again. */
+  close(isInDoubt: boolean): void {
+    if (!isInDoubt) this.draft([])
     if (this.descriptor !== undefined) fs.closeSync(this.descriptor)
   }
 }
@@ -87,9 +88,10 @@ export class Rejects {
 const cannotWrite = (error: unknown): never =>
   refuse(`Cannot write to the --rejects file: ${(error as Error).message}. Give it another path.`)
 
-/** JSON leaves DEL and the C1 controls raw, and the file may be a terminal. */
+/** JSON leaves these raw, but the file may be a terminal, and a reader may end a line at a Unicode separator. */
 const toJson = (value: object): string =>
-  JSON.stringify(value).replace(/[\x7f-\x9f]/g, (char) => `\\u00${char.charCodeAt(0).toString(16)}`)
+  JSON.stringify(value)
+    .replace(/[\x7f-\x9f\u2028\u2029]/g, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`)
 
 const bytesUpTo = async (path: string, lastLine: number): Promise<number> => {
   let bytes = 0

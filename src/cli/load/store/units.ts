@@ -75,7 +75,7 @@ export class Units {
 }
 
 export const doubt = "the next rows may or may not be written. "
-  + "With --resume, the same command finds out; without it, check the table."
+  + "With --resume, the same command finds out; without it, check the table and its sequences."
 
 /** Sends BEGIN with the first statements, so that the server need not wait while this process reads on. */
 const opening = (session: Session): Session & { isOpen: boolean } => {

@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import * as fs from "node:fs"
 import { range } from "../../../support/calls.ts"
 import { readNdjson, startCli, startLoad, tempFile } from "../../../support/cli.ts"
-import { dbTest, holding, trigger, until } from "../../../support/database.ts"
+import { dbTest, deferredTrigger, holding, trigger, until } from "../../../support/database.ts"
 
 const total = 120_000
 const isBad = (n) => n % 9000 === 8999
@@ -66,4 +66,18 @@ dbTest("a pipe cannot be resumed", function*(db) {
   const run = startLoad(db, "-", "--resume", "job")
   run.child.stdin.end("n\n1\n")
   expect(yield* run.result).toMatchObject({ status: 1, stderr: expect.stringContaining("Load a file") })
+})
+
+dbTest("the rejects of a batch whose commit was in doubt are kept for the next run", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)", "CREATE TABLE gate ()", ...deferredTrigger("t", "PERFORM FROM gate"))
+  const gate = yield* holding(db, "LOCK gate")
+  const [file, rejects] = [yield* tempFile("n\n1\nx\u2028y\n"), yield* tempFile("")]
+  const start = () => startLoad(db, file, "--resume", "job", "--rejects", rejects)
+  const run = start()
+  yield* until(db, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'gate'::regclass")
+  run.child.kill("SIGTERM")
+  expect((yield* run.result).stderr).toContain("may or may not be written")
+  yield* gate.release
+  expect([(yield* start().result).status, yield* db.select("SELECT n FROM t")]).toEqual([2, [1]])
+  expect(readNdjson(rejects)).toMatchObject([{ line: 3, text: "x\u2028y" }])
 })
