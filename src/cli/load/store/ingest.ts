@@ -33,7 +33,7 @@ export class Ingest {
     const { destination } = this
     if (rows.length === 0) return () => [() => Effect.succeed({ written: 0, errors: [] })]
     if (rows.length === 1 || destination.rowByRow) {
-      return () => [(session) => sendAll(session, rows.map((row) => insertOne(destination, row)))]
+      return () => [(session) => oneByOne(session, destination, rows)]
     }
     const { runs, shapes } = runsOf(destination, rows)
     if (shapes.length > maxShapes) return () => []
@@ -65,5 +65,12 @@ export class Ingest {
 const sendAll = (session: Session, queries: ReadonlyArray<Query>): Effect.Effect<Sifted, SqlError> =>
   Effect.map(session.all(queries), (results) => ({
     written: results.reduce((sum, { rowCount }) => sum + rowCount, 0),
+    errors: []
+  }))
+
+/** A rule may make many rows of one. */
+const oneByOne = (session: Session, destination: Destination, rows: ReadonlyArray<Row>) =>
+  Effect.map(session.all(rows.map((row) => insertOne(destination, row))), (results): Sifted => ({
+    written: results.filter(({ rowCount }) => rowCount > 0).length,
     errors: []
   }))

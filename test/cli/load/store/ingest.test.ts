@@ -134,3 +134,12 @@ dbTest("--single-transaction loads everything or nothing", function*(db) {
   expect((yield* load(db, `${rows}5,`, "--single-transaction", "--max-rejects", "1")).status).toBe(2)
   expect(yield* state).toEqual([[12_000, 12_000]])
 })
+
+dbTest("a row that a rule multiplies counts once", function*(db) {
+  yield* db.run(
+    "CREATE TABLE base (n int)",
+    "CREATE TABLE t (n int)",
+    "CREATE RULE r AS ON INSERT TO t DO INSTEAD INSERT INTO base SELECT generate_series(1, NEW.n)"
+  )
+  expect((yield* load(db, "n\n3\n0\n2\n")).stdout).toContain("3 read: 2 written, 1 skipped")
+})
