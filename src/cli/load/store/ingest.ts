@@ -1,7 +1,7 @@
 /** Writes a batch's rows in the quickest way that still tells which of them the server refuses. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { isFaultOfRow, type Query, serverError, type Session } from "../../../internal/toolkit.ts"
+import { type ErrorFields, isFaultOfRow, type Query, serverError, type Session } from "../../../internal/toolkit.ts"
 import { type Destination, insertAll, insertOne, type Row, runsOf } from "./destination.ts"
 import { type RowError, sift, type Sifted } from "./sift.ts"
 
@@ -13,8 +13,8 @@ const maxShapes = 250
 export type Attempt = (session: Session) => Effect.Effect<Sifted, SqlError>
 
 export class Ingest {
-  /** Bad data, a broken constraint or check option, and RAISE. A sequence that has run out is no row's fault. */
-  private readonly codes = new Set(["2[23](?!00H)", "44", "P0"])
+  /** See `Sieve`. */
+  private readonly kinds = new Set<string>()
   private readonly destination: Destination
   private readonly checksDeferred: boolean
   /** Bad rows come in company. */
@@ -43,7 +43,7 @@ export class Ingest {
     const built = prefersSifting() ? undefined : build()
     const whole: Attempt = (session) => sendAll(session, built ?? build())
     const sifted: Attempt = (session) => {
-      const sieve = { checksDeferred: this.checksDeferred, codes: `^(${[...this.codes].join("|")})` }
+      const sieve = { checksDeferred: this.checksDeferred, kinds: this.kinds }
       this.expectsErrors = false
       return Effect.tap(
         sift(session, destination, rows, { runs, shapes }, sieve),
@@ -56,8 +56,8 @@ export class Ingest {
   /** The error that one row met alone, if it is that row's fault. From then on, sifting goes past its like. */
   blame(error: SqlError): RowError | undefined {
     if (!isFaultOfRow(error)) return undefined
-    const { code, detail, message } = serverError(error)!
-    this.codes.add(code)
+    const { code, constraint = "", detail, message } = serverError(error) as ErrorFields & { constraint?: string }
+    this.kinds.add(code + constraint)
     return { row: 0, code, message, detail }
   }
 }

@@ -4,7 +4,15 @@
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { bare, type Column, type Query, quoteText, type Session, system } from "../../../internal/toolkit.ts"
+import {
+  arrayElement,
+  bare,
+  type Column,
+  type Query,
+  quoteText,
+  type Session,
+  system
+} from "../../../internal/toolkit.ts"
 import { arrayOf, type Destination, insertSql, type Row, type Runs, type Shape } from "./destination.ts"
 
 export interface RowError {
@@ -21,8 +29,11 @@ export interface Sifted {
 }
 
 export interface Sieve {
-  /** A pattern for the SQLSTATEs that are known to be one row's fault. Any other fails all the rows. */
-  readonly codes: string
+  /**
+   * The kinds of error that a row has met alone, each a SQLSTATE and then any constraint's name. Any other, bad data
+   * apart, fails all the rows: it may be no row's fault, or come of sharing a transaction, as with a key on `now()`.
+   */
+  readonly kinds: ReadonlySet<string>
   /** Check deferred constraints row by row, since the commit could not say which row broke one. */
   readonly checksDeferred: boolean
 }
@@ -36,7 +47,7 @@ export const sift = (
   destination: Destination,
   rows: ReadonlyArray<Row>,
   { runs, shapes }: Runs,
-  { checksDeferred, codes }: Sieve
+  { checksDeferred, kinds }: Sieve
 ): Effect.Effect<Sifted, SqlError> => {
   const insert = (shape: Shape) => {
     const values = shape.map((cell) => `v${cell}[i]::${destination.columns[cell].type.sql}`)
@@ -45,13 +56,14 @@ export const sift = (
   const cells = [...new Set(shapes.flat())]
   const inputs = {
     ...Object.fromEntries(cells.map((cell) => [`v${cell}`, arrayOf(rows, cell)])),
+    kinds: `{${Array.from(kinds, arrayElement)}}`,
     shapes: `{${runs.map(({ shape }) => shape)}}`,
     ends: `{${runs.map(({ end }) => end)}}`
   }
   const body = system`
     DECLARE
       run integer := 1; next_run integer; streak integer := 0;
-      last integer; low integer; high integer; added integer; in_span integer;
+      last integer; low integer; high integer; added integer; in_span integer; broken ${"pg_catalog.text"};
     BEGIN
       WHILE ${rows.length} >= at LOOP
         last := LEAST(${rows.length}, CASE WHEN streak < 8 THEN at ELSE at + (streak / 2) END);
@@ -69,9 +81,13 @@ export const sift = (
           END LOOP;
           ${checksDeferred ? "SET CONSTRAINTS ALL IMMEDIATE;" : ""}
           written := written + in_span; streak := streak + (low - at); at := low; run := next_run;
-        EXCEPTION WHEN OTHERS THEN
-          IF SQLSTATE ~ '${passing}' OR ((last = at) AND SQLSTATE !~ ${quoteText(codes)}) THEN RAISE; END IF;
-          IF last = at THEN ${noteError} END IF;
+        EXCEPTION WHEN OTHERS OR assert_failure THEN
+          IF SQLSTATE ~ '${passing}' THEN RAISE; END IF;
+          IF last = at THEN
+            GET STACKED DIAGNOSTICS broken := CONSTRAINT_NAME;
+            IF SQLSTATE !~ '${badData}' AND NOT concat(SQLSTATE, broken) = ANY (kinds) THEN RAISE; END IF;
+            ${noteError}
+          END IF;
           streak := 0;
         END;
       END LOOP;
@@ -104,6 +120,9 @@ export const unfitCells = (
 
 /** Contention, a lock that timed out, or trouble in the server: nothing that fewer rows would explain. */
 const passing = "^(40|5[378]|55P03)"
+
+/** A value that does not fit, or a NULL. A sequence that has run out is no row's fault. */
+const badData = "^(22(?!00H)|23502)"
 
 const noteError = system`
   GET STACKED DIAGNOSTICS detail := PG_EXCEPTION_DETAIL;

@@ -143,3 +143,14 @@ dbTest("a row that a rule multiplies counts once", function*(db) {
   )
   expect((yield* load(db, "n\n3\n0\n2\n")).stdout).toContain("3 read: 2 written, 1 skipped")
 })
+
+dbTest("a row is not rejected for sharing its transaction", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (id int PRIMARY KEY, v int UNIQUE)",
+    "CREATE TABLE history (id int, v int, at timestamptz DEFAULT now(), PRIMARY KEY (id, at))",
+    ...trigger("BEFORE UPDATE", "t", "INSERT INTO history VALUES (OLD.id, OLD.v)")
+  )
+  const { stdout } = yield* load(db, "id,v\n8,0\n9,0\n1,1\n1,2\n1,3\n1,4\n", "--on-conflict", "update")
+  expect([stdout, yield* db.select("SELECT v FROM history ORDER BY at")])
+    .toEqual([expect.stringContaining("5 written, 0 skipped, 1 rejected"), [1, 2, 3]])
+})
