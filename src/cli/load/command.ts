@@ -92,14 +92,15 @@ const write = Effect.fnUntraced(function*({ destination, reading, settings, sour
     rows: tally.written + tally.skipped + rejects.count,
     line: tally.line
   }))
+  const keepsRowsTogether = target.relation.rowsMayNeedLaterRows
   const job: Transfer = {
     reader,
-    ingest: new Ingest(destination, !singleTransaction),
+    ingest: new Ingest(destination, { checksDeferred: !singleTransaction, keepsRowsTogether }),
     rejects,
     limit: limitOf(settings),
     resume,
     sequences,
-    keepsRowsTogether: target.relation.rowsMayNeedLaterRows,
+    keepsRowsTogether,
     tally
   }
 

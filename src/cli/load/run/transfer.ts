@@ -44,7 +44,7 @@ interface Batch {
   /** The entries that go to the server, and their values. */
   readonly good: ReadonlyArray<Entry>
   readonly rows: ReadonlyArray<Row>
-  readonly attempts: () => ReadonlyArray<Attempt>
+  readonly attempts: () => Iterable<Attempt>
 }
 
 const batchOf = ({ ingest }: Transfer, entries: ReadonlyArray<Entry>): Batch => {

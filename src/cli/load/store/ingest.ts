@@ -12,45 +12,56 @@ const maxShapes = 250
 
 export type Attempt = (session: Session) => Effect.Effect<Sifted, SqlError>
 
+export interface IngestOptions {
+  /** Each batch has a commit of its own. */
+  readonly checksDeferred: boolean
+  /** A row may need a later one, which only a shared statement would let it see. */
+  readonly keepsRowsTogether: boolean
+}
+
 export class Ingest {
   /** See `Sieve`. */
   private readonly kinds = new Set<string>()
   private readonly destination: Destination
-  private readonly checksDeferred: boolean
+  private readonly options: IngestOptions
   /** Bad rows come in company. */
   private expectsErrors = false
 
-  constructor(destination: Destination, checksDeferred: boolean) {
+  constructor(destination: Destination, options: IngestOptions) {
     this.destination = destination
-    this.checksDeferred = checksDeferred
+    this.options = options
   }
 
   /**
    * Builds the likely statement at once. The function gives the writes to try, in order, when their turn has come. If
    * all fail, or there are none, try fewer rows.
    */
-  prepare(rows: ReadonlyArray<Row>): () => ReadonlyArray<Attempt> {
-    const { destination } = this
+  prepare(rows: ReadonlyArray<Row>): () => Iterable<Attempt> {
+    const { destination, kinds, options } = this
     if (rows.length === 0) return () => [() => Effect.succeed({ written: 0, errors: [] })]
-    if (rows.length === 1 || destination.rowByRow) {
-      return () => [(session) => oneByOne(session, destination, rows)]
-    }
+    if (rows.length === 1 || destination.rowByRow) return () => [(session) => oneByOne(session, destination, rows)]
     const { runs, shapes } = runsOf(destination, rows)
     if (shapes.length > maxShapes) return () => []
     const build = () =>
       runs.map(({ end, shape }, i) => insertAll(destination, shapes[shape], rows.slice(runs[i - 1]?.end ?? 0, end)))
-    const prefersSifting = () => this.expectsErrors || runs.length > maxRuns
+    const prefersSifting = () => (this.expectsErrors && !options.keepsRowsTogether) || runs.length > maxRuns
     const built = prefersSifting() ? undefined : build()
     const whole: Attempt = (session) => sendAll(session, built ?? build())
-    const sifted: Attempt = (session) => {
-      const sieve = { checksDeferred: this.checksDeferred, kinds: this.kinds }
+    const sifted = (checksDeferred: boolean): Attempt => (session) => {
       this.expectsErrors = false
       return Effect.tap(
-        sift(session, destination, rows, { runs, shapes }, sieve),
+        sift(session, destination, rows, { runs, shapes }, { checksDeferred, kinds }),
         ({ errors }) => Effect.sync(() => this.expectsErrors = errors.length > 0)
       )
     }
-    return () => prefersSifting() ? [sifted, whole] : [whole, sifted]
+    return function*() {
+      for (const write of prefersSifting() ? [sifted(false), whole] : [whole, sifted(false)]) {
+        let reachedCommit = false
+        yield (session) => Effect.tap(write(session), () => Effect.sync(() => reachedCommit = true))
+        // Deferred constraints stay deferred until a commit shows that one is broken.
+        if (reachedCommit && options.checksDeferred) return yield sifted(true)
+      }
+    }
   }
 
   /** The error that one row met alone, if it is that row's fault. From then on, sifting goes past its like. */

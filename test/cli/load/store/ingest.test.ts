@@ -154,3 +154,21 @@ dbTest("a row is not rejected for sharing its transaction", function*(db) {
   expect([stdout, yield* db.select("SELECT v FROM history ORDER BY at")])
     .toEqual([expect.stringContaining("5 written, 0 skipped, 1 rejected"), [1, 2, 3]])
 })
+
+dbTest("a deferred key may refer to a later row, whatever keys the rows have and though one is bad", function*(db) {
+  yield* db.run("CREATE TABLE t (id smallint PRIMARY KEY, up int REFERENCES t INITIALLY DEFERRED, v int DEFAULT 0)")
+  const rows = [70_000, ...range(30)].map((id) => JSON.stringify({ id, up: 29, ...id % 2 && { v: 1 } }))
+  expect((yield* load(db, rows.join("\n"))).stdout).toContain("30 written, 0 skipped, 1 rejected")
+})
+
+dbTest("a key that is only deferrable is not deferred", function*(db) {
+  const tolerant = "BEGIN INSERT INTO child VALUES (NEW.n); EXCEPTION WHEN foreign_key_violation THEN END"
+  yield* db.run(
+    "CREATE TABLE p (id int PRIMARY KEY)",
+    "CREATE TABLE child (id int REFERENCES p DEFERRABLE)",
+    "CREATE TABLE t (n smallint, p int REFERENCES p INITIALLY DEFERRED)",
+    ...trigger("BEFORE INSERT", "t", tolerant)
+  )
+  yield* load(db, "n,p\n1,\n70000,\n2,5\n3,\n4,\n")
+  expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 3, 4])
+})
