@@ -75,17 +75,24 @@ export const insertOne = (destination: Destination, row: Row): Query => {
 
 /** One array for each column, zipped back into rows by `unnest`. */
 export const insertAll = (destination: Destination, shape: Shape, rows: ReadonlyArray<Row>): Query => {
-  const types = shape.map((cell) => destination.columns[cell].type)
+  const columns = shape.map((cell) => destination.columns[cell])
   // `unnest` would flatten an array of arrays, so those travel as text.
-  const sources = types.map(({ arraySql, sql }, i) =>
-    arraySql === undefined ? system`unnest($${i + 1}::text[])::${sql}` : system`unnest($${i + 1}::${arraySql})`
+  const isText = ({ type }: Column) => type.arraySql === undefined
+  const sources = columns.map((column, i) =>
+    isText(column)
+      ? parsed(system`unnest($${i + 1}::text[])`, column)
+      : system`unnest($${i + 1}::${column.type.arraySql!})`
   )
   const source = shape.length > 0 ? sources.join(", ") : system`FROM generate_series(1, ${rows.length})`
   return {
     sql: insertSql(destination, shape, `SELECT ${source}`),
-    params: shape.map((cell, i) => arrayOf(rows, cell, types[i].arraySql && types[i].delimiter))
+    params: shape.map((cell, i) => arrayOf(rows, cell, isText(columns[i]) ? "," : columns[i].type.delimiter))
   }
 }
+
+/** SQL that reads a text as a literal would be read. A cast straight from `text` may run some other function. */
+export const parsed = (text: string, { type }: Column): string =>
+  type.kind === "scalar" && type.isText ? `${text}::${type.sql}` : system`${text}::bpchar::${type.sql}`
 
 const needsEscape = /["\\]/
 

@@ -13,7 +13,7 @@ import {
   type Session,
   system
 } from "../../../internal/toolkit.ts"
-import { arrayOf, type Destination, insertSql, type Row, type Runs, type Shape } from "./destination.ts"
+import { arrayOf, type Destination, insertSql, parsed, type Row, type Runs, type Shape } from "./destination.ts"
 
 export interface RowError {
   /** The row's index. */
@@ -50,7 +50,7 @@ export const sift = (
   { checksDeferred, kinds }: Sieve
 ): Effect.Effect<Sifted, SqlError> => {
   const insert = (shape: Shape) => {
-    const values = shape.map((cell) => `v${cell}[i]::${destination.columns[cell].type.sql}`)
+    const values = shape.map((cell) => parsed(`v${cell}[i]`, destination.columns[cell]))
     return insertSql(destination, shape, system`SELECT ${values.join(", ")} FROM generate_series(low, high) i`)
   }
   const cells = [...new Set(shapes.flat())]
@@ -98,7 +98,7 @@ export const sift = (
 /** The errors of the cells that the column's type would not take. Writes nothing. */
 export const unfitCells = (
   session: Session,
-  { declared, type }: Column,
+  column: Column,
   rows: ReadonlyArray<Row>,
   cell: number
 ): Effect.Effect<ReadonlyArray<RowError>, SqlError> => {
@@ -107,7 +107,9 @@ export const unfitCells = (
     WHILE ${rows.length} >= at LOOP
       BEGIN
         WHILE ${rows.length} >= at LOOP
-          IF texts[at] IS NOT NULL THEN DECLARE value ${declared} := texts[at]::${type.sql}; BEGIN END; END IF;
+          IF texts[at] IS NOT NULL THEN DECLARE value ${column.declared} := ${
+            parsed("texts[at]", column)
+          }; BEGIN END; END IF;
           at := at + 1;
         END LOOP;
       EXCEPTION WHEN OTHERS THEN

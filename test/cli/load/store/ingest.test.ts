@@ -172,3 +172,15 @@ dbTest("a key that is only deferrable is not deferred", function*(db) {
   yield* load(db, "n,p\n1,\n70000,\n2,5\n3,\n4,\n")
   expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 3, 4])
 })
+
+dbTest("a cell is read by its type, and not by a cast from text", function*(db) {
+  yield* db.run(
+    "CREATE TYPE mood AS ENUM ('other', 'glad ')",
+    "CREATE FUNCTION guess(text) RETURNS mood RETURN 'other'::mood",
+    "CREATE CAST (text AS mood) WITH FUNCTION guess",
+    "CREATE TABLE t (m mood)"
+  )
+  expect((yield* load(db, "m\nglad \nsad\n", "--dry-run")).stdout).toContain("1 would be rejected")
+  yield* load(db, "m\nglad \nsad\n")
+  expect(yield* db.select("SELECT m::text FROM t")).toEqual(["glad "])
+})
