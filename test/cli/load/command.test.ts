@@ -212,6 +212,15 @@ dbTest("--dry-run reads to the end, and reports by line each cell that would not
   expect(yield* db.select(`SELECT (${count}), is_called FROM t_id_seq`)).toEqual([[0, false]])
 })
 
+dbTest("--dry-run asks a domain about NULL", function*(db) {
+  yield* db.run("CREATE DOMAIN needed AS int NOT NULL", "CREATE TABLE t (n int, d needed)")
+  const { problems } = JSON.parse((yield* load(db, "n,d\n1,x\n,2\n3,\n", "--dry-run", "--json")).stdout)
+  expect(problems).toEqual([
+    { line: 2, reason: `d: "x" is not a number` },
+    { line: 4, reason: expect.stringContaining("does not allow null") }
+  ])
+})
+
 it("progress has a rate and the time left, and a bar on a terminal", () => {
   const progress = { rows: 50_000, fraction: 0.25 }
   expect(describeProgress(progress, 0, 25, true)).toBe(

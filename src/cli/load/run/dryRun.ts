@@ -6,7 +6,7 @@ import { attempt, explain, reasonOf, serverSays } from "../../refusal.ts"
 import { excerpt, grouped, say, warn } from "../../terminal.ts"
 import { type Entry, holdsNothing } from "../entries/entry.ts"
 import type { Settings } from "../settings.ts"
-import type { Destination } from "../store/destination.ts"
+import type { Destination, Row } from "../store/destination.ts"
 import { unfitCells } from "../store/sift.ts"
 import { maxRows, type ReadAhead } from "./readAhead.ts"
 import { blankRows } from "./report.ts"
@@ -63,11 +63,11 @@ export const dryRun = Effect.fnUntraced(function*(
 export const makeCheck = (sql: SqlClient, { columns }: Destination, relation: Description) => {
   const asked = new Set(columns.filter(({ declared }) => declared !== "text" && declared !== "character varying"))
 
-  const ask = (column: Column, entries: ReadonlyArray<Entry>, cell: number) =>
+  const ask = (column: Column, rows: ReadonlyArray<Row>, cell: number) =>
     withSession(sql, (session) =>
       Effect.acquireUseRelease(
         session.query(bare("BEGIN READ ONLY")),
-        () => unfitCells(session, column, entries.map(({ values }) => values ?? []), cell),
+        () => unfitCells(session, column, rows, cell),
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       )).pipe(
         Effect.catchIf((error) => error.reason._tag === "AuthorizationError", (error) =>
@@ -83,9 +83,11 @@ export const makeCheck = (sql: SqlClient, { columns }: Destination, relation: De
     const add = (i: number, reason: string) =>
       reasons[i] = reasons[i] === undefined ? reason : `${reasons[i]}; ${reason}`
     for (const [cell, column] of columns.entries()) {
-      const hasValues = entries.some(({ values }) => typeof values?.[cell] === "string")
-      for (const error of hasValues && asked.has(column) ? yield* ask(column, entries, cell) : []) {
-        add(error.row, `${column.name}: ${excerpt(reasonOf(error), 300)}`)
+      // A domain may refuse NULL.
+      const isJudged = (value: Row[number]) => value === null ? column.typeSql !== column.type.sql : value !== undefined
+      const places = asked.has(column) ? entries.flatMap(({ values }, i) => isJudged(values?.[cell]) ? i : []) : []
+      for (const error of places.length > 0 ? yield* ask(column, places.map((i) => entries[i].values!), cell) : []) {
+        add(places[error.row], `${column.name}: ${excerpt(reasonOf(error), 300)}`)
       }
       if (!column.notNull || relation.mayFill(column)) continue
       entries.forEach(({ problem, values }, i) => {

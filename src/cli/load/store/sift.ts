@@ -95,7 +95,7 @@ export const sift = (
   return runBlock(session, inputs, body)
 }
 
-/** The errors of the cells that the column's type would not take. Writes nothing. */
+/** The errors of the cells that the column's type would not take, NULL included. Writes nothing. */
 export const unfitCells = (
   session: Session,
   column: Column,
@@ -107,9 +107,7 @@ export const unfitCells = (
     WHILE ${rows.length} >= at LOOP
       BEGIN
         WHILE ${rows.length} >= at LOOP
-          IF texts[at] IS NOT NULL THEN DECLARE value ${column.declared} := ${
-            parsed("texts[at]", column)
-          }; BEGIN END; END IF;
+          DECLARE value ${column.declared} := ${parsed("texts[at]", column)}; BEGIN END;
           at := at + 1;
         END LOOP;
       EXCEPTION WHEN OTHERS THEN
