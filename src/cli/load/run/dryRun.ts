@@ -60,14 +60,15 @@ export const dryRun = Effect.fnUntraced(function*(
 })
 
 /** For each entry, what is wrong with it, as far as the loader and the columns' types can tell. */
-export const makeCheck = (sql: SqlClient, { columns }: Destination, relation: Description) => {
+export const makeCheck = (sql: SqlClient, destination: Destination, relation: Description) => {
+  const { columns } = destination
   const asked = new Set(columns.filter(({ declared }) => declared !== "text" && declared !== "character varying"))
 
   const ask = (column: Column, rows: ReadonlyArray<Row>, cell: number) =>
     withSession(sql, (session) =>
       Effect.acquireUseRelease(
         session.query(bare("BEGIN READ ONLY")),
-        () => unfitCells(session, column, rows, cell),
+        () => unfitCells(session, destination, rows, cell),
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       )).pipe(
         Effect.catchIf((error) => error.reason._tag === "AuthorizationError", (error) =>

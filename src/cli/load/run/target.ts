@@ -7,9 +7,11 @@ import type { Mapping } from "../entries/mapping.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Settings } from "../settings.ts"
 import type { Destination } from "../store/destination.ts"
+import { readTraits, type Traits } from "../store/traits.ts"
 
 export interface Target extends TableName {
   readonly relation: Description
+  readonly traits: Traits
 }
 
 const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
@@ -23,15 +25,17 @@ export const findTarget = Effect.fnUntraced(function*(text: string) {
     "ValidationError",
     ({ message }) => new Refusal({ message: `${message} Check --table, or create the table first.` })
   )
-  return { schema, name, relation } satisfies Target
+  const traits = yield* readTraits(yield* SqlClient, qualified(relation.schema, name))
+  return { schema, name, relation, traits } satisfies Target
 })
 
 export const destinationOf = (
-  { name, relation }: Target,
+  { name, relation, traits }: Target,
   reading: Reading,
   mapping: Mapping,
   settings: Settings
 ): Destination => ({
+  ...traits,
   table: qualified(relation.schema, name),
   columns: reading.columns,
   conflict: conflictOf(relation, reading, mapping, settings),

@@ -1,10 +1,11 @@
 /** Where rows go, and the INSERT statements that put them there. */
 import { arrayElement, type Column, type Query, quote, system } from "../../../internal/toolkit.ts"
+import type { Traits } from "./traits.ts"
 
 /** For each column, the text for PostgreSQL to parse. `undefined` takes the column's default. */
 export type Row = ReadonlyArray<string | null | undefined>
 
-export interface Destination {
+export interface Destination extends Traits {
   /** Quoted. */
   readonly table: string
   readonly columns: ReadonlyArray<Column>
@@ -69,18 +70,21 @@ const copy = ({ name }: Column, from: string): string => `${quote(name)} = ${fro
 /** The statement that a person would write, and so the one whose error is the row's own. */
 export const insertOne = (destination: Destination, row: Row): Query => {
   const shape = destination.columns.flatMap((_, cell) => row[cell] === undefined ? [] : cell)
-  const source = shape.length === 0 ? "DEFAULT VALUES" : `VALUES (${shape.map((_, i) => `$${i + 1}`).join(", ")})`
+  const values = shape.map((cell, i) =>
+    destination.intervals.has(destination.columns[cell].name) ? parsed(destination, cell, `$${i + 1}`) : `$${i + 1}`
+  )
+  const source = shape.length === 0 ? "DEFAULT VALUES" : `VALUES (${values.join(", ")})`
   return { sql: insertSql(destination, shape, source), params: shape.map((cell) => row[cell]) }
 }
 
 /** One array for each column, zipped back into rows by `unnest`. */
 export const insertAll = (destination: Destination, shape: Shape, rows: ReadonlyArray<Row>): Query => {
   const columns = shape.map((cell) => destination.columns[cell])
-  // `unnest` would flatten an array of arrays, so those travel as text.
-  const isText = ({ type }: Column) => type.arraySql === undefined
+  // `unnest` would flatten an array of arrays, and an array of intervals would be read without their modifier.
+  const isText = ({ name, type }: Column) => type.arraySql === undefined || destination.intervals.has(name)
   const sources = columns.map((column, i) =>
     isText(column)
-      ? parsed(system`unnest($${i + 1}::text[])`, column)
+      ? parsed(destination, shape[i], system`unnest($${i + 1}::text[])`)
       : system`unnest($${i + 1}::${column.type.arraySql!})`
   )
   const source = shape.length > 0 ? sources.join(", ") : system`FROM generate_series(1, ${rows.length})`
@@ -91,8 +95,11 @@ export const insertAll = (destination: Destination, shape: Shape, rows: Readonly
 }
 
 /** SQL that reads a text as a literal would be read. A cast straight from `text` may run some other function. */
-export const parsed = (text: string, { type }: Column): string =>
-  type.kind === "scalar" && type.isText ? `${text}::${type.sql}` : system`${text}::bpchar::${type.sql}`
+export const parsed = ({ columns, intervals }: Destination, cell: number, text: string): string => {
+  const { name, type } = columns[cell]
+  if (intervals.has(name)) return system`interval_in(textout(${text}), 0, ${intervals.get(name)!})`
+  return type.kind === "scalar" && type.isText ? `${text}::${type.sql}` : system`${text}::bpchar::${type.sql}`
+}
 
 const needsEscape = /["\\]/
 

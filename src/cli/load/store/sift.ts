@@ -4,15 +4,7 @@
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import {
-  arrayElement,
-  bare,
-  type Column,
-  type Query,
-  quoteText,
-  type Session,
-  system
-} from "../../../internal/toolkit.ts"
+import { arrayElement, bare, type Query, quoteText, type Session, system } from "../../../internal/toolkit.ts"
 import { arrayOf, type Destination, insertSql, parsed, type Row, type Runs, type Shape } from "./destination.ts"
 
 export interface RowError {
@@ -50,7 +42,7 @@ export const sift = (
   { checksDeferred, kinds }: Sieve
 ): Effect.Effect<Sifted, SqlError> => {
   const insert = (shape: Shape) => {
-    const values = shape.map((cell) => parsed(`v${cell}[i]`, destination.columns[cell]))
+    const values = shape.map((cell) => parsed(destination, cell, `v${cell}[i]`))
     return insertSql(destination, shape, system`SELECT ${values.join(", ")} FROM generate_series(low, high) i`)
   }
   const cells = [...new Set(shapes.flat())]
@@ -98,16 +90,17 @@ export const sift = (
 /** The errors of the cells that the column's type would not take, NULL included. Writes nothing. */
 export const unfitCells = (
   session: Session,
-  column: Column,
+  destination: Destination,
   rows: ReadonlyArray<Row>,
   cell: number
 ): Effect.Effect<ReadonlyArray<RowError>, SqlError> => {
+  const { declared } = destination.columns[cell]
   // Unlike a cast, an assignment refuses a value that is too long.
   const body = system`
     WHILE ${rows.length} >= at LOOP
       BEGIN
         WHILE ${rows.length} >= at LOOP
-          DECLARE value ${column.declared} := ${parsed("texts[at]", column)}; BEGIN END;
+          DECLARE value ${declared} := ${parsed(destination, cell, "texts[at]")}; BEGIN END;
           at := at + 1;
         END LOOP;
       EXCEPTION WHEN OTHERS THEN

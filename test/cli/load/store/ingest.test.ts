@@ -184,3 +184,15 @@ dbTest("a cell is read by its type, and not by a cast from text", function*(db) 
   yield* load(db, "m\nglad \nsad\n")
   expect(yield* db.select("SELECT m::text FROM t")).toEqual(["glad "])
 })
+
+dbTest("an interval is read by its column's fields, alone, in a batch and beside a bad row", function*(db) {
+  yield* db.run(
+    "CREATE DOMAIN hours AS interval day to hour",
+    "CREATE TABLE t (a interval day, b interval minute to second, c hours)"
+  )
+  const row = "5,1:30,1 2\n"
+  for (const rows of [row, row + row, `${row}x,,\n`]) yield* load(db, `a,b,c\n${rows}`)
+  expect(yield* db.select("SELECT concat_ws(', ', a, b, c) FROM t"))
+    .toEqual(range(4).map(() => "5 days, 00:01:30, 1 day 02:00:00"))
+  expect((yield* load(db, `a,b,c\n${row}`, "--dry-run")).stdout).toContain("0 would be rejected")
+})
