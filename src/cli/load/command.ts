@@ -35,7 +35,7 @@ interface Prepared {
 
 const run = Effect.fnUntraced(function*(settings: Settings) {
   const startedAt = performance.now()
-  const target = yield* findTarget(settings.table)
+  const target = yield* findTarget(settings)
   const source = yield* attempt(() => openSource(settings.file))
   if (settings.resume !== undefined && !source.isFile) {
     return yield* new Refusal({

@@ -17,7 +17,7 @@ export interface Target extends TableName {
 const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
 
 /** Takes NAME or SCHEMA.NAME, as spelt in the database. A part with a dot in it goes in double quotes. */
-export const findTarget = Effect.fnUntraced(function*(text: string) {
+export const findTarget = Effect.fnUntraced(function*({ onConflict, table: text }: Settings) {
   const unquote = (name?: string) => name?.startsWith(`"`) ? name.slice(1, -1).replaceAll(`""`, `"`) : name
   const [, schema, name = text] = new RegExp(`^(?:${part}\\.)?${part}$`).exec(text)?.map(unquote) ?? []
   const relation = yield* Effect.catchTag(
@@ -25,7 +25,7 @@ export const findTarget = Effect.fnUntraced(function*(text: string) {
     "ValidationError",
     ({ message }) => new Refusal({ message: `${message} Check --table, or create the table first.` })
   )
-  const traits = yield* readTraits(yield* SqlClient, qualified(relation.schema, name))
+  const traits = yield* readTraits(yield* SqlClient, qualified(relation.schema, name), onConflict === "update")
   return { schema, name, relation, traits } satisfies Target
 })
 

@@ -44,9 +44,11 @@ export class Ingest {
     if (shapes.length > maxShapes) return () => []
     const build = () =>
       runs.map(({ end, shape }, i) => insertAll(destination, shapes[shape], rows.slice(runs[i - 1]?.end ?? 0, end)))
-    const prefersSifting = () => (this.expectsErrors && !options.keepsRowsTogether) || runs.length > maxRuns
+    const prefersSifting = () =>
+      destination.needsStatementPerRow || runs.length > maxRuns || (this.expectsErrors && !options.keepsRowsTogether)
     const built = prefersSifting() ? undefined : build()
-    const whole: Attempt = (session) => sendAll(session, built ?? build())
+    const whole: Attempt = (session) =>
+      destination.needsStatementPerRow ? oneByOne(session, destination, rows) : sendAll(session, built ?? build())
     const sifted = (checksDeferred: boolean): Attempt => (session) => {
       this.expectsErrors = false
       return Effect.tap(

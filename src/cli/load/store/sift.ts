@@ -64,7 +64,7 @@ export const sift = (
           ${checksDeferred ? "SET CONSTRAINTS ALL DEFERRED;" : ""}
           WHILE last >= low LOOP
             WHILE low > ends[next_run]::int4 LOOP next_run := next_run + 1; END LOOP;
-            high := LEAST(last, ends[next_run]::int4);
+            high := LEAST(${destination.needsStatementPerRow ? "low" : "last"}, ends[next_run]::int4);
             CASE shapes[next_run]::int4 ${
               shapes.map((shape, i) => `WHEN ${i} THEN ${insert(shape)};`).join("\n")
             } END CASE;
