@@ -132,16 +132,16 @@ export class Sequences {
   private tryToMove(sequence: Tracked) {
     const { ascends, furthest, mayMove, mayRead, mayUse, name, oid } = sequence
     const gives = (query: string) => Effect.map(this.sql.unsafe(query), (rows) => rows.length > 0)
-    const [id, further] = [system`'${String(furthest)}'::int8`, ascends ? "GREATEST" : "LEAST"]
-    const isPast = (last: string) => ascends ? system`${last} >= ${id}` : system`${id} >= ${last}`
+    const id = system`'${String(furthest)}'::int8`
+    const reaches = (a: string, b: string) => ascends ? system`${a} >= ${b}` : system`${b} >= ${a}`
     return Effect.gen(function*() {
       if (mayMove && mayRead) return (yield* gives(statementFor(sequence))) ? "moved" : "past"
       if (mayRead && !(yield* gives(`SELECT FROM ${name} WHERE ${isBehind(sequence)}`))) return "past"
-      if (mayUse && (yield* gives(`SELECT WHERE ${isPast(system`pg_sequence_last_value(${oid})`)}`))) return "past"
+      if (mayUse && (yield* gives(`SELECT WHERE ${reaches(system`pg_sequence_last_value(${oid})`, id)}`))) return "past"
       if (!mayMove) return "denied"
       // A role that may not read the sequence learns where it stands by using up one value.
-      yield* gives(system`SELECT setval(${oid}, ${further}(nextval(${oid}), ${id}))`)
-      return "moved"
+      const wasBehind = reaches(id, system`nextval(${oid})`)
+      return (yield* gives(system`SELECT setval(${oid}, ${id}) WHERE ${wasBehind}`)) ? "moved" : "past"
     })
   }
 }

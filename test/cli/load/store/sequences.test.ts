@@ -52,3 +52,9 @@ for (const [right, isMoved] of [["USAGE", false], ["UPDATE", true]]) {
     expect(yield* db.select(nextId)).toEqual([9])
   })
 }
+
+dbTest("a role that cannot read a sequence is not told that it moved one which was past", function*(db) {
+  yield* db.run(table("serial"), "ALTER SEQUENCE t_id_seq RESTART 50")
+  const { stdout } = yield* loadAs(db, ["INSERT ON t", "UPDATE ON t_id_seq"], file, "--json")
+  expect(JSON.parse(stdout)).toMatchObject({ written: 3, sequences: [] })
+})
