@@ -58,26 +58,27 @@ const sequencesSql = system`
 
 export class Sequences {
   private readonly sql: SqlClient
-  private readonly table: string
+  private readonly destination: Destination
   private readonly tracked: ReadonlyArray<Tracked>
 
-  constructor(sql: SqlClient, table: string, tracked: ReadonlyArray<Tracked>) {
+  constructor(sql: SqlClient, destination: Destination, tracked: ReadonlyArray<Tracked>) {
     this.sql = sql
-    this.table = table
+    this.destination = destination
     this.tracked = tracked
   }
 
-  static readonly find = Effect.fnUntraced(function*(sql: SqlClient, { columns, table }: Destination) {
+  static readonly find = Effect.fnUntraced(function*(sql: SqlClient, destination: Destination) {
+    const { columns, table } = destination
     const found = yield* sql.unsafe<Sequence>(sequencesSql, [table])
     const tracked = found.map((sequence) => ({
       ...sequence,
       cell: columns.findIndex(({ name }) => name === sequence.column),
       furthest: undefined
     }))
-    return new Sequences(sql, table, tracked.filter(({ cell }) => cell >= 0))
+    return new Sequences(sql, destination, tracked.filter(({ cell }) => cell >= 0))
   })
 
-  /** Call it with the rows that are stored. */
+  /** Call it with the rows that were not refused. */
   note(rows: ReadonlyArray<Row>): void {
     for (const sequence of this.tracked) {
       const [min, max] = [BigInt(sequence.min), BigInt(sequence.max)]
@@ -92,27 +93,23 @@ export class Sequences {
 
   /** An earlier run of a resumed load may have been killed before it moved them, and only the table has its ids. */
   noteStored(loaded: ReadonlyArray<string | undefined>): Effect.Effect<void> {
-    return Effect.forEach(
-      this.tracked.filter(({ column }) => loaded.includes(column)),
-      ({ ascends, cell, column, max, min }) => {
-        const id = system`${quote(column)}::numeric`
-        const query = system`SELECT ${
-          ascends ? "pg_catalog.max" : "pg_catalog.min"
-        }(${id})::text AS id FROM ${this.table}
-        WHERE ${id} BETWEEN ${min} AND ${max}`
-        return Effect.match(this.sql.unsafe<{ id: string | null }>(query), {
-          onSuccess: ([{ id }]) => this.note([new Array(cell + 1).with(cell, id)]),
-          onFailure: (error) => warn(`Check the sequence of "${column}": its ids cannot be read. ${serverSays(error)}.`)
-        })
-      },
-      { discard: true }
-    )
+    const noteOne = (sequence: Tracked) => {
+      const check = (reason: string) => warn(`Check the sequence of "${sequence.column}": ${reason}.`)
+      return Effect.match(this.furthestStored(sequence, sequence.ascends ? sequence.max : sequence.min), {
+        onSuccess: ({ id, mayHide }) => {
+          sequence.furthest = wholeNumber(id)
+          if (mayHide) check("a policy may hide ids that earlier runs loaded")
+        },
+        onFailure: (error) => check(`its ids cannot be read. ${serverSays(error)}`)
+      })
+    }
+    return Effect.forEach(this.tracked.filter(({ column }) => loaded.includes(column)), noteOne, { discard: true })
   }
 
   /** Gives those that it moved, and those that it could not. */
   move(patienceMillis: number): Effect.Effect<ReadonlyArray<Move>> {
-    const loaded = this.tracked.filter(({ furthest }) => furthest !== undefined)
-    const moveOne = (sequence: Tracked) => {
+    const moveOne = (sequence: Tracked): Effect.Effect<ReadonlyArray<Move>> => {
+      if (sequence.furthest === undefined) return Effect.succeed([])
       const move = { sequence: sequence.name, column: sequence.column, past: String(sequence.furthest) }
       const unmoved = [{ ...move, statement: `${statementFor(sequence)};` }]
       return this.tryToMove(sequence).pipe(
@@ -126,7 +123,31 @@ export class Sequences {
         })
       )
     }
-    return Effect.map(Effect.forEach(loaded, moveOne), (moves) => moves.flat())
+    return Effect.forEach(this.tracked, (sequence) => Effect.flatMap(this.confirmed(sequence, patienceMillis), moveOne))
+      .pipe(Effect.map((moves) => moves.flat()))
+  }
+
+  /** A row that met a conflict may not have stored its id. Where the table cannot say, assume that it did. */
+  private confirmed(sequence: Tracked, patienceMillis: number): Effect.Effect<Tracked> {
+    if (this.destination.conflict === undefined || sequence.furthest === undefined) return Effect.succeed(sequence)
+    return this.furthestStored(sequence, String(sequence.furthest)).pipe(
+      Effect.timeout(patienceMillis),
+      Effect.match({
+        onSuccess: ({ id, mayHide }) => mayHide ? sequence : { ...sequence, furthest: wholeNumber(id) },
+        onFailure: () => sequence
+      })
+    )
+  }
+
+  /** The furthest id in the table, up to the limit, that the sequence could give. */
+  private furthestStored({ ascends, cell, column, max, min }: Tracked, limit: string) {
+    const { columns, table } = this.destination
+    // A cast would keep an index from being used.
+    const id = /^int[248]$/.test(columns[cell].type.name) ? quote(column) : system`trunc(${quote(column)}::numeric)`
+    const furthest = ascends ? system`max(${id})` : system`min(${id})`
+    const query = system`SELECT ${furthest}::text AS id, row_security_active($1::regclass) AS "mayHide" FROM ${table}
+      WHERE (${id} >= ${ascends ? min : limit}) AND (${ascends ? limit : max} >= ${id})`
+    return Effect.map(this.sql.unsafe<{ id: string | null; mayHide: boolean }>(query, [table]), ([found]) => found)
   }
 
   private tryToMove(sequence: Tracked) {

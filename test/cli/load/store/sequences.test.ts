@@ -58,3 +58,21 @@ dbTest("a role that cannot read a sequence is not told that it moved one which w
   const { stdout } = yield* loadAs(db, ["INSERT ON t", "UPDATE ON t_id_seq"], file, "--json")
   expect(JSON.parse(stdout)).toMatchObject({ written: 3, sequences: [] })
 })
+
+for (const flags of [["ignore"], ["update", "--key", "name"]]) {
+  dbTest(`an id that --on-conflict ${flags[0]} does not store moves no sequence`, function*(db) {
+    yield* db.run("CREATE TABLE t (id int GENERATED ALWAYS AS IDENTITY, name text UNIQUE, n int)")
+    const { stdout } = yield* load(db, "id,name,n\n4,a,1\n2147483647,a,2\n", "--on-conflict", ...flags)
+    expect([stdout, yield* db.select(nextId)]).toEqual([expect.stringContaining("past 4."), [5]])
+  })
+}
+
+dbTest("where a policy hides the ids, the sequence is moved past those of the file", function*(db) {
+  yield* db.run(
+    table("serial"),
+    "ALTER TABLE t ENABLE ROW LEVEL SECURITY",
+    "CREATE POLICY p ON t FOR INSERT WITH CHECK (true)"
+  )
+  yield* loadAs(db, ["SELECT, INSERT ON t", "ALL ON t_id_seq"], file, "--on-conflict", "ignore")
+  expect(yield* db.select(nextId)).toEqual([8])
+})
