@@ -335,3 +335,15 @@ dbTest("select under an exclusion constraint never gives a later call's row", fu
   )
   expect(results.map(({ who }) => who)).toEqual(["stored", "b", "b"])
 })
+
+for (const again of [1, "01"]) {
+  dbTest(`a key that is repeated as ${again} does not get the row that was deleted meanwhile`, function*(db) {
+    yield* db.run(create(), "INSERT INTO t VALUES (9, 1)")
+    const [batcher, table] = [yield* Batcher.make(), tableOn()]
+    expect(yield* batcher.insert(table, { k: 1 })).toEqual(got(9))
+    const other = yield* holding(db, "DELETE FROM t")
+    const call = yield* start(batcher.insertMany(table, rowsOf(1, again)))
+    yield* Effect.andThen(someoneWaits(db), other.release)
+    expect(yield* Fiber.join(call)).toEqual([created(0), got(0)])
+  })
+}

@@ -9,6 +9,9 @@ import { arrayOf, parametersOf, Params } from "./insert.ts"
 /**
  * Adds the lookup to an INSERT of these rows, which makes one statement that can be prepared. Its snapshot lacks a row
  * that is newer than the statement, and it then fails with SQLSTATE 21000, as an upsert that meets a key twice does.
+ *
+ * The snapshot also keeps a row that has since been deleted, which a repeat of a new key would find. So if some rows
+ * were skipped, those that were inserted are looked up too, and must find nothing.
  */
 export const withLookup = (binding: Binding, rows: ReadonlyArray<Row>, insert: Query): Query => {
   const params = new Params([...insert.params])
@@ -17,14 +20,16 @@ export const withLookup = (binding: Binding, rows: ReadonlyArray<Row>, insert: Q
   const source = isOne
     ? oneRow(binding, rows[0], (cell) => `$${rows[0].slice(0, cell + 1).filter((value) => value !== undefined).length}`)
     : manyRows(binding, rows, params)
-  const isSkipped = isOne
+  const hasSkipped = isOne
     ? "NOT EXISTS (SELECT FROM pg_batcher_new)"
-    : system`NOT pg_batcher_ordinal = ANY (SELECT ordinal FROM pg_batcher_new)`
+    : system`(SELECT count(*) FROM pg_batcher_new) < ${params.add(rows.length)}::int4`
+  const isInserted = isOne ? "false" : system`pg_batcher_ordinal = ANY (SELECT ordinal FROM pg_batcher_new)`
   return {
     ...insert,
     sql: `WITH pg_batcher_new AS (${insert.sql}) SELECT false AS existed, ${isOne ? "1 AS ordinal, " : ""}* `
-      + `FROM pg_batcher_new UNION ALL ${lookupSql(binding, `${source} WHERE ${isSkipped}`, "LEFT JOIN")} `
-      + system`WHERE COALESCE(stored.existed, (SELECT true FROM generate_series(1, 2)))`,
+      + `FROM pg_batcher_new UNION ALL ${lookupSql(binding, `${source} WHERE ${hasSkipped}`, "LEFT JOIN")} `
+      + system`WHERE CASE WHEN (stored.existed IS NULL) = (${isInserted}) THEN stored.existed `
+      + system`ELSE (SELECT true FROM generate_series(1, 2)) END`,
     params: params.values
   }
 }
