@@ -374,3 +374,20 @@ dbTest("other tables' calls pass an atomic call that waits under its own timeout
   yield* lock.release
   expect(yield* ends([first])).toEqual([1])
 })
+
+dbTest("a call whose function throws only beside a bad neighbour keeps its place", function*(db) {
+  yield* db.run(...create, "CREATE TABLE seats (k int PRIMARY KEY)")
+  const b = yield* Batcher.make()
+  const seats = looseTable("seats", ["k"], { onConflict: { target: ["k"], ignore: true } })
+  const take = (next) =>
+    Write.flatMap(Write.insert(seats, { k: 1 }), (count) => {
+      if (count === 0) throw "taken"
+      return next
+    })
+  const results = yield* together([
+    b.atomic(take(Write.insert(log, { n: -1 }))),
+    b.atomic(take(Write.insert(kv, { k: 1, v: "first" }))),
+    b.insert(kv, { k: 1, v: "second" })
+  ])
+  expect([results, yield* db.select("SELECT v FROM kv")]).toEqual([["23514", 1, 1], ["second"]])
+})

@@ -12,6 +12,7 @@ export class Atomic implements Stages {
   rows = 0
   bytes = 0
   counts: Array<ReadonlyArray<number>> = []
+  hasOneStage = false
   private stage: ReadonlyArray<Call> = []
   private run: Run | undefined
   private isFresh = false
@@ -49,6 +50,7 @@ export class Atomic implements Stages {
     this.rows = this.bytes = 0
     this.counts = []
     this.run = new Run(this.program)
+    this.hasOneStage = this.run.isLastStage
     this.enter()
     this.isFresh = true
     return this.stage

@@ -109,6 +109,8 @@ export interface Stages {
   readonly bytes: number
   readonly counts: ReadonlyArray<ReadonlyArray<number>>
   readonly isLastStage: boolean
+  /** Only then is every run alike. Later stages depend on results, which may have come from a neighbour. */
+  readonly hasOneStage: boolean
   readonly result: unknown
   /** Gives the first stage, which is empty if there is nothing to write. */
   start(): ReadonlyArray<Call>

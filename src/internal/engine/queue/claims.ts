@@ -23,26 +23,27 @@ export class Claims {
     return this.indexes.size === 0
   }
 
-  /** Adds the call's rows to the claim. An atomic call with stages to come claims everything, unless it is blocked. */
+  /** Adds the call's rows to the claim. An atomic call of several stages claims everything, unless it is blocked. */
   add(claim: Claim, call: Call): void {
-    if (call.atomic?.isLastStage === false && !claim.isBlocked) return this.addWhole(claim, call)
+    if (call.atomic?.hasOneStage === false && !claim.isBlocked) return this.addWhole(claim, call)
     if (call.order === Order.Free) return
     claim.since = Math.min(claim.since, call.number)
     for (const operation of operationsIn(call)) this.index(claim, operation, false)
   }
 
-  /** Adds all rows of the call's subjects. Those of stages that are yet to come may be any. */
-  addWhole(claim: Claim, call: Call): void {
+  /** Adds all rows of the call's subjects. Those of later stages may be any, until a run that `isAlone` has met them. */
+  addWhole(claim: Claim, call: Call, isAlone = false): void {
     if (call.order === Order.Free) return
     claim.since = Math.min(claim.since, call.number)
-    for (const operation of call.atomic?.isLastStage ? operationsIn(call) : [call]) this.index(claim, operation, true)
+    const isKnown = isAlone ? call.atomic?.isLastStage : call.atomic?.hasOneStage
+    for (const operation of isKnown ? operationsIn(call) : [call]) this.index(claim, operation, true)
   }
 
   /** Gives a call that leaves the lanes its own claim. */
   stake(call: Call, isBlocked: boolean): void {
     const { atomic } = call
     this.add(call.claim = new Claim(isBlocked), call)
-    if (atomic !== undefined) atomic.claimed = isBlocked || atomic.isLastStage ? atomic.operations.length : Infinity
+    if (atomic !== undefined) atomic.claimed = isBlocked || atomic.hasOneStage ? atomic.operations.length : Infinity
   }
 
   private index(claim: Claim, call: Call, whole: boolean): void {

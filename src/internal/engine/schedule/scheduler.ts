@@ -273,7 +273,7 @@ export class Scheduler {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
       const calls = slot.batch!.calls.filter(({ state }) => state === "inFlight")
       slot.job.claim = new Claim(true)
-      for (const call of calls) claims.addWhole(slot.job.claim, call)
+      for (const call of calls) claims.addWhole(slot.job.claim, call, calls.length === 1)
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
         (subject) => this.side.started(subject, true)
