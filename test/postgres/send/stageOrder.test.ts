@@ -391,3 +391,27 @@ dbTest("a call whose function throws only beside a bad neighbour keeps its place
   ])
   expect([results, yield* db.select("SELECT v FROM kv")]).toEqual([["23514", 1, 1], ["second"]])
 })
+
+for (const [name, first, second] of [
+  ["both hold", [Write.insert(kv, { k: 1 })], [Write.insert(kv, { k: 2 })]],
+  ["the earlier holds", [Write.insert(kv, { k: 1 })], []],
+  [
+    "the later holds",
+    [Write.insert(child, { k: 1 })],
+    [Write.insert(looseTable("log", ["n"], { onConflict: { ignore: true } }), { n: 1 })]
+  ]
+]) {
+  dbTest(`a child waits behind its blocked parent's call if ${name} an upsert`, function*(db) {
+    yield* db.run(...create, "CREATE TABLE p (k int PRIMARY KEY)", "CREATE TABLE c (k int REFERENCES p)")
+    const b = yield* Batcher.make()
+    const lock = yield* holding(db, "SELECT FROM kv FOR UPDATE")
+    const fibers = []
+    for (const [table, rest] of [["p", first], ["c", second]]) {
+      const write = Write.all([Write.insert(looseTable(table, ["k"]), { k: 1 }), ...rest])
+      fibers.push(yield* start(b.atomic(Write.map(write, ([count]) => count))))
+      yield* Effect.replicateEffect(inTheirPlaces(db, b), 3)
+    }
+    yield* lock.release
+    expect(yield* ends(fibers)).toEqual([1, 1])
+  })
+}

@@ -30,7 +30,7 @@ export interface Operation {
 export const Order = {
   /** Passes anything but a `Barrier`. */
   Free: 0,
-  /** `Keyed` to all but its own kind: a plain insert inside an atomic call, or such a call if no more is expected of it. */
+  /** `Keyed` to all but its own kind: an atomic call that holds only plain inserts, and each of those. */
   Open: 1,
   /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
   Keyed: 2,

@@ -3,13 +3,30 @@
  * will write, and a later call whose outcome could depend on it waits behind
  * that claim. All other calls pass.
  */
-import { type Call, Claim, type Dependence, mustFollow, operationsIn, Order, type Subject } from "../model/call.ts"
+import {
+  type Call,
+  Claim,
+  type Dependence,
+  hasOnlyPlainInserts,
+  mustFollow,
+  operationsIn,
+  Order,
+  type Subject
+} from "../model/call.ts"
 import type { Writer } from "../model/writer.ts"
 
 /** Keys in the index beside those of rows: every claim on the subject, and those that cover all its rows. */
 const [someRows, allRows] = ["some", "all"]
 
 type Index = Map<Subject, Map<string, Set<Claim>>>
+
+/** The order of all the call's operations. Its plain inserts keep their place too, once it holds anything else. */
+const orderWithin = (call: Call): Order =>
+  call.atomic === undefined
+    ? call.order
+    : hasOnlyPlainInserts(call)
+    ? Order.Open
+    : Math.max(call.order, Order.Keyed) as Order
 
 export class Claims {
   private readonly indexes = new Map<Order, Index>()
@@ -28,7 +45,8 @@ export class Claims {
     if (call.atomic?.hasOneStage === false && !claim.isBlocked) return this.addWhole(claim, call)
     if (call.order === Order.Free) return
     claim.since = Math.min(claim.since, call.number)
-    for (const operation of operationsIn(call)) this.index(claim, operation, false)
+    const order = orderWithin(call)
+    for (const operation of operationsIn(call)) this.index(claim, order, operation, false)
   }
 
   /** Adds all rows of the call's subjects. Those of later stages may be any, until a run that `isAlone` has met them. */
@@ -36,7 +54,8 @@ export class Claims {
     if (call.order === Order.Free) return
     claim.since = Math.min(claim.since, call.number)
     const isKnown = isAlone ? call.atomic?.isLastStage : call.atomic?.hasOneStage
-    for (const operation of isKnown ? operationsIn(call) : [call]) this.index(claim, operation, true)
+    const order = isKnown ? orderWithin(call) : call.order
+    for (const operation of isKnown ? operationsIn(call) : [call]) this.index(claim, order, operation, true)
   }
 
   /** Gives a call that leaves the lanes its own claim. */
@@ -46,8 +65,8 @@ export class Claims {
     if (atomic !== undefined) atomic.claimed = isBlocked || atomic.hasOneStage ? atomic.operations.length : Infinity
   }
 
-  private index(claim: Claim, call: Call, whole: boolean): void {
-    const { order, subject } = call
+  private index(claim: Claim, order: Order, call: Call, whole: boolean): void {
+    const { subject } = call
     const index = this.indexes.get(order) ?? this.indexes.set(order, new Map()).get(order)!
     const byKey = index.get(subject) ?? index.set(subject, new Map()).get(subject)!
     if (byKey.get(allRows)?.has(claim)) return
@@ -59,16 +78,17 @@ export class Claims {
 
   /** The claim of an earlier call that this one must wait for, if there is any but `own`. */
   blockerOf(call: Call, own?: Claim): Claim | undefined {
+    const order = orderWithin(call)
     for (const operation of operationsIn(call)) {
-      const blocker = this.claimAgainst(operation, call.number, own)
+      const blocker = this.claimAgainst(operation, order, call.number, own)
       if (blocker !== undefined) return blocker
     }
     return undefined
   }
 
-  private claimAgainst(call: Call, number: number, own: Claim | undefined): Claim | undefined {
-    for (const [order, index] of this.indexes) {
-      if (!mustFollow(call.order, order)) continue
+  private claimAgainst(call: Call, order: Order, number: number, own: Claim | undefined): Claim | undefined {
+    for (const [claimed, index] of this.indexes) {
+      if (!mustFollow(order, claimed)) continue
       for (const [subject, byKey] of index) {
         const earlier = (key: string) => {
           for (const claim of byKey.get(key) ?? []) if (claim !== own && claim.since < number) return claim
