@@ -1,9 +1,9 @@
 /** A stage that was not known when a call was queued still keeps that call's place. */
 import { expect } from "@effect/vitest"
-import { Effect, Fiber, Schema } from "effect"
+import { Deferred, Effect, Fiber, Schema } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
 import { outcome, range, start, together, told } from "../../support/calls.ts"
-import { dbTest, holding, looseTable, trigger, until } from "../../support/database.ts"
+import { dbTest, holding, looseTable, trigger, uniqueName, until } from "../../support/database.ts"
 
 const create = [
   "CREATE TABLE log (n int CHECK (n >= 0))",
@@ -415,3 +415,45 @@ for (const [name, first, second] of [
     expect(yield* ends(fibers)).toEqual([1, 1])
   })
 }
+
+/** Holds up the table's matching rows without a lock, so that their flush is slow, and not blocked. */
+const gate = Effect.fnUntraced(function*(db, table, condition) {
+  const name = uniqueName()
+  yield* db.run(
+    `CREATE TABLE ${name} AS SELECT false AS open`,
+    ...trigger(
+      "BEFORE INSERT",
+      table,
+      `IF ${condition} THEN WHILE NOT (SELECT open FROM ${name}) LOOP PERFORM pg_sleep(0.005); END LOOP; END IF`
+    )
+  )
+  const open = db.run(`UPDATE ${name} SET open = true`)
+  yield* Effect.addFinalizer(() => Effect.orDie(open))
+  const isReached =
+    `SELECT count(*) > 0 FROM pg_locks WHERE relation = '${name}'::regclass AND mode = 'AccessShareLock'`
+  return { open, reached: until(db, isReached) }
+})
+
+dbTest("a later stage follows every stage of an earlier call that is back in the queue", function*(db) {
+  yield* db.run(...create, "CREATE TABLE marks (k int)")
+  const b = yield* Batcher.make()
+  const [one, two] = [yield* gate(db, "log", "NEW.n = 1"), yield* gate(db, "log", "NEW.n = 2")]
+  const gated = (n, write) => start(b.atomic(after(write, Write.insert(log, { n }))))
+  // After this, atomic calls are expected to hold only plain inserts.
+  yield* b.atomic(Write.insert(log, { n: 0 }))
+  const first = yield* gated(1, after(Write.insert(kv, { k: 1, v: "first" }), Write.insert(marks, {})))
+  yield* one.reached
+  // And after this, they are not.
+  const isOutgrown = yield* Deferred.make()
+  const other = yield* start(
+    b.atomic(Write.flatMap(Write.insert(log, { n: 0 }), () => {
+      Deferred.doneUnsafe(isOutgrown, Effect.void)
+      return Write.insert(marks, {})
+    }))
+  )
+  yield* Effect.andThen(Deferred.await(isOutgrown), Effect.sleep(100))
+  const second = yield* gated(2, Write.insert(kv, { k: 1, v: "second" }))
+  yield* two.reached
+  yield* Effect.all([one.open, Effect.sleep(20), two.open])
+  expect([yield* ends([first, other, second]), yield* db.select("SELECT v FROM kv")]).toEqual([[1, 1, 1], ["second"]])
+})

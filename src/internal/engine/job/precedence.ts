@@ -28,7 +28,7 @@ export const outOfTurn = (
   for (const [call, route] of departures) {
     if (call.order !== Order.Free) strays.add(new Claim(route !== "alone" && route !== "untried"), call)
   }
-  for (const call of backlog.earlierThan(part[part.length - 1])) strays.add(new Claim(true), call)
+  for (const call of backlog.earlierThan(part[part.length - 1])) strays.add(new Claim(false), call)
   return part.filter((call) => {
     const { atomic, claim } = call
     // A call with a claim of its own was found to depend on no other, as far as its stages were known.
