@@ -457,3 +457,19 @@ dbTest("a later stage follows every stage of an earlier call that is back in the
   yield* Effect.all([one.open, Effect.sleep(20), two.open])
   expect([yield* ends([first, other, second]), yield* db.select("SELECT v FROM kv")]).toEqual([[1, 1, 1], ["second"]])
 })
+
+dbTest("a later stage follows a passed submit that has since got a lane", function*(db) {
+  yield* db.run(...create)
+  const b = yield* Batcher.make()
+  const [stage, submit] = [yield* gate(db, "log", "true"), yield* gate(db, "kv", "NEW.k = 1 AND NEW.v = 'first'")]
+  const lock = yield* holding(db, "SELECT FROM kv FOR UPDATE")
+  yield* b.submit(kv, [{ k: 1, v: "blocked" }])
+  yield* inTheirPlaces(db, b)
+  yield* b.submit(kv, [{ k: 1, v: "first" }, { k: 2, v: "first" }])
+  const firstStage = Write.all([Write.insert(kv, { k: 9 }), Write.insert(log, { n: 1 })])
+  const later = yield* start(b.atomic(after(Write.insert(kv, { k: 2, v: "second" }), firstStage)))
+  yield* Effect.all([stage.reached, lock.release, submit.reached, stage.open, Effect.sleep(200), submit.open])
+  expect(yield* ends([later])).toEqual([1])
+  yield* b.flush
+  expect(yield* db.select("SELECT v FROM kv WHERE k = 2")).toEqual(["second"])
+})

@@ -9,14 +9,12 @@ import { closed, commitUnknown, kindOf } from "../model/failures.ts"
 import type { Limits } from "../model/limits.ts"
 import { lockMillis, LockWait } from "../model/lockWait.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
-import type { Attempt, MakeAttempt, Outcome, Writer } from "../model/writer.ts"
+import type { Attempt, MakeAttempt, Outcome } from "../model/writer.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
-import type { Backlog } from "../queue/backlog.ts"
-import type { Claims } from "../queue/claims.ts"
 import type { Approach, Histories } from "./history.ts"
 import { type LoopContext, type Step, type Steps, Timed } from "./loop.ts"
 import { outcomeOf } from "./outcome.ts"
-import { hasOutgrownOrder, outOfTurn } from "./precedence.ts"
+import { hasOutgrownOrder, outOfTurn, type Surroundings } from "./precedence.ts"
 import { Retries } from "./retries.ts"
 import type { Settlement } from "./settlement.ts"
 import { Worklist } from "./worklist.ts"
@@ -30,11 +28,8 @@ const lockMemoryMillis = 1000
 
 type Of<Tag> = Extract<Outcome, { readonly _tag: Tag }>
 
-export interface JobContext extends LoopContext {
-  readonly writer: Writer
+export interface JobContext extends LoopContext, Surroundings {
   readonly limits: Limits
-  readonly backlog: Backlog
-  readonly claims: Claims
   readonly histories: Histories
   readonly settlement: Settlement
   readonly telemetry: Telemetry
@@ -120,7 +115,7 @@ export class Job implements Steps {
   }
 
   private outOfTurn(part: ReadonlyArray<Call>): ReadonlyArray<Call> {
-    return outOfTurn(part, this.worklist.departures, this.claim, this.context)
+    return outOfTurn(part, this.worklist.departures, this.claim, this.slot, this.context)
   }
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {

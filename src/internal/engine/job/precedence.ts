@@ -5,10 +5,12 @@ import type { Backlog } from "../queue/backlog.ts"
 import { Claims } from "../queue/claims.ts"
 import type { Departure } from "./worklist.ts"
 
-interface Surroundings {
+export interface Surroundings {
   readonly writer: Writer
   readonly claims: Claims
   readonly backlog: Backlog
+  /** The calls in other lanes than this slot's that a call of this order and number may have to follow. */
+  readonly earlierInLanes: (slot: number, order: Order, number: number) => ReadonlyArray<Call>
 }
 
 export const hasOutgrownOrder = (call: Call): boolean => call.order === Order.Open && !hasOnlyPlainInserts(call)
@@ -20,7 +22,8 @@ export const outOfTurn = (
   part: ReadonlyArray<Call>,
   departures: ReadonlyArray<Departure>,
   own: Claim | undefined,
-  { backlog, claims, writer }: Surroundings
+  slot: number,
+  { backlog, claims, earlierInLanes, writer }: Surroundings
 ): ReadonlyArray<Call> => {
   if (claims.isEmpty && departures.length === 0 && part.every(isPlainlyInTurn)) return []
   // Earlier calls that have no claim just now. What was not known when they left may yet depend on them.
@@ -28,7 +31,11 @@ export const outOfTurn = (
   for (const [call, route] of departures) {
     if (call.order !== Order.Free) strays.add(new Claim(route !== "alone" && route !== "untried"), call)
   }
-  for (const call of backlog.earlierThan(part[part.length - 1])) strays.add(new Claim(false), call)
+  const last = part[part.length - 1]
+  const order = part.reduce<Order>((most, call) => call.order > most ? call.order : most, Order.Free)
+  for (const call of [...backlog.earlierThan(last), ...earlierInLanes(slot, order, last.number)]) {
+    strays.add(new Claim(false), call)
+  }
   return part.filter((call) => {
     const { atomic, claim } = call
     // A call with a claim of its own was found to depend on no other, as far as its stages were known.

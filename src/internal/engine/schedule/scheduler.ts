@@ -25,7 +25,9 @@ interface Running {
   readonly loop: Loop
 }
 
-export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
+export interface SchedulerContext
+  extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd" | "earlierInLanes">
+{
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
   /** What the flush fiber does after it has dispatched. */
@@ -60,7 +62,8 @@ export class Scheduler {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
       takeSideCalls: () => this.takeSideCalls(),
-      aboutToEnd: (slot) => this.aboutToEnd(slot)
+      aboutToEnd: (slot) => this.aboutToEnd(slot),
+      earlierInLanes: (slot, order, number) => this.earlierInLanes(slot, order, number)
     }
   }
 
@@ -137,6 +140,15 @@ export class Scheduler {
     let order: Order = Order.Free
     for (const slot of this.slots) if (slot?.batch !== undefined && slot.batch.order > order) order = slot.batch.order
     return order
+  }
+
+  /** A call that was passed while it waited may get a lane while the one that passed it still runs beside the lanes. */
+  private earlierInLanes(own: number, order: Order, number: number): ReadonlyArray<Call> {
+    return this.slots.flatMap((slot, i) =>
+      i !== own && slot?.batch !== undefined && mustFollow(order, slot.batch.order)
+        ? slot.batch.calls.filter((call) => call.state === "inFlight" && call.number < number)
+        : []
+    )
   }
 
   private startFlushes(areBack: boolean): void {
