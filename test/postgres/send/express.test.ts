@@ -40,6 +40,17 @@ dbTest("a template notices a migration", function*(db) {
   expect(yield* insert({ s: "a", n: 1 }, { s: "b", n: 2 })).toEqual(["ResultUnavailable", { s: "b", n: 2 }])
 })
 
+for (const exactlyOnce of [false, true]) {
+  dbTest(`a new rule that does nothing skips every row; exactlyOnce ${exactlyOnce}`, function*(db) {
+    const { batcher } = yield* warmedUp(db, { exactlyOnce })
+    const plain = looseTable("t", ["s", "n"])
+    const twice = (row) => together([batcher.insert(plain, row), batcher.insert(plain, row)])
+    expect(yield* twice({ n: 1 })).toEqual([1, 1])
+    yield* db.run("CREATE RULE r AS ON INSERT TO t DO INSTEAD NOTHING")
+    expect([yield* twice({ n: 1 }), yield* twice({ s: "no template" })]).toEqual([[0, 0], [0, 0]])
+  })
+}
+
 for (const maxConnections of [1, 2]) {
   dbTest(`busy callers leave the app its turn on a pool of ${maxConnections}`, function*(db) {
     const { batcher } = yield* warmedUp(db)

@@ -31,6 +31,11 @@ export const tableSteps = (
   return steps
 }
 
+/** A plain table takes every row, unless a new rule does nothing instead, which discards the statement's guard too. */
+export const checkAllOrNone = (written: number, sent: number): void => {
+  if (written !== sent && written !== 0) throw new Error("A plain table did not take every row")
+}
+
 interface InsertStepOptions {
   /** `undefined` for the plain statement. */
   readonly guards: Guards | undefined
@@ -69,8 +74,8 @@ const insertStep = (
     query: insertMany(binding, rows, { guards, returning, sorted, traced }),
     read: (result, outcomes) => {
       if (!traced) {
-        if (result.rowCount !== slots.length) throw new Error("A plain table did not take every row")
-        for (let i = 0; i < slots.length; i++) record(slots[i], result.rows[i], outcomes)
+        checkAllOrNone(result.rowCount, slots.length)
+        for (let i = 0; i < result.rowCount; i++) record(slots[i], result.rows[i], outcomes)
         return
       }
       for (const row of result.rows) {

@@ -13,6 +13,7 @@ import { wayOf } from "../sharing/ways.ts"
 import { columnArray, mayHoldNull } from "./arrays.ts"
 import { parametersOf } from "./insert.ts"
 import type { Plan } from "./plan.ts"
+import { checkAllOrNone } from "./rowSteps.ts"
 
 export type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
 
@@ -94,9 +95,9 @@ export class Templates {
 const unread: Plan["read"] = () => ({ counts: [], returned: [] })
 
 const readAll = ({ reader }: Binding, rowCount: number, result: QueryResult): Written => {
-  if (result.rowCount !== rowCount) throw new Error("A plain table did not take every row")
+  checkAllOrNone(result.rowCount, rowCount)
   return {
-    counts: new Array<number>(rowCount).fill(1),
+    counts: new Array<number>(rowCount).fill(result.rowCount === 0 ? 0 : 1),
     returned: reader === undefined ? [] : result.rows.map((row) => reader.read(row))
   }
 }
