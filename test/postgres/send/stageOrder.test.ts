@@ -451,11 +451,11 @@ dbTest("a later stage follows every stage of an earlier call that is back in the
       return Write.insert(marks, {})
     }))
   )
-  yield* Effect.andThen(Deferred.await(isOutgrown), Effect.sleep(100))
+  yield* Effect.all([Deferred.await(isOutgrown), Effect.sleep(100), Fiber.interrupt(other)])
   const second = yield* gated(2, Write.insert(kv, { k: 1, v: "second" }))
   yield* two.reached
   yield* Effect.all([one.open, Effect.sleep(20), two.open])
-  expect([yield* ends([first, other, second]), yield* db.select("SELECT v FROM kv")]).toEqual([[1, 1, 1], ["second"]])
+  expect([yield* ends([first, second]), yield* db.select("SELECT v FROM kv")]).toEqual([[1, 1], ["second"]])
 })
 
 dbTest("a later stage follows a passed submit that has since got a lane", function*(db) {
@@ -472,4 +472,19 @@ dbTest("a later stage follows a passed submit that has since got a lane", functi
   expect(yield* ends([later])).toEqual([1])
   yield* b.flush
   expect(yield* db.select("SELECT v FROM kv WHERE k = 2")).toEqual(["second"])
+})
+
+dbTest("an atomic call keeps its whole place behind a flush that is only slow", function*(db) {
+  const nap = trigger("BEFORE INSERT", "slow", "PERFORM pg_sleep(NEW.n)")
+  yield* db.run(...create, "CREATE TABLE slow (n numeric PRIMARY KEY)", ...nap)
+  const b = yield* Batcher.make()
+  const slow = looseTable("slow", ["n"], { onConflict: { ignore: true } })
+  yield* b.insert(slow, { n: 0 })
+  yield* start(b.insert(slow, { n: 0.5 }))
+  yield* Effect.sleep(10)
+  yield* together([
+    b.atomic(after(Write.insert(kv, { k: 1, v: "first" }), Write.insert(slow, { n: 0 }))),
+    b.insert(kv, { k: 1, v: "second" })
+  ])
+  expect(yield* db.select("SELECT v FROM kv")).toEqual(["second"])
 })

@@ -90,7 +90,7 @@ export class Claim {
   readonly places: Array<readonly [Order, Subject, key: string]> = []
   /** The number of its earliest call. It holds up none before that. */
   since = Infinity
-  /** It may last as long as a lock does. So it holds up only what is known to depend on it. */
+  /** It waits for a lock, which may last long. So it holds up only what is known to depend on it. */
   readonly isBlocked: boolean
 
   constructor(isBlocked: boolean) {

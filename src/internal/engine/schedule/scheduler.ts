@@ -284,7 +284,8 @@ export class Scheduler {
     for (const slot of this.slots) {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
       const calls = slot.batch!.calls.filter(({ state }) => state === "inFlight")
-      slot.job.claim = new Claim(true)
+      // It may be only slow, so an atomic call that waits behind it gives up none of its place.
+      slot.job.claim = new Claim(false)
       for (const call of calls) claims.addWhole(slot.job.claim, call, calls.length === 1)
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
