@@ -1,14 +1,16 @@
 /** Writes a batch's rows in the quickest way that still tells which of them the server refuses. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { type ErrorFields, isFaultOfRow, type Query, serverError, type Session } from "../../../internal/toolkit.ts"
+import { isFaultOfRow, type Query, serverError, type Session } from "../../../internal/toolkit.ts"
 import { type Destination, insertAll, insertOne, type Row, runsOf } from "./destination.ts"
-import { type RowError, sift, type Sifted } from "./sift.ts"
+import { kindOf, type RowError, sift, type Sifted } from "./sift.ts"
 
 /** Past this, the server's loop is quicker than a statement for each run. */
 const maxRuns = 20
 /** The server holds a plan for each shape until the block ends. */
 const maxShapes = 250
+/** They all travel with each batch that is sifted. */
+const maxKinds = 1000
 
 export type Attempt = (session: Session) => Effect.Effect<Sifted, SqlError>
 
@@ -69,9 +71,9 @@ export class Ingest {
   /** The error that one row met alone, if it is that row's fault. From then on, sifting goes past its like. */
   blame(error: SqlError): RowError | undefined {
     if (!isFaultOfRow(error)) return undefined
-    const { code, constraint = "", detail, message } = serverError(error) as ErrorFields & { constraint?: string }
-    this.kinds.add(code + constraint)
-    return { row: 0, code, message, detail }
+    const server = serverError(error)!
+    if (this.kinds.size < maxKinds) this.kinds.add(kindOf(server))
+    return { row: 0, code: server.code, message: server.message, detail: server.detail }
   }
 }
 

@@ -4,7 +4,15 @@
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { arrayElement, bare, type Query, quoteText, type Session, system } from "../../../internal/toolkit.ts"
+import {
+  arrayElement,
+  bare,
+  type ErrorFields,
+  type Query,
+  quoteText,
+  type Session,
+  system
+} from "../../../internal/toolkit.ts"
 import { arrayOf, type Destination, insertSql, parsed, type Row, type Runs, type Shape } from "./destination.ts"
 
 export interface RowError {
@@ -22,13 +30,19 @@ export interface Sifted {
 
 export interface Sieve {
   /**
-   * The kinds of error that a row has met alone, each a SQLSTATE and then any constraint's name. Any other, bad data
-   * apart, fails all the rows: it may be no row's fault, or come of sharing a transaction, as with a key on `now()`.
+   * The kinds of error that a row has met alone. Any other, bad data apart, fails all the rows: it may be no row's
+   * fault, or come of sharing a transaction, as with a key on `now()`.
    */
   readonly kinds: ReadonlySet<string>
   /** Check deferred constraints row by row, since the commit could not say which row broke one. */
   readonly checksDeferred: boolean
 }
+
+/** A policy's refusal and a missing right share this code, and only their messages differ. */
+const denied = "42501"
+
+export const kindOf = ({ code, constraint = "", message }: ErrorFields & { readonly constraint?: string }): string =>
+  code + (code === denied ? message : constraint)
 
 /**
  * Writes the rows that the table takes, in order, and gives the errors of the others. Rows go one at a time after a
@@ -77,6 +91,7 @@ export const sift = (
           IF SQLSTATE ~ '${passing}' THEN RAISE; END IF;
           IF last = at THEN
             GET STACKED DIAGNOSTICS broken := CONSTRAINT_NAME;
+            IF SQLSTATE = '${denied}' THEN broken := SQLERRM; END IF;
             IF SQLSTATE !~ '${badData}' AND NOT concat(SQLSTATE, broken) = ANY (kinds) THEN RAISE; END IF;
             ${noteError}
           END IF;

@@ -60,6 +60,16 @@ for (const [name, code, grants, ...ddl] of [
   })
 }
 
+dbTest("a missing right stops the load even after a policy has rejected a row", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (n int, v int)",
+    "ALTER TABLE t ENABLE ROW LEVEL SECURITY",
+    "CREATE POLICY p ON t WITH CHECK (v < 70000)",
+    ...trigger("BEFORE INSERT", "t", `IF NEW.n >= 30 THEN PERFORM FROM ${db.schema}.t; END IF`)
+  )
+  expect(yield* summaryAs(db, ["INSERT ON t"])).toMatchObject({ status: "stopped", written: 27, rejected: 3 })
+})
+
 dbTest("views and rules take rows too", function*(db) {
   yield* db.run(
     "CREATE TABLE base (id serial, n int CHECK (n > 0), s text DEFAULT 'default')",
