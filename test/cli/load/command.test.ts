@@ -1,5 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
+import { execFileSync } from "node:child_process"
 import * as fs from "node:fs"
 import { describeProgress } from "../../../src/cli/load/run/progress.ts"
 import { range } from "../../support/calls.ts"
@@ -152,6 +153,21 @@ dbTest("--rejects never overwrites the input", function*(db) {
   const file = yield* tempFile("n\n1\n")
   expect((yield* startLoad(db, file, "--rejects", file).result).status).toBe(1)
   expect(fs.readFileSync(file, "utf8")).toBe("n\n1\n")
+})
+
+dbTest("a rejected row is counted and shown even if its --rejects pipe has closed", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)")
+  const pipe = `${yield* tempFile("")}.pipe`
+  execFileSync("mkfifo", [pipe])
+  const run = startLoad(db, "-", "--rejects", pipe)
+  run.child.stdin.write("n\n1\n")
+  yield* Effect.promise(async () => (await fs.promises.open(pipe, "r")).close())
+  run.child.stdin.end("x\n")
+  expect(yield* run.result).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/Rejected line 3[^]*Cannot write to the --rejects file/),
+    stdout: expect.stringContaining("2 read: 1 written, 0 skipped, 1 rejected")
+  })
 })
 
 dbTest("control characters from a file never reach the terminal raw", function*(db) {

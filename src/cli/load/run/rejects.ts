@@ -48,12 +48,12 @@ export class Rejects {
     this.write(rejected)
   }
 
-  /** The batch has committed. */
+  /** The batch has committed, so its rejections count even if the pipe for them is broken. */
   add(rejected: ReadonlyArray<Entry>): void {
+    for (const entry of rejected) this.show(entry)
     if (this.kept === undefined) this.write(rejected)
     else if (this.hasDraft) this.kept = fs.fstatSync(this.descriptor!).size
     this.hasDraft = false
-    for (const entry of rejected) this.show(entry)
   }
 
   private write(rejected: ReadonlyArray<Entry>): void {
