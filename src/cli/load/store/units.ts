@@ -4,7 +4,7 @@ import * as Schedule from "effect/Schedule"
 import type { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import { bare, isPassing, provesRollback, type Session, withSession } from "../../../internal/toolkit.ts"
-import { Refusal, serverSays } from "../../refusal.ts"
+import { Refusal, serverSays, toRefusal } from "../../refusal.ts"
 import { warn } from "../../terminal.ts"
 
 /** Runs the body. Any `SqlError` means that it left nothing behind, and `onKept` that what it wrote stays. */
@@ -43,7 +43,13 @@ export class Units {
     const savepoints = (session: Session): Unit => (body, onReleased) =>
       session.query(bare("SAVEPOINT batch")).pipe(
         Effect.andThen(body(session)),
-        Effect.tapError(() => Effect.ignore(session.all([bare("ROLLBACK TO batch"), bare("RELEASE batch")]))),
+        Effect.tapError((error) =>
+          // If the transaction is gone, another try would only hide the reason.
+          Effect.mapError(
+            session.all([bare("ROLLBACK TO batch"), bare("RELEASE batch")]),
+            (failure) => toRefusal(isSqlError(error) ? error : failure)
+          )
+        ),
         Effect.flatMap((result) => Effect.map(session.query(bare("RELEASE batch")), () => onReleased(result)))
       )
     return this.transaction((session) => load(savepoints(session)), onKept)

@@ -206,3 +206,14 @@ dbTest("an interval is read by its column's fields, alone, in a batch and beside
     .toEqual(range(4).map(() => "5 days, 00:01:30, 1 day 02:00:00"))
   expect((yield* load(db, `a,b,c\n${row}`, "--dry-run")).stdout).toContain("0 would be rejected")
 })
+
+dbTest("--single-transaction names the cause when its session ends", function*(db) {
+  // Before PostgreSQL 17 there is no such timeout.
+  const [hasTimeout] = yield* db.select("SELECT current_setting('transaction_timeout', true) IS NOT NULL")
+  const end = hasTimeout ? "set_config('transaction_timeout', '1', true)" : "pg_terminate_backend(pg_backend_pid())"
+  yield* db.run("CREATE TABLE t (n int)", ...trigger("BEFORE INSERT", "t", `PERFORM ${end}; PERFORM pg_sleep(30)`))
+  expect(yield* load(db, "n\n1\n2\n", "--single-transaction")).toMatchObject({
+    stderr: expect.stringContaining(hasTimeout ? "25P04" : "57P01"),
+    stdout: expect.stringContaining("rolled back")
+  })
+})
