@@ -147,8 +147,11 @@ export const load = Command.make("load", parameters, (settings) =>
     Effect.tapError((error) => Effect.sync(() => settings.json && refusalAsJson(error))),
     Effect.onInterrupt(() =>
       Effect.sync(() => {
-        if (process.exitCode === undefined) warn("pg-batcher: Interrupted before anything was written.")
-        process.exitCode ??= 1
+        if (process.exitCode !== undefined) return
+        const problem = "Interrupted before anything was written."
+        warn(`pg-batcher: ${problem}`)
+        if (settings.json) refusalAsJson(problem)
+        process.exitCode = 1
       })
     )
   )).pipe(

@@ -76,3 +76,19 @@ for (const [name, pack] of [["a file", String], ["a gzipped file", gzipSync]]) {
     expect(Math.abs(Number(percent) - Number(rows.replace(",", "")) / 40)).toBeLessThan(2)
   })
 }
+
+dbTest("a signal ends a dry run, and --json still prints its summary", function*(db) {
+  yield* db.run(
+    "CREATE TABLE gate ()",
+    "CREATE FUNCTION waits(n int) RETURNS bool LANGUAGE plpgsql AS 'BEGIN PERFORM FROM gate; RETURN true; END'",
+    "CREATE DOMAIN slow AS int CHECK (waits(VALUE))",
+    "CREATE TABLE t (n slow)"
+  )
+  const [file, gate] = [yield* tempFile("n\n1\n"), yield* holding(db, "LOCK gate")]
+  const run = startLoad(db, file, "--dry-run", "--json")
+  yield* untilBlocked(db)
+  run.child.kill("SIGINT")
+  const { status, stdout } = yield* run.result
+  yield* gate.release
+  expect([status, JSON.parse(stdout)]).toMatchObject([1, { written: 0, error: expect.stringContaining("Interrupted") }])
+})
