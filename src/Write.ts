@@ -22,7 +22,7 @@ const describing = <Args extends ReadonlyArray<unknown>>(capture: (...args: Args
   try {
     const operation = capture(...args)
     if (operation.rows.length > 0) return make({ _tag: "Operation", operation })
-    return make({ _tag: "Succeed", value: operation.target._tag === "Table" && operation.target.returning ? [] : 0 })
+    return make({ _tag: "Succeed", value: operation.subject._tag === "Table" && operation.subject.returning ? [] : 0 })
   } catch (thrown) {
     return make({ _tag: "Invalid", thrown })
   }

@@ -43,27 +43,27 @@ const shown = (value: Value): unknown =>
     ? Object.fromEntries(Object.entries(value).map(([key, item]) => [key, shown(item)]))
     : value
 
-const describe = ({ rows, settings, target }: Call): Attempt["calls"][number] => ({
-  target: target._tag === "Table" ? target.label : (target as Command).statement,
+const describe = ({ rows, settings, subject }: Call): Attempt["calls"][number] => ({
+  target: subject._tag === "Table" ? subject.label : (subject as Command).statement,
   ...settings && { settings: Object.fromEntries(settings.entries) },
   rows: rows.map((row) =>
     Object.fromEntries(
       row.flatMap((value, i) =>
-        value === undefined ? [] : [[target._tag === "Table" ? target.keys[i] : `$${i + 1}`, shown(value)]]
+        value === undefined ? [] : [[subject._tag === "Table" ? subject.keys[i] : `$${i + 1}`, shown(value)]]
       )
     )
   )
 })
 
 /** `Table.Inserted` is true unless the answer says otherwise. Under `select`, false means that nothing is stored. */
-const withInserted = ({ target }: Call, answer: object | undefined) => {
-  if (target._tag !== "Table" || answer === undefined || !target.returning?.insertedKeys.length) {
+const withInserted = ({ subject }: Call, answer: object | undefined) => {
+  if (subject._tag !== "Table" || answer === undefined || !subject.returning?.insertedKeys.length) {
     return { result: answer, isFound: false }
   }
-  const keys = target.returning.insertedKeys
+  const keys = subject.returning.insertedKeys
   const isNew = keys.every((key) => (answer as StoredRow)[key] !== false)
   const result = { ...answer, ...Object.fromEntries(keys.map((key) => [key, isNew])) }
-  return { result, isFound: !isNew && target.conflict?.select === true }
+  return { result, isFound: !isNew && subject.conflict?.select === true }
 }
 
 const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): boolean =>
@@ -73,8 +73,8 @@ const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): b
 const relate: Writer["relate"] = (a, b) =>
   a._tag !== "Table" || b._tag !== "Table" ? "any" : a.label !== b.label ? "none" : a === b ? "byKey" : "any"
 
-const keysOf: Writer["keysOf"] = ({ rows, target }) => {
-  const cells = target._tag === "Table" ? target.conflict?.target?.map((key) => target.keys.indexOf(key)) : undefined
+const keysOf: Writer["keysOf"] = ({ rows, subject }) => {
+  const cells = subject._tag === "Table" ? subject.conflict?.target?.map((key) => subject.keys.indexOf(key)) : undefined
   // Nothing here tells the rows of a plain table apart, so they all keep their order.
   return cells && rows.map((row) => `key ${cells.map((cell) => String(shown(row[cell] ?? null)))}`)
 }
@@ -120,7 +120,7 @@ export const makeMemoryDatabase = (
         const all = result === undefined || isFound ? [] : Array.isArray(result) ? result : [result]
         if (all.length > 0) table.push(row)
         written.counts.push(all.length)
-        written.returned.push((operations[i].target as Command).keepsRows ? all : result)
+        written.returned.push((operations[i].subject as Command).keepsRows ? all : result)
       }
     })
     return written

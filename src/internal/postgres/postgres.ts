@@ -89,7 +89,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       return b === undefined ? "none" : dependenceOf(a, b)
     },
     keysOf: (call) => {
-      const profile = call.target._tag === "Table" ? catalog.cached(call.subject) : undefined
+      const profile = call.subject._tag === "Table" ? catalog.cached(call.subject) : undefined
       return profile && keysOf(call, profile as Binding)
     },
     goesAlone: (subject) => {

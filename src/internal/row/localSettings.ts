@@ -96,9 +96,9 @@ export const mergeSettings = (outer: CallersSettings | undefined, inner: Callers
 const copies = new WeakMap<Outlook, WeakMap<object, object>>()
 
 /** The table or statement as calls with these settings see it: one copy for each outlook. */
-export const seenUnder = <T extends object>(target: T, settings: CallersSettings | undefined): T => {
+export const seenUnder = <T extends object>(subject: T, settings: CallersSettings | undefined): T => {
   const under = settings?.outlook
-  if (under === undefined) return target
+  if (under === undefined) return subject
   const seen = copies.get(under) ?? copies.set(under, new WeakMap()).get(under)!
-  return (seen.get(target) ?? seen.set(target, { ...target, under }).get(target)) as T
+  return (seen.get(subject) ?? seen.set(subject, { ...subject, under }).get(subject)) as T
 }

@@ -13,24 +13,24 @@ import { finishCount, finishMany, finishOne } from "./results.ts"
 export const notAnArray = (items: string, input: unknown) =>
   new ValidationError({ message: `Expected an array of ${items}, not ${typeof input}` })
 
-const captured = (target: Layout | Command, input: ReadonlyArray<unknown>, finish: Finish): Operation => {
+const captured = (subject: Layout | Command, input: ReadonlyArray<unknown>, finish: Finish): Operation => {
   if (!Array.isArray(input)) throw notAnArray("rows", input)
   const capture = new Capture()
   const rows = new Array<Row>(input.length)
   for (let i = 0; i < input.length; i++) {
-    rows[i] = target._tag === "Table" ? captureRow(target, input[i], i, capture) : captureValues(input[i], i, capture)
+    rows[i] = subject._tag === "Table" ? captureRow(subject, input[i], i, capture) : captureValues(input[i], i, capture)
   }
-  return { target, rows, bytes: capture.bytes, finish }
+  return { subject, rows, bytes: capture.bytes, finish }
 }
 
 const toTable = (layout: Layout, rows: ReadonlyArray<unknown>, finish: Finish): Operation =>
   captured(layout, rows, layout.returning ? finish : finishCount)
 
 export const insertOne = (table: unknown, row: unknown): Operation => {
-  const target = layoutOf(table)
+  const subject = layoutOf(table)
   const capture = new Capture()
-  const rows = [captureRow(target, row, 0, capture)]
-  return { target, rows, bytes: capture.bytes, finish: target.returning ? finishOne : finishCount }
+  const rows = [captureRow(subject, row, 0, capture)]
+  return { subject, rows, bytes: capture.bytes, finish: subject.returning ? finishOne : finishCount }
 }
 
 export const insertMany = (table: unknown, rows: ReadonlyArray<unknown>): Operation =>

@@ -36,7 +36,7 @@ export const finishOne: Finish = (call, written, offset) => {
 }
 
 const resultOf = (call: Call, row: object | undefined): unknown => {
-  const { conflict, returning } = call.target as Layout
+  const { conflict, returning } = call.subject as Layout
   if (conflict?.skips) return row === undefined ? Option.none() : Option.some(returning!.decode(row))
   if (row !== undefined) return returning!.decode(row)
   throw new Error(
@@ -48,7 +48,7 @@ const resultOf = (call: Call, row: object | undefined): unknown => {
 
 const unavailable = (call: Call, { counts }: Written, offset: number, index: number, cause: unknown) => {
   const rowsWritten = counts.slice(offset, offset + call.rows.length).reduce((a, b) => a + b, 0)
-  const problem = invalidRow((call.target as Layout).label, index, undefined, cause).message
+  const problem = invalidRow((call.subject as Layout).label, index, undefined, cause).message
   const message = `The call committed with ${rowsWritten} row(s) written, but has no result. ${problem}`
   return Exit.fail(new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten }) }))
 }

@@ -97,10 +97,10 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       return new Withdrawal(engine, call)
     })
 
-  const logIfUnwatched = ({ deferred, rows, target }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
+  const logIfUnwatched = ({ deferred, rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
     if (Exit.isSuccess(exit) || deferred.resumes?.length) return
     runFork(Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
-      table: (target as Layout).label,
+      table: (subject as Layout).label,
       rows: rows.length,
       error: Option.match(Cause.findErrorOption(exit.cause), { onNone: () => "defect", onSome: kindOf })
     }))

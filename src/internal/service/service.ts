@@ -5,7 +5,7 @@ import type * as Scope from "effect/Scope"
 import type { Service } from "../../Api.ts"
 import { makeEngine } from "../engine/engine.ts"
 import { Atomic } from "../engine/model/atomic.ts"
-import { Call, type Finish, type Operation, Order, severalTargets, type Target } from "../engine/model/call.ts"
+import { Call, type Finish, type Operation, Order, severalSubjects, type Subject } from "../engine/model/call.ts"
 import { tooLarge } from "../engine/model/failures.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import type { Writer } from "../engine/model/writer.ts"
@@ -25,10 +25,10 @@ export const makeService = Effect.fnUntraced(function*(
 
   // Statements are kept in order like upserts: two lanes that update the same rows would deadlock. An atomic call may
   // come to either in a later stage.
-  const orderOf = (target: Target): Order =>
+  const orderOf = (subject: Subject): Order =>
     limits.concurrency === 1
       ? Order.Barrier
-      : target._tag !== "Table" || target.conflict !== undefined
+      : subject._tag !== "Table" || subject.conflict !== undefined
       ? Order.Keyed
       : Order.Free
 
@@ -36,9 +36,9 @@ export const makeService = Effect.fnUntraced(function*(
     <A, B, C>(send: Send<unknown>, capture: (a: A, b: B, c: C) => Operation, order?: Order) => (a: A, b: B, c: C) => {
       try {
         const operation = capture(a, b, c)
-        const { bytes, target } = operation
-        if (bytes <= limits.capacityBytes) return send(operation, order ?? orderOf(target))
-        return Effect.fail(tooLarge(target._tag === "Table" ? target.label : undefined, bytes, limits.capacityBytes))
+        const { bytes, subject } = operation
+        if (bytes <= limits.capacityBytes) return send(operation, order ?? orderOf(subject))
+        return Effect.fail(tooLarge(subject._tag === "Table" ? subject.label : undefined, bytes, limits.capacityBytes))
       } catch (error) {
         return failIfInvalid(error)
       }
@@ -46,13 +46,13 @@ export const makeService = Effect.fnUntraced(function*(
 
   const atomic = (write: unknown) =>
     sender.runMade((settings) => {
-      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.target) || Order.Open, settings)
+      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject) || Order.Open, settings)
       const state = new Atomic(write, toCall, limits.capacityBytes)
       const first = Atomic.attempt(() => state.start())
       if (Exit.isFailure(first)) return first
       const rows = first.value.length === 1 ? first.value[0].rows : first.value.flatMap((operation) => operation.rows)
-      const operation = { target: severalTargets, rows, bytes: state.bytes, finish: finishAtomic }
-      const call = new Call(operation, orderOf(severalTargets), settings)
+      const operation = { subject: severalSubjects, rows, bytes: state.bytes, finish: finishAtomic }
+      const call = new Call(operation, orderOf(severalSubjects), settings)
       call.atomic = state
       return call
     })

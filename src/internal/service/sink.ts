@@ -43,7 +43,7 @@ export const makeSink =
         const sinkPart = { checkpoint: undefined, goesOn: false, refused: false }
         context.planAhead(
           new Call(
-            { target: layout, rows, bytes: 0, finish: finishCount },
+            { subject: layout, rows, bytes: 0, finish: finishCount },
             context.orderOf(layout),
             undefined,
             sinkPart
@@ -87,7 +87,7 @@ const chunkWriter = <E, R>(
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
       const result = yield* Effect.result(
-        send({ target: layout, rows: part, bytes, finish: finishCount }, orderOf(layout), sinkPart)
+        send({ subject: layout, rows: part, bytes, finish: finishCount }, orderOf(layout), sinkPart)
       )
       if (Result.isSuccess(result)) {
         search.pass()
@@ -103,7 +103,7 @@ const chunkWriter = <E, R>(
         telemetry.split()
         if (sinkPart.suspects !== undefined) search.isolate(sinkPart.suspects.map((row) => start + row))
       } else {
-        telemetry.rows("failed", { target: layout, rows: part })
+        telemetry.rows("failed", { subject: layout, rows: part })
         yield* reject(inputs[start], error._tag === "ValidationError" ? atIndex(error, first + start) : error)
       }
     }

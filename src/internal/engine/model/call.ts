@@ -10,17 +10,15 @@ import type { Row } from "../../row/value.ts"
 import type { Epoch } from "./epochs.ts"
 import type { LockWait } from "./lockWait.ts"
 
-/** Stands for every call of `atomic`, whose operations have targets of their own. */
-export const severalTargets = { _tag: "Several", under: undefined } as const
-
-export type Target = Layout | Command | typeof severalTargets
+/** Stands for every call of `atomic`, whose operations have subjects of their own. */
+export const severalSubjects = { _tag: "Several", under: undefined } as const
 
 /** Calls of one subject are alike but for their values, and for settings that do not change what its name means. */
-export type Subject = Target
+export type Subject = Layout | Command | typeof severalSubjects
 
 /** The arguments of an insert or a statement, validated and copied. */
 export interface Operation {
-  readonly target: Target
+  readonly subject: Subject
   readonly rows: ReadonlyArray<Row>
   readonly bytes: number
   readonly finish: Finish
@@ -124,7 +122,7 @@ export class Call {
   state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
   /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
   rows: ReadonlyArray<Row>
-  readonly target: Target
+  readonly subject: Subject
   readonly bytes: number
   /** An atomic call's changes between `Keyed` and `Open`, but never while it is in the queue. */
   order: Order
@@ -160,22 +158,18 @@ export class Call {
   onSettled: ((call: Call, exit: Exit.Exit<unknown, WriteError>) => void) | undefined = undefined
 
   constructor(
-    { bytes, finish, rows, target }: Operation,
+    { bytes, finish, rows, subject }: Operation,
     order: Order,
     settings?: CallersSettings,
     sinkPart?: SinkPart
   ) {
     this.sinkPart = sinkPart
-    this.target = target._tag === "Several" ? target : seenUnder(target, settings)
+    this.subject = subject._tag === "Several" ? subject : seenUnder(subject, settings)
     this.rows = rows
     this.bytes = bytes
     this.order = order
     this.finish = finish
     this.settings = settings
-  }
-
-  get subject(): Subject {
-    return this.target
   }
 }
 

@@ -35,7 +35,7 @@ const harmlessly = (trace: () => void): void => {
 
 /** OpenTelemetry's attributes for a database client. */
 const databaseAttributes = (calls: ReadonlyArray<Call>, database: string | undefined) => {
-  const labels = new Set(calls.map(({ target }) => target._tag === "Table" ? target.label : undefined))
+  const labels = new Set(calls.map(({ subject }) => subject._tag === "Table" ? subject.label : undefined))
   const [table] = labels
   return {
     "db.system.name": "postgresql",

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Option from "effect/Option"
 import type { WriteError } from "../../../Errors.ts"
-import { type Call, type FlushRecord, hasAtomic, type Target, type Written } from "../model/call.ts"
+import { type Call, type FlushRecord, hasAtomic, type Subject, type Written } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import { Flush } from "./flush.ts"
@@ -51,10 +51,10 @@ export class Telemetry {
 
   /** An atomic call's rows count under their own tables. */
   private wroteInStages(calls: ReadonlyArray<Call>, counts: Written["counts"]): void {
-    const byTarget = new Map<Target, [Call, Array<number>]>()
+    const bySubject = new Map<Subject, [Call, Array<number>]>()
     const add = (operation: Call, own: Written["counts"]) => {
-      const { target } = operation
-      const [, all] = byTarget.get(target) ?? byTarget.set(target, [operation, []]).get(target)!
+      const { subject } = operation
+      const [, all] = bySubject.get(subject) ?? bySubject.set(subject, [operation, []]).get(subject)!
       for (const count of own) all.push(count)
     }
     let at = 0
@@ -64,7 +64,7 @@ export class Telemetry {
       else atomic.counts.forEach((own, i) => add(atomic.operations[i], own))
       at += rows.length
     }
-    for (const [operation, all] of byTarget.values()) this.wrote(operation, all, 0, all.length)
+    for (const [operation, all] of bySubject.values()) this.wrote(operation, all, 0, all.length)
   }
 
   private wrote(call: Call, counts: Written["counts"], from: number, to: number): void {
@@ -83,22 +83,22 @@ export class Telemetry {
     call.flush?.failed(count, Option.getOrUndefined(Cause.findErrorOption(cause)))
   }
 
-  rows(outcome: metrics.RowOutcome, call: Pick<Call, "target" | "rows">, count = call.rows.length): void {
+  rows(outcome: metrics.RowOutcome, call: Pick<Call, "subject" | "rows">, count = call.rows.length): void {
     if (count === 0) return
     if (outcome === "written") this.totals.written += count
     if (outcome === "failed" || outcome === "unknown") this.totals.failed += count
-    this.of(labelOf(call.target)).rows(outcome).updateUnsafe(count, this.context)
+    this.of(labelOf(call.subject)).rows(outcome).updateUnsafe(count, this.context)
   }
 
   statements(calls: ReadonlyArray<Call>, count: number): void {
     if (count === 0) return
-    const label = labelOf(calls[0].target)
-    const isOneTable = calls.every(({ target }) => target === calls[0].target || labelOf(target) === label)
+    const label = labelOf(calls[0].subject)
+    const isOneTable = calls.every(({ subject }) => subject === calls[0].subject || labelOf(subject) === label)
     this.of(isOneTable ? label : "(several)").statements.updateUnsafe(count, this.context)
   }
 
   alone(call: Call, reason: metrics.AloneReason): void {
-    this.of(labelOf(call.target)).alone(reason).updateUnsafe(1, this.context)
+    this.of(labelOf(call.subject)).alone(reason).updateUnsafe(1, this.context)
   }
 
   split(call?: Call): void {
@@ -119,5 +119,5 @@ export class Telemetry {
   }
 }
 
-const labelOf = (target: Target): string =>
-  target._tag === "Table" ? target.label : target._tag === "Statement" ? "(execute)" : "(atomic)"
+const labelOf = (subject: Subject): string =>
+  subject._tag === "Table" ? subject.label : subject._tag === "Statement" ? "(execute)" : "(atomic)"

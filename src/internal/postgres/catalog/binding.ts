@@ -58,8 +58,8 @@ export interface Binding extends Profile {
 /** A table's profile is its `Binding`. */
 export type Profiles = ReadonlyMap<Subject, Profile>
 
-export const bindingOf = ({ target }: Call, profiles: Profiles): Binding | undefined =>
-  target._tag === "Table" ? profiles.get(target) as Binding : undefined
+export const bindingOf = ({ subject }: Call, profiles: Profiles): Binding | undefined =>
+  subject._tag === "Table" ? profiles.get(subject) as Binding : undefined
 
 /** A binding that lacks only its footprint. */
 export interface Draft {

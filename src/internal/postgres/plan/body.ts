@@ -62,7 +62,7 @@ export const bodyOf = (
 }
 
 const guardCommands = ({ calls }: Group, profiles: Profiles, guards: Guards): void => {
-  for (const { footprint } of new Set(calls.map(({ target }) => profiles.get(target)!))) {
+  for (const { footprint } of new Set(calls.map(({ subject }) => profiles.get(subject)!))) {
     guards.postpone(footprint.conditions)
     for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
   }

@@ -30,8 +30,8 @@ export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> 
 
 /** A statement whose rows are left undecoded takes a round trip of its own, so that is kept for the plain style. */
 export const commandSteps = ({ calls, offsets }: Group, isPlain: boolean, naming: Naming): Array<Step> =>
-  calls.flatMap(({ rows, target }, i) => {
-    const { keepsRows, statement } = target as Command
+  calls.flatMap(({ rows, subject }, i) => {
+    const { keepsRows, statement } = subject as Command
     const skipsRows = isPlain && !keepsRows && mayReturnRows(statement)
     return rows.map((values, j): Step => ({
       query: commandQuery(statement, values, skipsRows),

@@ -19,7 +19,7 @@ const anyKey: Keys = () => [""]
 export const findOvertaker = (sequence: ReadonlyArray<Placed>, profiles: Profiles): Profile | undefined => {
   const lines = new Map<Profile, Array<Line[number]>>()
   sequence.forEach((placed, place) => {
-    const profile = profiles.get(placed.operation.target)!
+    const profile = profiles.get(placed.operation.subject)!
     ;(lines.get(profile) ?? lines.set(profile, []).get(profile)!).push([place, placed])
   })
   for (const [early, earlyLine] of lines) {

@@ -42,7 +42,7 @@ export const fillingOf = (calls: ReadonlyArray<Call>, binding: Binding, needs: N
   const rows: Array<Row> = []
   for (let i = 0; i < calls.length; i++) {
     const call = calls[i]
-    if (call.target !== layout || call.settings !== undefined || call.sinkPart !== undefined) return undefined
+    if (call.subject !== layout || call.settings !== undefined || call.sinkPart !== undefined) return undefined
     for (let j = 0; j < call.rows.length; j++) {
       const row = call.rows[j]
       for (let cell = 0; cell < row.length; cell++) {

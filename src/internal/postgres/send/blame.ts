@@ -63,18 +63,18 @@ export const mayBeStale = (error: SqlError, calls: ReadonlyArray<Call>): boolean
   // The text of a default no longer parses.
   if (server.position !== undefined) return true
   // A parameter is read before the guard runs. That matters only once the error is about to be some call's outcome.
-  const [{ rows, sinkPart, target }] = calls
-  return calls.length === 1 && target._tag === "Table" && (rows.length === 1 ? server.where !== undefined : !sinkPart)
+  const [{ rows, sinkPart, subject }] = calls
+  return calls.length === 1 && subject._tag === "Table" && (rows.length === 1 ? server.where !== undefined : !sinkPart)
 }
 
 /** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
-export const mayBeOurs = (error: SqlError, { sinkPart, rows, target }: Call): boolean => {
+export const mayBeOurs = (error: SqlError, { sinkPart, rows, subject }: Call): boolean => {
   const server = serverError(error)
-  if (target._tag === "Statement") return isUndecodable(error) || server?.message.includes(staleMarker) === true
+  if (subject._tag === "Statement") return isUndecodable(error) || server?.message.includes(staleMarker) === true
   if (server === undefined || isDeliberate(server)) return false
   if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
   // The lookup that is part of the statement has missed the stored row.
-  if (server.code === "21000" && target._tag === "Table" && target.conflict?.select) return true
+  if (server.code === "21000" && subject._tag === "Table" && subject.conflict?.select) return true
   // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
   return rows.length > 1 && sinkPart === undefined && /^(22|54)/.test(server.code)
 }
@@ -89,22 +89,21 @@ export const unplannableCalls = Effect.fnUntraced(function*(
   const verdicts = new Map<unknown, Map<string, SqlError | undefined>>()
   const errors = new Map<Call, SqlError>()
   for (const call of calls) {
-    const target = call.target as Layout | Command
-    if (target._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(target.statement))) continue
-    const owner = call.subject
-    const byShape = verdicts.get(owner) ?? verdicts.set(owner, new Map()).get(owner)!
+    const subject = call.subject as Layout | Command
+    if (subject._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(subject.statement))) continue
+    const byShape = verdicts.get(subject) ?? verdicts.set(subject, new Map()).get(subject)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
     for (const row of call.sinkPart === undefined ? call.rows : call.rows.slice(0, 1)) {
-      const cells = target._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
+      const cells = subject._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
       const shape = cells + (call.settings?.key ?? "")
       if (!byShape.has(shape)) {
-        const query = target._tag === "Table"
+        const query = subject._tag === "Table"
           ? plainInsert(
             bindingOf(call, profiles)!,
             [blank(row)],
-            target.returning !== undefined && call.sinkPart === undefined
+            subject.returning !== undefined && call.sinkPart === undefined
           )
-          : { sql: target.statement, params: row.map(standIn) }
+          : { sql: subject.statement, params: row.map(standIn) }
         byShape.set(shape, yield* failureToPlan(askingUnder(session, call.settings), query, error))
       }
       const verdict = byShape.get(shape)

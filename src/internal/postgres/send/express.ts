@@ -43,10 +43,10 @@ export const expressFor = (
   calls: ReadonlyArray<Call>,
   attempt: Attempt
 ): Express | undefined => {
-  const { target } = calls[0]
-  if (ledger !== undefined || attempt.onlyScreens || target._tag !== "Table") return undefined
-  if (attempt.passed.some((subject) => subject !== target)) return undefined
-  const binding = catalog.cached(target) as Binding | undefined
+  const { subject } = calls[0]
+  if (ledger !== undefined || attempt.onlyScreens || subject._tag !== "Table") return undefined
+  if (attempt.passed.some((other) => other !== subject)) return undefined
+  const binding = catalog.cached(subject) as Binding | undefined
   const plan = binding && lookahead.known(calls, binding, attempt)
   if (plan === undefined) return undefined
   if (isAlone(binding!)) noteUse(binding!)
@@ -74,7 +74,7 @@ export const sendExpress = (
         if (serverError(error)?.code === "25006") return Effect.as(database.discard(session), outcome)
         if (outcome._tag !== "Refused") return Effect.succeed(outcome)
         if (calls.length > 1 || isOurTimeout || mayBeStale(error, calls) || mayBeOurs(error, calls[0])) {
-          const request = { operations: calls, profiles: new Map([[calls[0].target, binding]]), plan }
+          const request = { operations: calls, profiles: new Map([[calls[0].subject, binding]]), plan }
           return general.secondLook(session, request, attempt, error, outcome)
         }
         const isPredictable = database.screens.learn(binding, error)

@@ -21,9 +21,9 @@ export const planPlainly = Effect.fnUntraced(function*(
   session: Session,
   call: Call
 ): Effect.fn.Return<Plan, SqlError | ValidationError> {
-  const { sinkPart, target } = call
+  const { sinkPart, subject } = call
   const profiles = new Map<Subject, Profile>()
-  if (target._tag === "Table") profiles.set(target, yield* privateCatalog.currentShape(session, target))
+  if (subject._tag === "Table") profiles.set(subject, yield* privateCatalog.currentShape(session, subject))
   const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) {
     if (sinkPart !== undefined) sinkPart.refused = true
@@ -95,8 +95,8 @@ export const oneByOne = (
       return Effect.fail(Cause.hasFails(cause) && isSqlError(error) ? error : new Setback({ _tag: "Refused", cause }))
     })
   const isDistributed = () =>
-    call.atomic!.operations.some(({ target }) =>
-      database.catalog.cached(target)?.footprint.features.has("a foreign table") !== false
+    call.atomic!.operations.some(({ subject }) =>
+      database.catalog.cached(subject)?.footprint.features.has("a foreign table") !== false
     )
   return { request: { operations: [], profiles: new Map(), plan }, sequel: { send, isDistributed } }
 }

@@ -61,7 +61,7 @@ export class Requests {
     if (misfits !== undefined) {
       // An earlier call that needs a transaction of its own may be about to create what is missing.
       const earlier = operations.slice(0, operations.findLastIndex((operation) => misfits.has(operation)))
-      const alone = new Set(earlier.filter(({ target }) => profiles.has(target) && isAlone(profiles.get(target)!)))
+      const alone = new Set(earlier.filter(({ subject }) => profiles.has(subject) && isAlone(profiles.get(subject)!)))
       return hasCompany && alone.size > 0 ? { _tag: "Regroup", alone } : { _tag: "Blamed", errors: misfits }
     }
     // A migration may have tied a passed call's table to these, and that call has yet to run a guard.
@@ -74,7 +74,7 @@ export class Requests {
     }
     const needsOwn = (profile: Profile) => isAlone(profile) || (block !== undefined && seesLastValue(profile))
     if (hasCompany && [...profiles.values()].some(needsOwn)) {
-      return { _tag: "Regroup", alone: new Set(operations.filter(({ target }) => needsOwn(profiles.get(target)!))) }
+      return { _tag: "Regroup", alone: new Set(operations.filter(({ subject }) => needsOwn(profiles.get(subject)!))) }
     }
     return attempt.isInTurn() && (block?.hasBegun || attempt.isStillWanted())
       ? profiles

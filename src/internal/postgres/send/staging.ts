@@ -72,8 +72,8 @@ export class Staging {
   *next(): Effect.fn.Return<Request | Setback | undefined, SqlError> {
     const { attempt, calls, requests, profiles, rounds } = this
     const now = performance.now()
-    const inOrder = rounds.next(({ target }) => {
-      const profile = this.database.catalog.cached(target)
+    const inOrder = rounds.next(({ subject }) => {
+      const profile = this.database.catalog.cached(subject)
       return requests.isInOrder || (profile !== undefined && now < (waitsUntil.get(profile) ?? 0))
     })
     if (rounds.setback !== undefined) return new Setback(rounds.setback)
@@ -189,9 +189,9 @@ const operationsOf = (round: ReadonlyArray<Placed>): ReadonlyArray<Call> => roun
 const byColumn = (round: ReadonlyArray<Placed>): ReadonlyArray<Placed> => {
   const columns: Array<Map<Subject, Map<string | undefined, Array<Placed>>>> = []
   for (const placed of round) {
-    const { settings, target } = placed.operation
+    const { settings, subject } = placed.operation
     const column = columns[placed.column] ??= new Map()
-    const bySettings = column.get(target) ?? column.set(target, new Map()).get(target)!
+    const bySettings = column.get(subject) ?? column.set(subject, new Map()).get(subject)!
     ;(bySettings.get(settings?.key) ?? bySettings.set(settings?.key, []).get(settings?.key)!).push(placed)
   }
   return columns.flatMap((column) => [...column.values()].flatMap((bySettings) => [...bySettings.values()].flat()))
