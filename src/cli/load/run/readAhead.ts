@@ -31,8 +31,9 @@ export class ReadAhead {
   async take(count: number, isAwaited: () => boolean): Promise<Array<Entry>> {
     // The last batch should be on its way to the server before this one takes any time.
     await setImmediate()
-    this.wakeReader()
     while (!this.ended && this.size < maxSize && this.entries.length < (isAwaited() ? 1 : count)) {
+      // Woken any sooner, it would read a third batch.
+      this.wakeReader()
       await new Promise<void>((wake) => this.wakeTaker = wake)
     }
     if (this.entries.length === 0 && this.failure !== undefined) throw this.failure.thrown
