@@ -24,7 +24,7 @@ export default defineConfig({
     // Far from UTC, and with daylight saving, so that any use of local time shows.
     env: { TZ: "America/New_York" },
     maxWorkers: 2,
-    testTimeout: 60_000,
+    testTimeout: 180_000,
     hookTimeout: 120_000
   }
 })

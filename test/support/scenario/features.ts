@@ -54,6 +54,7 @@ const convertedDefault = (world, table) => {
   const [type, value] = world.pick([["varchar(1)", "'ab'::text"], ["int", "2.5"], ["text", "1.50"], ["char(1)", "10"]])
   const [name, add] = addColumn(world, table, type, { omitted: 0.3 })
   table.refusesEarly = true
+  table.hasBadDefault ||= type.includes("(")
   return [add, `ALTER TABLE ${table.name} ALTER ${name} SET DEFAULT ${value}`]
 }
 

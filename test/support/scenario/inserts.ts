@@ -30,12 +30,12 @@ const makeRow = (world, use) => {
   // A value that is too long is found when a statement is planned or when it runs, depending on the plan cache. That
   // decides the error if a right is missing too, or a rule discards the row.
   const spoilable = columns.filter(({ type }) => type.bad && !(use.table.refusesEarly && type.sql.includes("(")))
-  const spoilt = world.chance(world.faults) ? world.pick(spoilable) : undefined
+  const spoilt = world.chance(world.faults) && !use.table.hasBadDefault ? world.pick(spoilable) : undefined
   const cells = columns.map((column) => [
     column.name,
     column === spoilt ? world.pick(column.type.bad) : makeCell(world, use, column)
   ])
-  // Of two bad values in a row, either may give the error.
+  // Of two bad values in a row, its defaults among them, either may give the error.
   return Object.fromEntries(cells.filter(([, cell], i) => cell !== undefined && !(spoilt && columns[i].isChecked)))
 }
 
