@@ -26,7 +26,8 @@ export class Rounds {
   /** For each call, the operations that it has yet to send. */
   private readonly stages: Array<ReadonlyArray<Call>> = []
   private readonly failures = new Map<Call, Cause.Cause<WriteError>>()
-  private readonly shares = new Map<Call, readonly [Written, offset: number]>()
+  /** For each call, where the results of its latest stage are. */
+  private readonly shares: Array<Array<readonly [Written, offset: number]>>
   /** How many calls, from the first, fit in one attempt. */
   private fit = Infinity
   private readonly calls: ReadonlyArray<Call>
@@ -35,6 +36,7 @@ export class Rounds {
   constructor(calls: ReadonlyArray<Call>, limits: Limits) {
     this.calls = calls
     this.limits = limits
+    this.shares = new Array(calls.length)
     calls.forEach((call, rank) => this.step(rank, () => call.atomic?.start() ?? [call]))
     this.weigh()
   }
@@ -57,14 +59,15 @@ export class Rounds {
   /** Takes what a round wrote, numbered in the order in which it was sent. This runs the writes' functions. */
   take(round: ReadonlyArray<Placed>, written: Written): void {
     let offset = 0
-    for (const { operation } of round) {
-      this.shares.set(operation, [written, offset])
+    for (const { column, operation, rank } of round) {
+      if (column === 0) this.shares[rank] = new Array(this.stages[rank].length)
+      this.shares[rank][column] = [written, offset]
       offset += operation.rows.length
     }
     for (const { column, rank } of round) {
       if (column > 0) continue
       const { atomic } = this.calls[rank]
-      this.step(rank, () => atomic?.advance(this.stages[rank].map((operation) => this.shares.get(operation)!)) ?? [])
+      this.step(rank, () => atomic?.advance(this.shares[rank]) ?? [])
     }
     this.weigh()
   }
@@ -84,8 +87,8 @@ export class Rounds {
     const length = rowsIn(this.calls)
     const [counts, returned] = [new Array<number>(length).fill(0), new Array<object | undefined>(length)]
     let slot = 0
-    for (const call of this.calls) {
-      const [written, offset] = this.shares.get(call) ?? []
+    for (const [rank, call] of this.calls.entries()) {
+      const [written, offset] = call.atomic === undefined ? this.shares[rank][0] : []
       for (let i = 0; written !== undefined && i < call.rows.length; i++) {
         counts[slot + i] = written.counts[offset! + i]
         returned[slot + i] = written.returned[offset! + i]

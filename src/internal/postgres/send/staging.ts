@@ -194,5 +194,9 @@ const byColumn = (round: ReadonlyArray<Placed>): ReadonlyArray<Placed> => {
     const bySettings = column.get(subject) ?? column.set(subject, new Map()).get(subject)!
     ;(bySettings.get(settings?.key) ?? bySettings.set(settings?.key, []).get(settings?.key)!).push(placed)
   }
-  return columns.flatMap((column) => [...column.values()].flatMap((bySettings) => [...bySettings.values()].flat()))
+  const lists = columns.flatMap((column) => [...column.values()].flatMap((bySettings) => [...bySettings.values()]))
+  // `flat` takes several times as long over thousands of operations.
+  const sorted: Array<Placed> = []
+  for (const list of lists) for (const placed of list) sorted.push(placed)
+  return sorted
 }
