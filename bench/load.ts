@@ -37,16 +37,20 @@ const load = (file: string, url: string) => async () => {
   ])
     .catch((error) => error.code === 2 ? error as { stdout: string } : Promise.reject(error))
   const { rejected, written } = JSON.parse(stdout) as { rejected: number; written: number }
-  return { written, refused: rejected, seconds: (performance.now() - startedAt) / 1000 }
+  return { written, refused: rejected, seconds: (performance.now() - startedAt) / 1000, cpuMicros: NaN }
 }
 
 const againstCopy: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
   const file = yield* csvFile(users, bulkRows)
   const copy = `\\copy users (name, balance, created_date) FROM '${file}' (FORMAT csv, HEADER)`
+  const psql = async () => ({
+    ...await timed(bulkRows, () => run("psql", ["-X", server.url, "-c", copy])),
+    cpuMicros: NaN
+  })
   const hasPsql = yield* Effect.isSuccess(Effect.tryPromise(() => run("psql", ["--version"])))
   return yield* contest(yield* connect(server.url), users, {
     "pg-batcher load": load(file, server.url),
-    ...hasPsql && { "psql \\copy": () => timed(bulkRows, () => run("psql", ["-X", server.url, "-c", copy])) }
+    ...hasPsql && { "psql \\copy": psql }
   }, rounds)
 })
 
