@@ -92,6 +92,22 @@ for (const how of ["dropAnswer", "dropRequest", "abandon", "hold"]) {
   })
 }
 
+for (
+  const [way, code] of [
+    ["a shared statement", undefined],
+    ["a statement each", "INSERT INTO audit VALUES (1)"]
+  ]
+) {
+  own.test(`exactlyOnce does not count rows that a new rule discards: ${way}`, function*(db) {
+    const { proxy, write } = yield* proxied(db, { exactlyOnce: true })
+    if (code) yield* db.run("CREATE TABLE audit (n int)", ...trigger("AFTER INSERT", "t", code))
+    yield* write("first", "flush")
+    yield* db.run("DELETE FROM t", "CREATE RULE discard AS ON INSERT TO t DO INSTEAD NOTHING")
+    const fired = proxy.once("marked", "dropAnswer")
+    expect([yield* write("marked", "other"), fired(), yield* db.select(stored)]).toEqual([[0, 0], true, []])
+  })
+}
+
 for (const where of ["statement", "commit"]) {
   own.test(`exactlyOnce, while the lost attempt is still running its ${where}`, function*(db) {
     const { batcher, proxy, write } = yield* proxied(db, { exactlyOnce: true })

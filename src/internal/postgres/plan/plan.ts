@@ -116,6 +116,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   }
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
+  // A new rule can discard a statement with its guard. So the guard must be a statement of its own, as it is for several
+  // groups, or the ledger's claim must be inside that statement, and be discarded too.
+  const isProven = groups.length > 1 || steps.length === 1
   return {
     queries: steps.map(({ query }) => query),
     read: (results) => {
@@ -124,7 +127,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       steps.forEach(({ read }, i) => read?.(results[i], outcomes))
       return outcomes
     },
-    predicted: predicts && isPredictable ? filled(1) : undefined,
+    predicted: predicts && isPredictable && isProven ? filled(1) : undefined,
     preamble,
     closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
     writes,
