@@ -93,9 +93,11 @@ for (const how of ["dropAnswer", "dropRequest", "abandon", "hold"]) {
 }
 
 for (
-  const [way, code] of [
-    ["a shared statement", undefined],
-    ["a statement each", "INSERT INTO audit VALUES (1)"]
+  const [way, code, values] of [
+    ["a shared statement", undefined, ["marked", "other"]],
+    ["a statement each", "INSERT INTO audit VALUES (1)", ["marked", "other"]],
+    // With company, the batcher would look at the table again first.
+    ["a transaction each", "PERFORM pg_notify('c', '')", ["marked"]]
   ]
 ) {
   own.test(`exactlyOnce does not count rows that a new rule discards: ${way}`, function*(db) {
@@ -104,7 +106,7 @@ for (
     yield* write("first", "flush")
     yield* db.run("DELETE FROM t", "CREATE RULE discard AS ON INSERT TO t DO INSTEAD NOTHING")
     const fired = proxy.once("marked", "dropAnswer")
-    expect([yield* write("marked", "other"), fired(), yield* db.select(stored)]).toEqual([[0, 0], true, []])
+    expect([yield* write(...values), fired(), yield* db.select(stored)]).toEqual([values.map(() => 0), true, []])
   })
 }
 

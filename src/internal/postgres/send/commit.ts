@@ -25,7 +25,7 @@ export interface Transaction<E> {
   readonly plan: Plan
   readonly sequel: Sequel<E> | undefined
   readonly claim: Claim | undefined
-  /** The plan may change the role or another setting, under which the claim must not run. */
+  /** The plan may change the role or another setting, under which a claim that is a statement of its own must not run. */
   readonly claimsFirst: boolean
   readonly checkpoints: ReadonlyArray<Query>
 }
@@ -59,8 +59,13 @@ export const commit = <E>(
     }
     const isOneTrip = session.isOneTrip(plan.queries) && !plan.needsBlock && checkpoints.length === 0
       && (claim === undefined || plan.predicted !== undefined)
-    const before = claim !== undefined && claimsFirst ? [...plan.preamble, claim.query(1)] : plan.preamble
-    const queries = claim === undefined || claimsFirst ? plan.queries : withClaim(plan, claim)
+    const [before, queries] = claim === undefined
+      ? [plan.preamble, plan.queries]
+      : isOneTrip && plan.queries.length === 1
+      ? [[], [withClaim(plan.queries[0], claim)]]
+      : claimsFirst
+      ? [[...plan.preamble, claim.query(1)], plan.queries]
+      : [plan.preamble, [...plan.queries, claim.query(1)]]
     const all = before.length === 0 ? queries : [...before, ...queries]
     const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
     if (isOneTrip) aboutToCommit(plan.predicted)
@@ -98,10 +103,11 @@ export const commit = <E>(
     })
   })
 
-/** The driver prepares only a statement that travels alone, so a lone INSERT with no result takes the claim on board. */
-const withClaim = ({ predicted, queries }: Plan, claim: Claim): ReadonlyArray<Query> => {
-  if (queries.length > 1 || predicted === undefined) return [...queries, claim.query(1)]
-  const [{ params, sql }] = queries
+/**
+ * The driver prepares only a statement that travels alone, and a rule that discards the INSERT with its guard must
+ * discard the claim too. The server checks a statement's rights before any of it runs, so no trigger's role can matter.
+ */
+const withClaim = ({ params, sql }: Query, claim: Claim): Query => {
   const query = claim.query(params.length + 1)
-  return [{ sql: `WITH pg_batcher_claim AS (${query.sql}) ${sql}`, params: [...params, ...query.params] }]
+  return { sql: `WITH pg_batcher_claim AS (${query.sql}) ${sql}`, params: [...params, ...query.params] }
 }
