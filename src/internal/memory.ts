@@ -203,6 +203,7 @@ export const makeMemoryDatabase = (
       begin: () => write,
       relate,
       keysOf,
+      keyedDefinition: (subject) => subject._tag === "Table" ? subject : undefined,
       goesAlone: () => false,
       planAhead: () => {},
       rest: () => Infinity,

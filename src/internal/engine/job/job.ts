@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../../Errors.ts"
-import { type Call, type Claim, Order, type Written } from "../model/call.ts"
+import { type Call, type Claim, Order, type Subject, type Written } from "../model/call.ts"
 import { closed, commitUnknown, kindOf } from "../model/failures.ts"
 import type { Limits } from "../model/limits.ts"
 import { lockMillis, LockWait } from "../model/lockWait.ts"
@@ -92,7 +92,7 @@ export class Job implements Steps {
       && part.some(({ subject }) =>
         this.attemptedAt - (histories.get(subject)?.lockedAt ?? -Infinity) < lockMemoryMillis
       )
-    const passed = part.some(hasPassed) ? [...new Set(part.flatMap((call) => [...call.passed?.keys() ?? []]))] : []
+    const passed = part.some(hasPassed) ? subjectsPassedBy(part) : []
     const attempt: Attempt = this.attempt = {
       onlyScreens: this.screens,
       expectsLock,
@@ -308,3 +308,9 @@ export class Job implements Steps {
 
 const isUnwanted = (call: Call): boolean => call.isUnwanted
 const hasPassed = (call: Call): boolean => call.passed !== undefined
+
+const subjectsPassedBy = (calls: ReadonlyArray<Call>): ReadonlyArray<Subject> => {
+  const subjects = new Set<Subject>()
+  for (const passed of new Set(calls.map((call) => call.passed))) passed?.forEach((_, subject) => subjects.add(subject))
+  return [...subjects]
+}

@@ -11,6 +11,8 @@ export interface Surroundings {
   readonly backlog: Backlog
   /** The calls in other lanes than this slot's that a call of this order and number may have to follow. */
   readonly earlierInLanes: (slot: number, order: Order, number: number) => ReadonlyArray<Call>
+  /** Whether this slot's calls are known to share no key with any earlier call. */
+  readonly isProvenDisjoint: (slot: number) => boolean
 }
 
 export const hasOutgrownOrder = (call: Call): boolean => call.order === Order.Open && !hasOnlyPlainInserts(call)
@@ -23,9 +25,9 @@ export const outOfTurn = (
   departures: ReadonlyArray<Departure>,
   own: Claim | undefined,
   slot: number,
-  { backlog, claims, earlierInLanes, writer }: Surroundings
+  { backlog, claims, earlierInLanes, isProvenDisjoint, writer }: Surroundings
 ): ReadonlyArray<Call> => {
-  if (claims.isEmpty && departures.length === 0 && part.every(isPlainlyInTurn)) return []
+  if (claims.isEmpty && departures.length === 0 && (part.every(isPlainlyInTurn) || isProvenDisjoint(slot))) return []
   // Earlier calls that have no claim just now. What was not known when they left may yet depend on them.
   const strays = new Claims(writer)
   for (const [call, route] of departures) {

@@ -19,6 +19,11 @@ export interface Writer {
   readonly relate: (earlier: Subject, later: Subject) => Dependence
   /** Under `byKey`, two calls can affect each other only if they share one of these. `undefined` if it cannot tell. */
   readonly keysOf: (call: Call) => ReadonlyArray<string> | undefined
+  /**
+   * Stands for what is known of the subject, and is another object after any migration. `undefined` unless two of its
+   * flushes with different keys neither affect nor wait for each other.
+   */
+  readonly keyedDefinition: (subject: Subject) => object | undefined
   /** Whether each of its calls is known to need a transaction of its own. */
   readonly goesAlone: (subject: Subject) => boolean
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */

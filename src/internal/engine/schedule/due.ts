@@ -6,18 +6,20 @@ import type { Limits } from "../model/limits.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Backlog } from "../queue/backlog.ts"
 import type { Claims } from "../queue/claims.ts"
+import type { Ahead, Disjoint } from "./disjoint.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
-const leastShare = 64
+export const leastShare = 64
 /** The statements of a mixed flush cannot be prepared. It takes about this many rows to make up for that. */
 const breakEven = (tables: number): number => 8 + 2 * tables
 
 /** The calls that one flush takes from the queue to a lane. */
-export interface Batch {
-  readonly calls: ReadonlyArray<Call>
+export interface Batch extends Ahead {
   readonly rows: number
   /** The strictest order among its calls. */
   readonly order: Order
+  /** Why its ordered calls need not wait for those in other lanes. */
+  readonly proof: Disjoint | undefined
 }
 
 /** Callers that are shared between lanes come back at different times, so Node and the server both stay busy. */
@@ -44,8 +46,8 @@ interface Sources {
 }
 
 /**
- * The most queued rows for the next flush. Ordered calls have one lane. If its callers keep coming straight back, they
- * go in two halves, so that Node wakes one half while the server writes the other.
+ * The most queued rows for the next flush. If ordered callers keep coming straight back, they go in two halves, so that
+ * Node wakes one half while the server writes the other, or so that each half has a lane if their keys differ.
  */
 export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
   if (limits.linger > 0) return Infinity
@@ -54,15 +56,15 @@ export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBac
 }
 
 /**
- * Takes the oldest calls that fit in one flush and need not wait for the
- * flushes in the lanes, whose strictest order is `ahead`. On the way, it puts
- * calls behind the claims that they must wait for, and sets apart those that
- * `divert` asks for.
+ * Takes the oldest calls that fit in one flush and need not wait for the flushes in the lanes, whose strictest order is
+ * `ahead`, or that the `proof` lets pass them. On the way, it puts calls behind the claims that they must wait for, and
+ * sets apart those that `divert` asks for.
  */
 export const takeBatch = (
   { backlog, claims, limits, settlement }: Sources,
   share: number,
   ahead: Order,
+  proof: Disjoint | undefined,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
@@ -71,11 +73,12 @@ export const takeBatch = (
   const queued = backlog.queuedRows
   let order: Order = Order.Free
   for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
-    if (mustFollow(call.order, ahead) || (rows > 0 && queued - backlog.queuedRows >= share)) break
+    if (rows > 0 && queued - backlog.queuedRows >= share) break
     const usual = call.atomic && settlement.atomics
     const callRows = usual ? Math.max(usual.rows, call.rows.length) : call.rows.length
     const callBytes = usual ? Math.max(usual.bytes, call.bytes) : call.bytes
     if (rows > 0 && (rows + callRows > limits.maxRows || bytes + callBytes > limits.maxBytes)) break
+    if (mustFollow(call.order, ahead) && !proof?.admits(call)) break
     backlog.advance()
     if (claims.hold(call)) continue
     rows += callRows
@@ -86,7 +89,7 @@ export const takeBatch = (
   }
   // It has the ordered lane to itself, so they are free to turn out ordered too.
   if (order >= Order.Keyed) { for (const call of calls) if (call.order === Order.Open) call.order = Order.Keyed }
-  return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
+  return rows === 0 ? undefined : { batch: { calls, rows, order, proof, keys: proof?.keys }, diverted }
 }
 
 /** Whether its tables have so few rows each that a transaction for each, side by side, is faster. */

@@ -6,7 +6,8 @@ import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
 import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
-import { type Batch, flushCause, isScattered, shareFor, takeBatch } from "./due.ts"
+import { Disjoint } from "./disjoint.ts"
+import { type Batch, flushCause, isScattered, leastShare, shareFor, takeBatch } from "./due.ts"
 import { handOn } from "./handOn.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
@@ -26,7 +27,7 @@ interface Running {
 }
 
 export interface SchedulerContext
-  extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd" | "earlierInLanes">
+  extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd" | "earlierInLanes" | "isProvenDisjoint">
 {
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
@@ -63,7 +64,8 @@ export class Scheduler {
       mustNotStall: (slot) => this.mustNotStall(slot),
       takeSideCalls: () => this.takeSideCalls(),
       aboutToEnd: (slot) => this.aboutToEnd(slot),
-      earlierInLanes: (slot, order, number) => this.earlierInLanes(slot, order, number)
+      earlierInLanes: (slot, order, number) => this.earlierInLanes(slot, order, number),
+      isProvenDisjoint: (slot) => this.slots[slot]?.batch?.proof?.holds === true
     }
   }
 
@@ -160,12 +162,10 @@ export class Scheduler {
       if (cause === undefined) break
       const queued = backlog.queuedRows
       const divert = (call: Call) => this.side.wants(call.subject, queued)
-      const taken = takeBatch(
-        this.context,
-        shareFor(this.context, limits.concurrency - this.lanes, areBack),
-        this.orderAhead,
-        divert
-      )
+      const ahead = this.orderAhead
+      const proof = ahead === Order.Keyed ? this.proofFor(backlog.peek()!) : undefined
+      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack && proof === undefined)
+      const taken = takeBatch(this.context, share, ahead, proof, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
@@ -179,6 +179,15 @@ export class Scheduler {
     // Only now, since a job may end, and wake its callers, before `start` returns.
     for (const loop of loops) loop.start()
     for (const flush of flushes) flush.report()
+  }
+
+  /** While there is no claim, every earlier ordered call is in a lane. */
+  private proofFor({ order, subject }: Call): Disjoint | undefined {
+    const { backlog, claims, histories, writer } = this.context
+    if (order !== Order.Keyed || backlog.queuedRows < leastShare || !claims.isEmpty) return undefined
+    if (histories.get(subject)?.isTroubled(backlog.queuedRows)) return undefined
+    const ahead = this.slots.flatMap((slot) => slot?.batch?.order ? [slot.batch] : [])
+    return Disjoint.from(ahead, subject, writer)
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */

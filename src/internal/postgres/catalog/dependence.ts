@@ -21,22 +21,35 @@ const mayMeetByOtherKeys = (a: Binding, b: Binding): boolean => {
   return (a.upsert.assignments ?? b.upsert.assignments) !== undefined && arbiters(a).join() !== arbiters(b).join()
 }
 
-/** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */
-export const keysOf = (
-  { rows }: Call,
-  { columns, relation, sharedKeys }: Binding
-): ReadonlyArray<string> | undefined => {
-  const texts: Array<string> = []
-  for (const index of sharedKeys) {
-    const parts = index.keys.flatMap(({ column: name, isLoose, sortable }) => {
+/** The parts of a unique key that can be compared here. */
+interface KeyForm {
+  readonly prefix: string
+  readonly nullsMatch: boolean
+  readonly parts: ReadonlyArray<{ readonly canonical: Canonical; readonly cell: number; readonly hasDefault: boolean }>
+}
+
+const keyForms = new WeakMap<Binding, ReadonlyArray<KeyForm>>()
+
+const keyFormsOf = ({ columns, relation, sharedKeys }: Binding): ReadonlyArray<KeyForm> =>
+  sharedKeys.map((index) => ({
+    prefix: String(relation.indexes.indexOf(index)),
+    nullsMatch: index.nullsMatch,
+    parts: index.keys.flatMap(({ column: name, isLoose, sortable }) => {
       const column = relation.columns.find((candidate) => candidate.name === name)
       const canonical = column && !column.computed && sortable && !isLoose ? canonicalFor(column) : undefined
       return canonical === undefined
         ? []
         : { canonical, cell: columns.indexOf(column!), hasDefault: column!.default !== null || column!.identity }
     })
+  }))
+
+/** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */
+export const keysOf = ({ rows }: Call, binding: Binding): ReadonlyArray<string> | undefined => {
+  const forms = keyForms.get(binding) ?? keyForms.set(binding, keyFormsOf(binding)).get(binding)!
+  const texts: Array<string> = []
+  for (const { nullsMatch, parts, prefix } of forms) {
     for (const row of rows) {
-      let text = String(relation.indexes.indexOf(index))
+      let text = prefix
       let hasNull = false
       for (const { canonical, cell, hasDefault } of parts) {
         const value = row[cell]
@@ -49,7 +62,7 @@ export const keysOf = (
         hasNull ||= part === null
         text += `\0${part}`
       }
-      if (!hasNull || index.nullsMatch) texts.push(text)
+      if (!hasNull || nullsMatch) texts.push(text)
     }
   }
   return texts
