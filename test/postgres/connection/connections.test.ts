@@ -92,22 +92,33 @@ for (const how of ["dropAnswer", "dropRequest", "abandon", "hold"]) {
   })
 }
 
+const discardingRules = [
+  "DO INSTEAD NOTHING",
+  "WHERE NEW.s <> '' DO INSTEAD NOTHING",
+  "WHERE NOT EXISTS (SELECT FROM audit WHERE s = NEW.s) DO INSTEAD NOTHING",
+  "DO INSTEAD DELETE FROM audit WHERE s = NEW.s",
+  "DO INSTEAD NOTIFY c"
+]
+
 for (
   const [way, code, values] of [
+    ["one row", undefined, ["marked"]],
     ["a shared statement", undefined, ["marked", "other"]],
-    ["a statement each", "INSERT INTO audit VALUES (1)", ["marked", "other"]],
+    ["a statement each", "INSERT INTO audit VALUES ('')", ["marked", "other"]],
     // With company, the batcher would look at the table again first.
     ["a transaction each", "PERFORM pg_notify('c', '')", ["marked"]]
   ]
 ) {
-  own.test(`exactlyOnce does not count rows that a new rule discards: ${way}`, function*(db) {
-    const { proxy, write } = yield* proxied(db, { exactlyOnce: true })
-    if (code) yield* db.run("CREATE TABLE audit (n int)", ...trigger("AFTER INSERT", "t", code))
-    yield* write("first", "flush")
-    yield* db.run("DELETE FROM t", "CREATE RULE discard AS ON INSERT TO t DO INSTEAD NOTHING")
-    const fired = proxy.once("marked", "dropAnswer")
-    expect([yield* write(...values), fired(), yield* db.select(stored)]).toEqual([values.map(() => 0), true, []])
-  })
+  for (const rule of discardingRules) {
+    own.test(`exactlyOnce does not count rows that a new rule discards: ${way}, ${rule}`, function*(db) {
+      const { proxy, write } = yield* proxied(db, { exactlyOnce: true })
+      yield* db.run("CREATE TABLE audit (s text)", ...code ? trigger("AFTER INSERT", "t", code) : [])
+      yield* write("first", "flush")
+      yield* db.run("DELETE FROM t", `CREATE RULE discard AS ON INSERT TO t ${rule}`)
+      const fired = proxy.once("marked", "dropAnswer")
+      expect([yield* write(...values), fired(), yield* db.select(stored)]).toEqual([values.map(() => 0), true, []])
+    })
+  }
 }
 
 for (const where of ["statement", "commit"]) {

@@ -23,6 +23,8 @@ export interface Conditions {
   readonly width: ReadonlyArray<Condition>
   /** Writing to it runs the same code. */
   readonly behaviour: ReadonlyArray<Condition>
+  /** No rule rewrites an INSERT into it, and so none can keep that statement's guard from running. */
+  readonly noRule: ReadonlyArray<Condition>
   readonly defaults: ReadonlyArray<Condition>
   /** The session reads NULL in an array as a null. */
   readonly nulls: ReadonlyArray<Condition>
@@ -37,7 +39,8 @@ export const conditionsOf = (
 ): Conditions => {
   const { expressions, hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
   const table = system`${oid}::oid`
-  const sameTable = system`${quoteText(sql)}::regclass::oid = ${table}`
+  const named = system`${quoteText(sql)}::regclass::oid`
+  const sameTable = system`${named} = ${table}`
   const sameColumns = checksum(columnsSumSql, [oid], BigInt(versions.columns))
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
   const sameIndexes = expressions && usesIndexTexts
@@ -64,6 +67,10 @@ export const conditionsOf = (
     typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
+    noRule: [
+      ...seesMigrations,
+      system`NOT EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ${named} AND ev_type = '3' AND ev_enabled <> 'D')`
+    ],
     defaults: [...seesMigrations, equals(defaultsVersionSql(table), versions.defaults)],
     nulls: [readsArrayNullsSql],
     columns: [sameColumns]

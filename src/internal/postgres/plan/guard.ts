@@ -12,7 +12,7 @@ import { type Condition, merge } from "../sharing/checksum.ts"
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-export type Reliance = Exclude<keyof Conditions, "tag" | "types" | "typesAfterwards" | "width">
+export type Reliance = Exclude<keyof Conditions, "tag" | "noRule" | "types" | "typesAfterwards" | "width">
 
 /**
  * The guards of one transaction. For one table, a guard goes inside its statement, which can then be prepared. That
@@ -70,7 +70,7 @@ export class Guards {
 }
 
 /** SQL has no way to raise an error but a cast that fails. */
-const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
+export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
   conditions.length === 0
     ? undefined
     : system`(CASE WHEN ${merge(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`

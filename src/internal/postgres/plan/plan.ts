@@ -8,6 +8,7 @@ import type { Feature } from "../sharing/ways.ts"
 import { bodyOf, type SettingsMode } from "./body.ts"
 import { mayReturnRows } from "./executes.ts"
 import { groupCalls } from "./grouping.ts"
+import { failUnless } from "./guard.ts"
 import type { Style } from "./segments.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
 
@@ -17,6 +18,8 @@ export interface Plan {
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
   /** What a commit will have written, if that was asked for and is known before the server answers. */
   readonly predicted: Written | undefined
+  /** For `predicted` from a lone statement: a guard to run wherever its commit is recorded, out of any rule's reach. */
+  readonly premise: string | undefined
   /** Statements that must come before any other, the ledger's included. */
   readonly preamble: ReadonlyArray<Query>
   /** Statements for the end of a transaction block, if there is one. */
@@ -106,19 +109,15 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     if (limit !== undefined && (mustNotStall || steps.length > 1 || groups[0].binding === undefined)) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
-    // Keys that cannot be taken in order are taken by one process at a time. A lone call that may wait long, or has
-    // stages to come, does not keep the others out meanwhile.
-    if (style !== "plain" && (hasCompany || (!options.mustNotStall && stage === undefined))) {
-      steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
-    }
+    // Keys that cannot be taken in order are taken by one process at a time. A lone call must not fail for that wait.
+    if (hasCompany) steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
     // Once another server has committed, it is too late to refuse a row.
     if (distributed && stage === undefined) steps.push(silent(checkNow))
   }
   const filled = (count: number): Outcomes => ({ counts: new Array<number>(rowCount).fill(count), returned: [] })
   const isPredictable = steps.every((step) => step.isPredictable)
-  // A new rule can discard a statement with its guard. So the guard must be a statement of its own, as it is for several
-  // groups, or the ledger's claim must be inside that statement, and be discarded too.
-  const isProven = groups.length > 1 || steps.length === 1
+  // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
+  const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
   return {
     queries: steps.map(({ query }) => query),
     read: (results) => {
@@ -127,7 +126,8 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       steps.forEach(({ read }, i) => read?.(results[i], outcomes))
       return outcomes
     },
-    predicted: predicts && isPredictable && isProven ? filled(1) : undefined,
+    predicted: isPredicted ? filled(1) : undefined,
+    premise: isPredicted && steps.length === 1 ? failUnless(groups[0].binding!.conditions.noRule) : undefined,
     preamble,
     closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
     writes,

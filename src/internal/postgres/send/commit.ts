@@ -11,7 +11,7 @@ import type { Plan } from "../plan/plan.ts"
 
 /** An attempt's entry in the ledger. */
 export interface Claim {
-  readonly query: (firstParameter: number) => Query
+  readonly query: (firstParameter: number, guard?: string) => Query
   readonly committed: Effect.Effect<boolean, SqlError>
 }
 
@@ -62,7 +62,7 @@ export const commit = <E>(
     const [before, queries] = claim === undefined
       ? [plan.preamble, plan.queries]
       : isOneTrip && plan.queries.length === 1
-      ? [[], [withClaim(plan.queries[0], claim)]]
+      ? [[], [withClaim(plan, claim)]]
       : claimsFirst
       ? [[...plan.preamble, claim.query(1)], plan.queries]
       : [plan.preamble, [...plan.queries, claim.query(1)]]
@@ -104,10 +104,10 @@ export const commit = <E>(
   })
 
 /**
- * The driver prepares only a statement that travels alone, and a rule that discards the INSERT with its guard must
- * discard the claim too. The server checks a statement's rights before any of it runs, so no trigger's role can matter.
+ * The driver prepares only a statement that travels alone. A rule either discards the claim with the INSERT, or fails
+ * the premise. The server checks a statement's rights before any of it runs, so a role that a trigger sets cannot matter.
  */
-const withClaim = ({ params, sql }: Query, claim: Claim): Query => {
-  const query = claim.query(params.length + 1)
+const withClaim = ({ premise, queries: [{ params, sql }] }: Plan, claim: Claim): Query => {
+  const query = claim.query(params.length + 1, premise)
   return { sql: `WITH pg_batcher_claim AS (${query.sql}) ${sql}`, params: [...params, ...query.params] }
 }

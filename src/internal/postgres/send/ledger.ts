@@ -27,8 +27,8 @@ const ledgerTable: OwnTable = {
 }
 
 export interface Entry {
-  /** A statement for the attempt's transaction, with its parameters numbered from `first`. */
-  readonly claim: (first: number) => Query
+  /** A statement for the attempt's transaction, with its parameters numbered from `first`. It runs the guard too. */
+  readonly claim: (first: number, guard?: string) => Query
   /** Whether the attempt committed. If it has not, it never will. */
   readonly resolve: (session: Session) => Effect.Effect<boolean, SqlError>
   /** The attempt is known to have ended. */
@@ -96,7 +96,7 @@ export class Ledger {
     const params = [slot.writer, sequence]
     slot.atLarge++
     return {
-      claim: (first) => ({ sql: this.claimSql(first), params }),
+      claim: (first, guard) => ({ sql: this.claimSql(first, guard), params }),
       resolve: (session) =>
         Effect.map(session.query({ sql: this.fenceSql, params }), ({ rows }) => rows[0].committed === sequence),
       settle: () => void slot.atLarge--
@@ -109,9 +109,9 @@ export class Ledger {
   }
 
   /** Behind the fence, the NULL fails the transaction. */
-  private claimSql(first: number): string {
+  private claimSql(first: number, guard?: string): string {
     return this.upsertSql(
-      `$${first}, $${first + 1}, 0`,
+      `$${first}, $${first + 1}, ${guard === undefined ? 0 : `CASE WHEN ${guard} THEN 0 END`}`,
       `committed = ${system`CASE WHEN excluded.committed > GREATEST(l.committed, l.fenced) THEN excluded.committed END`}`
     )
   }

@@ -81,6 +81,7 @@ export const oneByOne = (
     queries: call.settings === undefined ? [] : [switchSettings(undefined, call.settings, false)],
     read: () => ({ counts: [], returned: [] }),
     predicted: undefined,
+    premise: undefined,
     preamble: [],
     closing: [],
     writes: call.atomic!.operations.length,
