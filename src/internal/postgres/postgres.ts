@@ -11,7 +11,7 @@ import type { Writer } from "../engine/model/writer.ts"
 import type { Settings } from "../service/options.ts"
 import type { Binding } from "./catalog/binding.ts"
 import { Catalog } from "./catalog/catalog.ts"
-import { dependenceOf, isBinding, keysOf } from "./catalog/dependence.ts"
+import { dependenceOf, keysOf, mayRunSideBySide } from "./catalog/dependence.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { databaseName, discard, poolSizeOf } from "./connection/pool.ts"
@@ -94,9 +94,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     },
     keyedDefinition: (subject) => {
       const profile = catalog.cached(subject)
-      // Flushes that cannot take their keys in order take turns at a lock on the table.
-      const isSorted = profile !== undefined && isBinding(profile) && profile.sortKeys !== undefined
-      return isSorted && !profile.footprint.reachesAnything ? profile : undefined
+      return profile !== undefined && mayRunSideBySide(profile) ? profile : undefined
     },
     goesAlone: (subject) => {
       const profile = catalog.cached(subject)

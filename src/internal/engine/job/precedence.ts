@@ -38,13 +38,14 @@ export const outOfTurn = (
   for (const call of [...backlog.earlierThan(last), ...earlierInLanes(slot, order, last.number)]) {
     strays.add(new Claim(false), call)
   }
+  const followsStray = (call: Call) => !strays.isEmpty && strays.blockerOf(call) !== undefined
   return part.filter((call) => {
     const { atomic, claim } = call
-    // A call with a claim of its own was found to depend on no other, as far as its stages were known.
-    if (atomic === undefined && claim !== undefined) return false
+    // A call with a claim of its own was found to depend on no other claim, as far as its stages were known.
+    if (atomic === undefined && claim !== undefined) return followsStray(call)
     if (atomic !== undefined && (hasOutgrownOrder(call) || (claim && atomic.operations.length > atomic.claimed))) {
       return true
     }
-    return claims.isOutOfTurn(call, claim ?? own) || (!strays.isEmpty && strays.blockerOf(call) !== undefined)
+    return claims.isOutOfTurn(call, claim ?? own) || followsStray(call)
   })
 }

@@ -73,7 +73,8 @@ export class Disjoint {
   /** If so, the call must go in the new flush. */
   admits(call: Call): boolean {
     const { keysOf } = this.writer
-    const keys = isUpsertOf(call, this.subject) ? keysOf(call) : undefined
+    // Calls with settings take several statements, which cannot take their keys in one order.
+    const keys = isUpsertOf(call, this.subject) && call.settings === undefined ? keysOf(call) : undefined
     if (keys === undefined) return false
     for (const key of keys) for (const flush of this.ahead) if (flush.mayHave(key, keysOf)) return false
     for (const key of keys) this.keys.texts.add(key)

@@ -21,6 +21,15 @@ const mayMeetByOtherKeys = (a: Binding, b: Binding): boolean => {
   return (a.upsert.assignments ?? b.upsert.assignments) !== undefined && arbiters(a).join() !== arbiters(b).join()
 }
 
+/**
+ * Whether two open transactions that upsert different keys are sure not to meet. Keys that cannot be sorted take turns at
+ * a lock on the table, code that reads a table may lock its rows, and SERIALIZABLE watches whole pages.
+ */
+export const mayRunSideBySide = (profile: Profile): boolean =>
+  isBinding(profile) && profile.sortKeys !== undefined && profile.allOrNoneCells.length === 0
+  && !profile.footprint.reachesAnything && profile.footprint.codeReads.size === 0
+  && !profile.relation.session.keepsSnapshot
+
 /** The parts of a unique key that can be compared here. */
 interface KeyForm {
   readonly prefix: string
