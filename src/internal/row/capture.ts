@@ -3,6 +3,7 @@ import * as Predicate from "effect/Predicate"
 import * as SchemaIssue from "effect/SchemaIssue"
 import { ValidationError } from "../../Errors.ts"
 import type { Layout } from "./layout.ts"
+import { listAsLongAs } from "./shortLived.ts"
 import type { Capture, Row, Value } from "./value.ts"
 
 const formatIssue = SchemaIssue.makeFormatterStandardSchemaV1()
@@ -11,7 +12,7 @@ const formatIssue = SchemaIssue.makeFormatterStandardSchemaV1()
 export const captureRow = (layout: Layout, row: unknown, index: number, capture: Capture): Row => {
   const { keys } = layout
   const encoded = encode(layout, row, index) as Record<string, unknown>
-  const cells = new Array<Value | undefined>(keys.length)
+  const cells = listAsLongAs<Value | undefined>(keys)
   let i = 0
   try {
     for (; i < keys.length; i++) {

@@ -6,6 +6,7 @@ import { BatcherError, ResultUnavailable, ValidationError } from "../../Errors.t
 import type { Finish, Operation } from "../engine/model/call.ts"
 import { captureRow, explain } from "../row/capture.ts"
 import { type Layout, layoutOf } from "../row/layout.ts"
+import { listOf } from "../row/shortLived.ts"
 import { captureValues, type Command, makeCommand } from "../row/statements.ts"
 import { Capture, type Row } from "../row/value.ts"
 import { finishCount, finishMany, finishOne } from "./results.ts"
@@ -29,7 +30,7 @@ const toTable = (layout: Layout, rows: ReadonlyArray<unknown>, finish: Finish): 
 export const insertOne = (table: unknown, row: unknown): Operation => {
   const subject = layoutOf(table)
   const capture = new Capture()
-  const rows = [captureRow(subject, row, 0, capture)]
+  const rows = listOf(captureRow(subject, row, 0, capture))
   return { subject, rows, bytes: capture.bytes, finish: subject.returning ? finishOne : finishCount }
 }
 

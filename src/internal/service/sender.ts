@@ -24,6 +24,7 @@ import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
 import type { CallersSettings } from "../row/localSettings.ts"
+import { listOf } from "../row/shortLived.ts"
 
 export const CurrentSettings = Context.Reference<CallersSettings | undefined>("effect-pg-batcher/CurrentSettings", {
   defaultValue: () => undefined
@@ -58,7 +59,7 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
   }
 
   const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
-    call.deferred.resumes = [resume]
+    call.deferred.resumes = listOf(resume)
     const instead = call.settings?.problem ?? bypass(call, fiber) ?? engine.offer(call)
     return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
   }
