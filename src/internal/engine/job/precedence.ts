@@ -33,7 +33,8 @@ export const outOfTurn = (
   for (const [call, route] of departures) {
     if (call.order !== Order.Free) strays.add(new Claim(route !== "alone" && route !== "untried"), call)
   }
-  const last = part[part.length - 1]
+  // Blocked calls are not kept in the order of their numbers.
+  const last = part.reduce((latest, call) => call.number > latest.number ? call : latest)
   const order = part.reduce<Order>((most, call) => call.order > most ? call.order : most, Order.Free)
   for (const call of [...backlog.earlierThan(last), ...earlierInLanes(slot, order, last.number)]) {
     strays.add(new Claim(false), call)

@@ -68,6 +68,7 @@ export const conditionsOf = (
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
     noRule: [
+      sameTable,
       ...seesMigrations,
       system`NOT EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ${named} AND ev_type = '3' AND ev_enabled <> 'D')`
     ],

@@ -27,7 +27,7 @@ const mayMeetByOtherKeys = (a: Binding, b: Binding): boolean => {
  */
 export const mayRunSideBySide = (profile: Profile): boolean =>
   isBinding(profile) && profile.sortKeys !== undefined && profile.allOrNoneCells.length === 0
-  && !profile.footprint.reachesAnything && profile.footprint.codeReads.size === 0
+  && !profile.footprint.reachesAnything && !profile.footprint.features.has("code that reads other tables")
   && !profile.relation.session.keepsSnapshot
 
 /** The parts of a unique key that can be compared here. */

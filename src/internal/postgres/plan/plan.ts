@@ -28,6 +28,8 @@ export interface Plan {
   readonly writes: number
   /** A wait for a lock ends after `lockMillis`. */
   readonly limitsLocks: boolean
+  /** It may wait for another process's flush, which the plain statement would not. */
+  readonly takesTurns: boolean
   /** It needs BEGIN and COMMIT, and its results in hand between them. */
   readonly needsBlock: boolean
   /** It changes the role or another setting. */
@@ -92,6 +94,10 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
 
   const writes = steps.filter(({ read }) => read !== undefined).length
   const distributed = has("a foreign table")
+  // Keys that cannot be taken in order are taken by one process at a time. A lone call that may wait long, or has stages
+  // to come, does not keep the others out meanwhile.
+  const mayTakeTurns = hasCompany || (limit !== undefined && !options.mustNotStall && stage === undefined)
+  const turns = ownsTransaction && mayTakeTurns ? unsortedTables(steps) : []
   const preamble: Array<Query> = []
   if (ownsTransaction) {
     if (locks.size > 0) {
@@ -106,11 +112,12 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       (hasCompany && (writes > 1 || stage !== undefined) && has("a key that is checked at the commit"))
       || (isMixed && footprints.some(({ runsAtCommit }) => runsAtCommit))
     ) preamble.push(checkNow)
-    if (limit !== undefined && (mustNotStall || steps.length > 1 || groups[0].binding === undefined)) {
+    if (limit !== undefined && (mustNotStall || steps.length + turns.length > 1 || groups[0].binding === undefined)) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
-    // Keys that cannot be taken in order are taken by one process at a time. A lone call must not fail for that wait.
-    if (hasCompany) steps.unshift(...unsortedTables(steps).map((oid) => silent(advisoryLock(oid))))
+    steps.unshift(...turns.map((oid) => silent(advisoryLock(oid))))
+    // The user's own timeout is for the locks that the call needs.
+    if (turns.length > 0 && !hasCompany) steps.unshift(silent(bare(`SELECT ${limitLocksSql(0)}`)))
     // Once another server has committed, it is too late to refuse a row.
     if (distributed && stage === undefined) steps.push(silent(checkNow))
   }
@@ -132,6 +139,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
     writes,
     limitsLocks: limit !== undefined,
+    takesTurns: turns.length > 0,
     needsBlock: distributed || preamble.length > 0 || stage !== undefined
       || [...profiles.keys()].some((subject) => subject._tag === "Statement" && mayReturnRows(subject.statement)),
     hasSettings,

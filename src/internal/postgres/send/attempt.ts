@@ -175,6 +175,8 @@ export class Attempts implements GeneralWay {
     if (isStale && (yield* lookups.anyChanged(askOn(session), profiles))) return style
     if (server?.code === "21000" && style === "arrays") return this.style = "rows"
     if (isAlone && style !== "plain" && operations.some((one) => mayBeOurs(error, one))) return "plain"
+    // Its `statement_timeout` may have run out while it waited for its turn.
+    if (isAlone && plan.takesTurns && server?.code === "57014") return "plain"
     return yield* diagnosis.ofRefusal(session, suspects, profiles, error, refused)
   }
 

@@ -86,6 +86,7 @@ export const oneByOne = (
     closing: [],
     writes: call.atomic!.operations.length,
     limitsLocks: false,
+    takesTurns: false,
     needsBlock: true,
     hasSettings: true,
     distributed: false
