@@ -105,7 +105,8 @@ export const commit = <E>(
 
 /**
  * The driver prepares only a statement that travels alone. A rule either discards the claim with the INSERT, or fails
- * the premise. The server checks a statement's rights before any of it runs, so a role that a trigger sets needs none on the ledger.
+ * the premise. The server checks a statement's rights before any of it runs, so a role that a trigger sets needs none
+ * on the ledger.
  */
 const withClaim = ({ premise, queries: [{ params, sql }] }: Plan, claim: Claim): Query => {
   const query = claim.query(params.length + 1, premise)
