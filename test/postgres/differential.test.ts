@@ -2,6 +2,8 @@
 import { expect, inject, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
+import { vi } from "vitest"
+import { sendExpress } from "../../src/internal/postgres/send/express.ts"
 import { range, together } from "../support/calls.ts"
 import { dbTest, looseTable, trigger, uniqueName } from "../support/database.ts"
 import { seeds } from "../support/random.ts"
@@ -10,12 +12,14 @@ import { makeScenario } from "../support/scenario/generate.ts"
 import { shrink } from "../support/scenario/shrink.ts"
 import { withDatabase } from "../support/scenario/stage.ts"
 
+vi.mock("../../src/internal/postgres/send/express.ts", { spy: true })
+
 const cases = seeds(40)
 const isReplay = process.env.PROPERTY_SEED !== undefined
 
-const runSeed = async (url, seed) => {
+const runSeed = async (url, seed, isSteady) => {
   const prefix = uniqueName()
-  const scenario = makeScenario(seed, prefix)
+  const scenario = makeScenario(seed, prefix, isSteady)
   const result = await compare(url, scenario).catch((error) => error)
   if (result instanceof Error) return { failure: `PROPERTY_SEED=${seed} could not be run`, detail: result.stack }
   const outcomes = result.expected.flatMap((step) => step.outcomes.flat())
@@ -28,16 +32,24 @@ const runSeed = async (url, seed) => {
   }
 }
 
+/** Fails at any difference. */
+const runAll = async (url, isSteady) => {
+  const runs = await Effect.runPromise(
+    Effect.forEach(cases, (seed) => Effect.promise(() => runSeed(url, seed, isSteady)), { concurrency: 2 })
+  )
+  const failed = runs.filter(({ failure }) => failure)
+  if (failed.length > 0) {
+    const hint = isReplay ? [] : ["Run one seed to see it cut down to what matters. The first in full:"]
+    expect.fail([...failed.map(({ failure }) => failure), ...hint, failed[0].detail].join("\n"))
+  }
+  return runs
+}
+
+const timeout = 60_000 + cases.length * 4000
+
 it("batching is invisible", () =>
   withDatabase(inject("databaseUrl"), async (url) => {
-    const runs = await Effect.runPromise(
-      Effect.forEach(cases, (seed) => Effect.promise(() => runSeed(url, seed)), { concurrency: 2 })
-    )
-    const failed = runs.filter(({ failure }) => failure)
-    if (failed.length > 0) {
-      const hint = isReplay ? [] : ["Run one seed to see it cut down to what matters. The first in full:"]
-      expect.fail([...failed.map(({ failure }) => failure), ...hint, failed[0].detail].join("\n"))
-    }
+    const runs = await runAll(url, false)
     if (isReplay) return
     const seen = [...new Set(runs.flatMap(({ outcomes }) => outcomes))]
     expect(seen).toEqual(
@@ -54,7 +66,17 @@ it("batching is invisible", () =>
         "defect: thrown"
       ])
     )
-  }), 60_000 + cases.length * 4000)
+  }), timeout)
+
+it("so is the short way, for flushes of like rows", () =>
+  withDatabase(inject("databaseUrl"), async (url) => {
+    vi.mocked(sendExpress).mockClear()
+    await runAll(url, true)
+    if (isReplay) return
+    const sizes = vi.mocked(sendExpress).mock.calls.map(([, , calls]) => calls.length)
+    expect(sizes.filter((size) => size === 1).length).toBeGreaterThan(10)
+    expect(sizes.filter((size) => size > 1).length).toBeGreaterThan(10)
+  }), timeout)
 
 const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]
 

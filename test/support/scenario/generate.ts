@@ -24,8 +24,8 @@ import { makeTypes, same } from "./types.ts"
  * - `batched(batcher, tableFor)`, the effect that makes the call;
  * - `write(tableFor)`, the same as a `Write`, if it can be part of an atomic call.
  */
-const callKinds = ({ hasAtomics, isTangled, pick }) =>
-  isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
+const callKinds = ({ hasAtomics, isSteady, isTangled, pick }) =>
+  isSteady ? [insertCall] : isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
     ...Array(8).fill(insertCall),
     ...Array(pick([0, 1, 3])).fill(executeCall),
     ...Array(pick([0, 0, 2])).fill(queryCall),
@@ -64,7 +64,7 @@ const makeSchema = (world) => {
     if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
     ddl.push(
-      ...range(pick([0, 1, 1, 1, 2, 2, 3])).flatMap(() =>
+      ...range(pick(world.isSteady ? [0, 0, 1] : [0, 1, 1, 1, 2, 2, 3])).flatMap(() =>
         oneOf(world, world.isTangled ? mildFeatures : features, table)
       )
     )
@@ -79,13 +79,13 @@ const makeSteps = (world, uses) => {
   const kinds = callKinds(world)
   const settings = world.hasSettings ? [undefined, ...makeCallSettings(world)] : [undefined]
   const calls = (count) => {
-    const some = chance(0.3) ? [pick(uses)] : uses
+    const some = world.isSteady ? [uses[0]] : chance(0.3) ? [pick(uses)] : uses
     return range(count).map((i) => ({
       ...pick(kinds)(world, pick(some), false, { uses: some, isLast: i === count - 1 }),
       settings: pick(settings)
     }))
   }
-  return range(4 + int(4)).map((i) => {
+  return range(4 + int(4) + (world.isSteady ? 6 : 0)).map((i) => {
     if (chance(i > 0 ? 0.12 : schemas.twin ? 0.7 : 0.25)) {
       return { local: localSettings(world), migration: [], calls: calls(1 + int(3)) }
     }
@@ -95,22 +95,27 @@ const makeSteps = (world, uses) => {
       : i > 0 && chance(0.5)
       ? oneOf(world, migrations)
       : []
-    return { migration, duringMigration, calls: calls(pick([1, 2, 3, 4, 6, 8, 12])) }
+    // A template is prepared, and so reads its values before it waits for a type's migration, as the guarantees say.
+    const isWaitedFor = duringMigration && !(world.isSteady && /ALTER (TYPE|DOMAIN)/.test(migration.join()))
+    return { migration, duringMigration: isWaitedFor, calls: calls(pick([1, 2, 3, 4, 6, 8, 12])) }
   })
 }
 
-/** The names of its schemas and its role start with `prefix`. The twin schema gets the same DDL as the main one. */
-export const makeScenario = (seed, prefix) => {
+/**
+ * The names of its schemas and its role start with `prefix`. The twin schema gets the same DDL as the main one. If it
+ * `isSteady`, all its calls write like rows to one table, so that later flushes are sent from templates.
+ */
+export const makeScenario = (seed, prefix, isSteady = false) => {
   const random = seeded(seed)
   const { chance, int, pick } = random
   const [main, twin, hidden, ledger] = ["main", "twin", "hidden", "ledger"].map((name) => `${prefix}_${name}`)
   const schemas = { main, hidden, ledger, ...chance(0.3) && { twin } }
   const role = chance(0.5) ? `${prefix}_role` : undefined
-  const isTangled = chance(0.15)
+  const isTangled = !isSteady && chance(0.15)
   const options = {
     maxRows: isTangled ? 2000 : pick([2, 5, 2000, 2000, 2000]),
     concurrency: isTangled ? 1 : pick([1, 2]),
-    exactlyOnce: chance(0.2) && { schema: ledger }
+    exactlyOnce: !isSteady && chance(0.2) && { schema: ledger }
   }
   let counted = 0
   const world = {
@@ -120,8 +125,9 @@ export const makeScenario = (seed, prefix) => {
     options,
     /** Atomic calls of inserts alone, on tables so plain that only their keys decide whether stages may interleave. */
     isTangled,
-    hasSettings: chance(0.45),
-    hasAtomics: chance(0.45),
+    isSteady,
+    hasSettings: !isSteady && chance(0.45),
+    hasAtomics: !isSteady && chance(0.45),
     types: makeTypes(schemas),
     tables: [],
     /** How often a value is chosen to be refused. A refusal splits the flush, so some scenarios have few. */

@@ -8,12 +8,12 @@ import { columnOf, usableNow } from "./tables.ts"
 import { same } from "./types.ts"
 
 const makeCell = (
-  { chance, faults, int, isTangled, pick },
+  { chance, faults, int, isSteady, isTangled, pick },
   { onConflict, spellsKey, table },
   { name, omitted = 0.15, parent, type }
 ) => {
   const isKey = table.key?.includes(name)
-  if (!(spellsKey && (isKey || name === "n")) && chance(omitted)) return undefined
+  if (!(spellsKey && (isKey || name === "n")) && (isSteady ? omitted > 0.5 : chance(omitted))) return undefined
   if (name === "id" && !chance(isKey && onConflict ? 0.6 : faults)) return same(table.nextId++)[0]
   if (parent) {
     // Now and then a parent that is yet to come.
