@@ -26,4 +26,7 @@ export const exitsOf = (calls) => Effect.flatMap(Effect.forEach(calls, start), F
 
 export const together = (calls) => Effect.map(exitsOf(calls), (exits) => exits.map(told))
 
+/** Polls on the live clock. */
+export const untilStats = (batcher, test) => Effect.repeat(Effect.delay(batcher.stats, 5), { until: test })
+
 export const range = (length: number) => Array.from({ length }, (_, i) => i)

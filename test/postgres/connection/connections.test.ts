@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Logger, Option, Redacted, Schedule, Tracer } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { inspect } from "node:util"
-import { exitsOf, outcome, range, start, together, told } from "../../support/calls.ts"
+import { exitsOf, outcome, range, start, together, told, untilStats } from "../../support/calls.ts"
 import { looseTable, ownServer, trigger, uniqueName, until, withClient } from "../../support/database.ts"
 import { startProxy } from "../../support/proxy.ts"
 
@@ -204,7 +204,7 @@ own.test("callers ride out a restart on the defaults, in order and unsplit", fun
   yield* Effect.promise(() => own.server.stop("fast"))
   yield* Effect.sleep(50)
   const receipts = yield* Effect.forEach(range(20), (i) => batcher.submit(table, [{ s: `${i}` }]))
-  yield* Effect.repeat(Effect.delay(batcher.stats, 10), { until: ({ retries }) => retries > 2 })
+  yield* untilStats(batcher, ({ retries }) => retries > 2)
   yield* Effect.promise(own.server.start)
   expect(yield* Effect.forEach(receipts, (receipt) => receipt.await)).toEqual(range(20).map(() => 1))
   expect(yield* db.select("SELECT s::int FROM t ORDER BY id")).toEqual(range(20))

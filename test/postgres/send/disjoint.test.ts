@@ -2,7 +2,7 @@
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Latch, Schedule, Schema } from "effect"
 import { Batcher, Table } from "effect-pg-batcher"
-import { outcome, range, settle, start, together } from "../../support/calls.ts"
+import { outcome, range, settle, start, together, untilStats } from "../../support/calls.ts"
 import { holding, ownServer, trigger, until, withClient } from "../../support/database.ts"
 import { startProxy } from "../../support/proxy.ts"
 import { seeded, seeds } from "../../support/random.ts"
@@ -41,8 +41,6 @@ const withHeldFlush = Effect.fnUntraced(function*(db, { client, ddl = [], table 
   yield* isHeld.await
   return { batcher, upsert, release: Effect.andThen(mayRetry.open, Fiber.join(held)) }
 })
-
-const untilStats = (batcher, test) => Effect.repeat(Effect.delay(batcher.stats, 5), { until: test })
 
 own.test("upserts of other keys commit while an earlier flush is held up", function*(db) {
   const { release, upsert } = yield* withHeldFlush(db)

@@ -2,7 +2,7 @@
 import { expect } from "@effect/vitest"
 import { Deferred, Effect, Fiber, Schema } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
-import { outcome, range, start, together, told } from "../../support/calls.ts"
+import { outcome, range, start, together, told, untilStats } from "../../support/calls.ts"
 import { dbTest, holding, looseTable, trigger, uniqueName, until } from "../../support/database.ts"
 
 const create = [
@@ -451,7 +451,8 @@ dbTest("a later stage follows every stage of an earlier call that is back in the
       return Write.insert(marks, {})
     }))
   )
-  yield* Effect.all([Deferred.await(isOutgrown), Effect.sleep(100), Fiber.interrupt(other)])
+  yield* Effect.all([Deferred.await(isOutgrown), Fiber.interrupt(other)])
+  yield* untilStats(b, ({ inFlight, queued }) => inFlight + queued === 1)
   const second = yield* gated(2, Write.insert(kv, { k: 1, v: "second" }))
   yield* two.reached
   yield* Effect.all([one.open, Effect.sleep(20), two.open])

@@ -68,8 +68,10 @@ export class Job implements Steps {
     this.turnMillis = turnMillis
   }
 
+  /** An interrupted call is never handed on: it might wait long, and hold up others, for nothing. */
   get isDone(): boolean {
-    return this.worklist.search.done
+    const { departures, search } = this.worklist
+    return search.done && !departures.some(([call]) => call.isUnwanted)
   }
 
   get isAtLoneAtomic(): boolean {
@@ -80,6 +82,7 @@ export class Job implements Steps {
   step(): Step {
     const { claims, histories, limits, mustNotStall, now, settlement, telemetry } = this.context
     this.attempt = undefined
+    if (this.worklist.search.done) return settlement.withdrawn(this.worklist.removeDeparted(isUnwanted))
     if (this.failures.culprits >= maxCulprits) {
       this.failures.culprits = -Infinity
       this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order < Order.Keyed)), "untried")
@@ -302,7 +305,7 @@ export class Job implements Steps {
   }
 
   private takeAll(): ReadonlyArray<Call> {
-    return [...this.worklist.remove(() => true), ...this.worklist.departures.splice(0).map(([call]) => call)]
+    return [...this.worklist.remove(() => true), ...this.worklist.removeDeparted(() => true)]
   }
 }
 

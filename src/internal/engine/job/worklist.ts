@@ -65,6 +65,16 @@ export class Worklist {
     return removed
   }
 
+  /** Takes out the calls that were to leave, and match. */
+  removeDeparted(matches: (call: Call) => boolean): ReadonlyArray<Call> {
+    const removed: Array<Call> = []
+    for (const departure of this.departures.splice(0)) {
+      if (matches(departure[0])) removed.push(departure[0])
+      else this.departures.push(departure)
+    }
+    return removed
+  }
+
   /** Sends calls elsewhere, and with them any later call that has to wait for one of them. */
   sendAway(calls: ReadonlySet<Call>, route: Departure[1]): void {
     const followers = this.followersOf(calls, route === "blocked")
