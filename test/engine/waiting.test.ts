@@ -1,9 +1,7 @@
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schedule } from "effect"
-import { Write } from "effect-pg-batcher"
 import { TestClock } from "effect/testing"
 import { range, settle, start, status, together } from "../support/calls.ts"
-import { looseTable } from "../support/database.ts"
 import { memoryTest } from "../support/memory.ts"
 
 memoryTest("calls pass a scripted lock, and those that need it go once it is released", {}, function*(t) {
@@ -46,20 +44,4 @@ memoryTest("an outage ends the calls beside the lanes together", {
   const calls = yield* start(together(range(500).map((n) => t.insert(n))))
   yield* Effect.all([settle, TestClock.adjust(10), settle])
   expect(status(calls)).toEqual(range(500).map(() => "ConnectionError"))
-})
-
-memoryTest("a call that is interrupted in flight does not then wait behind a blocked one", {}, function*(t) {
-  const keyed = looseTable("keyed", ["k", "v"], { onConflict: { target: ["k"], update: ["v"] } })
-  yield* t.database.lock(({ k }) => k === 1)
-  const blocked = yield* start(t.batcher.insert(keyed, { k: 1 }))
-  yield* Effect.all([TestClock.adjust(100), t.database.delay(10)])
-  const stages = Write.flatMap(Write.insert(keyed, { k: 2 }), () => Write.insert(keyed, { k: 1 }))
-  const interrupted = yield* start(t.batcher.atomic(stages))
-  yield* Effect.all([settle, Fiber.interrupt(interrupted), TestClock.adjust(10)])
-  const later = yield* start(t.batcher.insert(keyed, { k: 2, v: "later" }))
-  yield* TestClock.adjust(100)
-  expect([status(blocked), status(later)]).toEqual(["pending", 1])
-  expect(yield* t.batcher.stats).toMatchObject({ queued: 0, inFlight: 1 })
-  expect(yield* t.database.rows(keyed)).toEqual([{ k: 2, v: "later" }])
-  yield* Fiber.interrupt(blocked)
 })

@@ -53,7 +53,10 @@ export const makeEngine = Effect.fnUntraced(function*(
     }
   }
   const telemetry = new Telemetry(context, now, spansIn(context, clock, writer.name))
-  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, now, telemetry, complete)
+  const dispatchSoon = (): void => {
+    if (!scheduler.isAboutToDispatch) wake.openUnsafe()
+  }
+  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, now, telemetry, complete, dispatchSoon)
   // With one lane, every call keeps its place.
   const ordered: Writer = limits.concurrency === 1 ? { ...writer, relate: () => "any" } : writer
   const [claims, histories] = [new Claims(ordered), new Histories()]
@@ -118,7 +121,7 @@ export const makeEngine = Effect.fnUntraced(function*(
     }
     backlog.add(call)
     if (call.sinkPart !== undefined) endLinger("sink")
-    else if (!scheduler.isAboutToDispatch) wake.openUnsafe()
+    else dispatchSoon()
     return undefined
   }
 
@@ -127,7 +130,10 @@ export const makeEngine = Effect.fnUntraced(function*(
       settlement.withdrawn([call])
       return void wake.openUnsafe()
     }
-    if (call.state === "inFlight") call.isUnwanted = true
+    if (call.state === "inFlight") {
+      call.isUnwanted = true
+      return scheduler.noticeInterruption()
+    }
     if (call.state !== "waiting" && call.state !== "queued") return
     telemetry.rows("withdrawn", call)
     backlog.withdraw(call)

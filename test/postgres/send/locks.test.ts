@@ -351,3 +351,14 @@ dbTest("a call does not pass a held one that a migration has tied to it", functi
   yield* Fiber.joinAll([blocked, held, later])
   expect(yield* db.select("SELECT n FROM b")).toEqual([1])
 })
+
+dbTest("a call that gets a failed call's room passes the rest of that flush, which waits for a table", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make({ capacity: 2, tables: [counters, other] })
+  const lock = yield* holding(db, "LOCK t")
+  const missing = looseTable("missing", ["k"], { onConflict: { ignore: true } })
+  const blocked = [yield* start(batcher.insert(missing, { k: 1 })), yield* start(batcher.insert(counters, { k: 1 }))]
+  expect(yield* batcher.insert(other, { k: 1 })).toBe(1)
+  expect(status(blocked[1])).toBe("pending")
+  yield* Effect.all([lock.release, Fiber.awaitAll(blocked)])
+})

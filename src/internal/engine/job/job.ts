@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Latch from "effect/Latch"
 import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../../Errors.ts"
 import { type Call, type Claim, Order, type Subject, type Written } from "../model/call.ts"
@@ -47,6 +48,8 @@ export class Job implements Steps {
   readonly worklist: Worklist
   /** Set while it has stalled and later calls may pass it. */
   claim: Claim | undefined
+  /** To be opened when any call in flight becomes unwanted. Only a job that has paused has one. */
+  interrupted: Latch.Latch | undefined
   /** The latest attempt, which is at `worklist.part`. */
   private attempt: Attempt | undefined
   private attemptedAt = 0
@@ -151,7 +154,7 @@ export class Job implements Steps {
         )
         return
       case "Unavailable":
-        return Effect.map(this.waitToRetry(part, outcome.error), (again) => {
+        return Effect.map(this.pause(part, outcome.error), (again) => {
           if (again) return
           // To lose one connection says nothing of the others.
           const others = this.attempt!.started ? [] : takeSideCalls()
@@ -251,7 +254,7 @@ export class Job implements Steps {
 
   private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Of<"Contended" | "Slow">): Effect.Effect<void> {
     const isSuspect = ++this.failures[_tag] >= failuresBeforeSplit[_tag] && part.length > 1
-    return Effect.map(isSuspect ? Effect.succeed(false) : this.waitToRetry(part, error), (again) => {
+    return Effect.map(isSuspect ? Effect.succeed(false) : this.pause(part, error), (again) => {
       if (again) return
       if (part.length === 1) this.retries!.renew()
       this.splitOrFail(part, Cause.fail(error))
@@ -280,6 +283,26 @@ export class Job implements Steps {
       this.giveUpOnPart(error)
       yield* Effect.annotateLogs(Effect.logWarning("pg-batcher: no answer came to a commit"), "error", kindOf(error))
     })
+  }
+
+  /** `waitToRetry` for calls that are not in doubt, so that those that are interrupted meanwhile can leave at once. */
+  private pause(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<boolean> {
+    const { worklist } = this
+    const { search } = worklist
+    const interrupted = this.interrupted = Latch.makeUnsafe(true)
+    const withdrawAll = Effect.repeat(
+      Effect.map(interrupted.await, () => {
+        interrupted.closeUnsafe()
+        this.context.settlement.withdrawn(worklist.remove(isUnwanted))
+        return worklist.search.done
+      }),
+      { until: (isEmpty) => isEmpty }
+    )
+    // Once a call has left, the verdict on `part` no longer applies.
+    return Effect.map(
+      Effect.raceFirst(this.waitToRetry(part, error), withdrawAll),
+      (again) => again || worklist.search !== search
+    )
   }
 
   private waitToRetry(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<boolean> {

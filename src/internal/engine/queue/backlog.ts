@@ -43,8 +43,18 @@ export class Backlog {
   private acceptedAt = 0
   private readonly complete: Complete
   private readonly telemetry: Telemetry
+  /** Calls have entered the queue, though no caller has just made them. */
+  private readonly onRefill: () => void
 
-  constructor(queue: Queue.Queue<Call>, limits: Limits, now: Stopwatch, telemetry: Telemetry, complete: Complete) {
+  constructor(
+    queue: Queue.Queue<Call>,
+    limits: Limits,
+    now: Stopwatch,
+    telemetry: Telemetry,
+    complete: Complete,
+    onRefill: () => void
+  ) {
+    this.onRefill = onRefill
     this.telemetry = telemetry
     this.complete = complete
     this.queue = queue
@@ -103,6 +113,7 @@ export class Backlog {
       this.returned.push(call)
     }
     this.returned.sort((a, b) => b.number - a.number)
+    this.onRefill()
   }
 
   /** Forgets a call that no flush has taken yet. */
@@ -165,6 +176,7 @@ export class Backlog {
       this.accept(call)
       admitted.push(call)
     }
+    if (admitted.length > 0) this.onRefill()
     return admitted
   }
 

@@ -107,6 +107,10 @@ export class Scheduler {
     for (const slot of this.slots) slot?.loop.stop()
   }
 
+  noticeInterruption(): void {
+    for (const slot of this.slots) slot?.job.interrupted?.openUnsafe()
+  }
+
   get isIdle(): boolean {
     return this.running === 0
   }
