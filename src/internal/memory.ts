@@ -105,6 +105,9 @@ export const makeMemoryDatabase = (
     return refusal && (refusal[1] ?? checkViolation())
   }
 
+  const isLocked = (entry: Attempt["calls"][number]): boolean =>
+    [...locks].some(({ matches }) => anyRow(entry, matches))
+
   const needing = (calls: ReadonlyArray<Call>, matches: Matches): ReadonlySet<Call> =>
     new Set(calls.filter((call) => operationsIn(call).some((operation) => anyRow(describe(operation), matches))))
 
@@ -127,7 +130,7 @@ export const makeMemoryDatabase = (
   }
 
   /** Runs the calls whole, one after another, and stores their rows if all pass. */
-  const transact = (calls: ReadonlyArray<Call>, record: Recorded): Written | NotWritten => {
+  const transact = (calls: ReadonlyArray<Call>, record: Recorded, isInTurn: () => boolean): Written | NotWritten => {
     const added: typeof stored = new Map()
     const sent: Array<Attempt["calls"][number]> = record.calls = []
     const rounds = new Rounds(calls, limits)
@@ -136,10 +139,8 @@ export const makeMemoryDatabase = (
       const entries = operations.map(describe)
       const isLater = sent.length > 0
       for (const entry of entries) sent.push(entry)
-      // The next attempt knows of this stage, and so meets the lock before it starts.
-      if (isLater && [...locks].some(({ matches }) => entries.some((entry) => anyRow(entry, matches)))) {
-        return { _tag: "Regroup", alone: new Set() }
-      }
+      // The next attempt knows of this stage, and so meets the lock, or the earlier call, before it starts.
+      if (isLater && (entries.some(isLocked) || !isInTurn())) return { _tag: "Regroup", alone: new Set() }
       const refusal = refusalOf(entries)
       if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
       rounds.take(round, respondTo(operations, entries, added))
@@ -178,7 +179,7 @@ export const makeMemoryDatabase = (
     attempt.resolve = hasLedger ? Effect.sync(() => written) : undefined
     if (!Duration.isZero(latency)) yield* Effect.sleep(latency)
 
-    const result = fault === undefined || fault === "answerLost" ? transact(calls, record) : undefined
+    const result = fault === undefined || fault === "answerLost" ? transact(calls, record, attempt.isInTurn) : undefined
     record.outcome = result !== undefined && "_tag" in result ? "refused" : fault ?? "committed"
     if (fault === "silence") return yield* Effect.never
     if (fault === "requestLost") return lost()

@@ -43,6 +43,7 @@ const simulate = Effect.fnUntraced(function*(seed) {
   yield* t.database.refuse(({ n }) => isBad(n))
 
   const atomicShare = pick([0, 0.3, 0.9])
+  const [keyedShare, keyCount] = [pick([0.4, 0.9]), pick([1, 4, 12])]
   const calls = []
   let next = 0
   let closing
@@ -55,10 +56,11 @@ const simulate = Effect.fnUntraced(function*(seed) {
     const action = int(100)
     if (action < 55) {
       const call = { ns: range(1 + int(4)).map(() => next++), submitted: chance(0.3), ends: 0 }
-      if (!call.submitted && chance(0.4)) call.key = int(4)
+      // Calls of several keys form chains, in which the last depends on the first only through the others.
+      if (!call.submitted && chance(keyedShare)) call.keys = call.ns.map(() => int(keyCount))
       call.isAtomic = !call.submitted && chance(atomicShare)
-      const table = call.key === undefined ? Items : Keyed
-      const rows = call.ns.map((n) => call.key === undefined ? { n } : { n, k: call.key })
+      const table = call.keys ? Keyed : Items
+      const rows = call.ns.map((n, i) => call.keys ? { n, k: call.keys[i] } : { n })
       const effect = Batcher.withSettings(
         call.submitted
           ? Effect.flatMap(t.batcher.submit(table, rows), (r) => r.await)
@@ -101,6 +103,10 @@ const simulate = Effect.fnUntraced(function*(seed) {
   return { calls, options, cutShort, sent, stored: yield* ns, stats: yield* t.batcher.stats }
 })
 
+/** A blocked atomic call is sure of its place only for its first stage, since it may not have reached the others. */
+const sharesKey = (call, later) =>
+  call.keys?.slice(0, call.isAtomic ? 1 : undefined).some((key) => later.keys.includes(key))
+
 const audit = ({ calls, cutShort, options, sent, stats, stored }) => {
   const settingsOf = new Map(calls.flatMap(({ ns }) => ns.map((n) => [n, tenantOf(ns[0])])))
   expect(sent.map(({ settings }) => settings)).toEqual(sent.map(({ rows }) => settingsOf.get(rows[0].n)))
@@ -126,8 +132,8 @@ const audit = ({ calls, cutShort, options, sent, stats, stored }) => {
   const placeOf = ({ ns }) => stored.indexOf(ns[0])
   const passings = calls.flatMap((call, i) => {
     const mustFollow = (later) =>
-      (later.key === undefined) === (call.key === undefined)
-      && (call.submitted || options.concurrency === 1 || (call.key !== undefined && later.key === call.key))
+      !later.keys === !call.keys
+      && (call.submitted || options.concurrency === 1 || sharesKey(call, later))
     const passers = calls.slice(i + 1).filter((later) =>
       mustFollow(later) && placeOf(later) >= 0 && placeOf(later) < placeOf(call)
     )
