@@ -69,6 +69,26 @@ for (const fault of ["deadlock", "outage"]) {
   })
 }
 
+memoryTest("it leaves its neighbour the whole schedule, having spent it", {
+  retry: Schedule.max([Schedule.spaced(100), Schedule.recurs(2)])
+}, function*(t) {
+  yield* t.database.failNext("deadlock", 4)
+  const [call, neighbour] = [yield* start(t.insert(1)), yield* start(t.insert(2))]
+  yield* Effect.all([settle, TestClock.adjust(150), Fiber.interrupt(call), TestClock.adjust(1000)])
+  expect([status(neighbour), yield* t.stored]).toEqual([1, [2]])
+})
+
+memoryTest("once it fails alone, the next call does not sit out its delay", {
+  retry: Schedule.spaced(10_000)
+}, function*(t) {
+  yield* t.database.failNext("deadlock", 9)
+  const [call, next] = [yield* start(t.insert(1)), yield* start(t.insert(2))]
+  yield* Effect.all([settle, TestClock.adjust(70_001)])
+  expect((yield* t.database.attempts).at(-1).calls).toMatchObject([{ rows: [{ n: 1 }] }])
+  yield* Effect.all([Fiber.interrupt(call), TestClock.adjust(1)])
+  expect(status(next)).toBe(1)
+})
+
 memoryTest("a call that was waiting for its room gets a free lane at once", {
   retry: Schedule.spaced(10_000),
   capacity: 2

@@ -55,6 +55,8 @@ export class Job implements Steps {
   private attemptedAt = 0
   private screens: boolean
   private retries: Retries | undefined
+  /** The calls on which `retries` was last spent, if one of them may have been the cause. */
+  private contenders: ReadonlyArray<Call> | undefined
   private readonly failures = { Contended: 0, Slow: 0, culprits: 0 }
   private readonly write: MakeAttempt
   private readonly context: JobContext
@@ -92,7 +94,7 @@ export class Job implements Steps {
       return
     }
     const part = this.screens ? this.worklist.remaining : this.worklist.part
-    if (part.some(isUnwanted)) return settlement.withdrawn(this.worklist.remove(isUnwanted))
+    if (part.some(isUnwanted)) return this.withdrawUnwanted()
     this.attemptedAt = now()
     const expectsLock = histories.size > 0
       && part.some(({ subject }) =>
@@ -118,6 +120,11 @@ export class Job implements Steps {
       telemetry.statements(part, attempt.statements)
       return this.respond(part, outcomeOf(exit, part, attempt, limits.flushTimeout))
     })
+  }
+
+  private withdrawUnwanted(): void {
+    if (this.contenders?.some(isUnwanted)) this.retries = this.contenders = undefined
+    this.context.settlement.withdrawn(this.worklist.remove(isUnwanted))
   }
 
   private outOfTurn(part: ReadonlyArray<Call>): ReadonlyArray<Call> {
@@ -181,7 +188,7 @@ export class Job implements Steps {
 
   private commit(part: ReadonlyArray<Call>, written: Written): void {
     this.attempt!.inDoubt = false
-    this.retries = undefined
+    this.retries = this.contenders = undefined
     this.worklist.pass()
     if (this.isDone) this.context.aboutToEnd(this.slot)
     this.context.settlement.committed(part, written)
@@ -253,6 +260,7 @@ export class Job implements Steps {
   }
 
   private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Of<"Contended" | "Slow">): Effect.Effect<void> {
+    this.contenders = part
     const isSuspect = ++this.failures[_tag] >= failuresBeforeSplit[_tag] && part.length > 1
     return Effect.map(isSuspect ? Effect.succeed(false) : this.pause(part, error), (again) => {
       if (again) return
@@ -287,22 +295,18 @@ export class Job implements Steps {
 
   /** `waitToRetry` for calls that are not in doubt, so that those that are interrupted meanwhile can leave at once. */
   private pause(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<boolean> {
-    const { worklist } = this
-    const { search } = worklist
+    const { search } = this.worklist
     const interrupted = this.interrupted = Latch.makeUnsafe(true)
-    const withdrawAll = Effect.repeat(
-      Effect.map(interrupted.await, () => {
-        interrupted.closeUnsafe()
-        this.context.settlement.withdrawn(worklist.remove(isUnwanted))
-        return worklist.search.done
-      }),
-      { until: (isEmpty) => isEmpty }
-    )
-    // Once a call has left, the verdict on `part` no longer applies.
-    return Effect.map(
-      Effect.raceFirst(this.waitToRetry(part, error), withdrawAll),
-      (again) => again || worklist.search !== search
-    )
+    const withdrawOnce = Effect.map(interrupted.await, () => {
+      interrupted.closeUnsafe()
+      this.withdrawUnwanted()
+      return part.every(isUnwanted)
+    })
+    return Effect.raceFirst(this.waitToRetry(part, error), Effect.repeat(withdrawOnce, { until: (allLeft) => allLeft }))
+      .pipe(
+        // Once a call has left, the verdict on `part` no longer applies.
+        Effect.map((again) => again || this.worklist.search !== search)
+      )
   }
 
   private waitToRetry(part: ReadonlyArray<Call>, error: SqlError): Effect.Effect<boolean> {
