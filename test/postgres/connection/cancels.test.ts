@@ -45,8 +45,8 @@ own.test("without the ledger, a cancel during COMMIT is unknown, and never retri
 }, slowCommits)
 
 const slowRows = {
-  "a trigger": trigger("BEFORE INSERT", "t", "PERFORM pg_sleep(0.02)"),
-  "a check": ["ALTER TABLE t ADD CHECK (pg_sleep(0.02) IS NOT NULL)"]
+  "a trigger": trigger("BEFORE INSERT", "t", "PERFORM pg_sleep(0.035)"),
+  "a check": ["ALTER TABLE t ADD CHECK (pg_sleep(0.035) IS NOT NULL)"]
 }
 
 for (const limit of ["statement_timeout", "transaction_timeout"]) {
@@ -55,7 +55,7 @@ for (const limit of ["statement_timeout", "transaction_timeout"]) {
       own.test(`${limit} splits a flush that is slow in ${name}; exactlyOnce ${exactlyOnce}`, function*(db) {
         if ((yield* db.select(`SELECT 1 FROM pg_settings WHERE name = '${limit}'`)).length === 0) return
         yield* db.run("CREATE TABLE t (n int)", ...slow)
-        const sql = yield* db.open({ startupOptions: `-c ${limit}=400` })
+        const sql = yield* db.open({ startupOptions: `-c ${limit}=1200` })
         const batcher = yield* Batcher.make({ exactlyOnce }).pipe(withClient(sql))
         expect(yield* together(range(40).map((n) => batcher.insert(table, { n })))).toEqual(
           range(40).map((n) => ({ n }))
