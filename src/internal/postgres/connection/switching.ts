@@ -82,5 +82,5 @@ export const lendingSettings = (session: Session, settings: Settings): Session =
   return through(session, (queries) =>
     session.isOneTrip([enter, ...queries])
       ? Effect.map(session.all([enter, ...queries, leave]), (results) => results.slice(1, -1))
-      : Effect.uninterruptible(holdingSettings(session, settings, session.all(queries))))
+      : holdingSettings(session, settings, session.all(queries)))
 }

@@ -12,7 +12,7 @@ import { checkpointsOf } from "../plan/executes.ts"
 import { staleMarker } from "../plan/guard.ts"
 import type { Style } from "../plan/segments.ts"
 import { mayBeOurs, mayBeStale } from "./blame.ts"
-import { commit, type Sequel } from "./commit.ts"
+import { abandoned, commit, type Sequel } from "./commit.ts"
 import type { Database } from "./database.ts"
 import { expressFor, type GeneralWay, type Refused, sendExpress } from "./express.ts"
 import { type Ask, isAlone, orFinal } from "./lookups.ts"
@@ -196,13 +196,18 @@ export class Attempts implements GeneralWay {
       claim: entry && { query: entry.claim, committed: withSession(entry.resolve) },
       claimsFirst: entry !== undefined
         && (plan.hasSettings || sequel !== undefined || [...profiles.values()].some(isAlone)),
-      checkpoints: checkpointsOf(calls)
+      checkpoints: checkpointsOf(calls),
+      isAbandoned: () => calls.some(({ isUnwanted, sinkPart }) => isUnwanted && sinkPart?.checkpoint !== undefined)
     }, attempt)
     const result =
       yield* (sequel === undefined ? committing : Effect.tapError(committing, () => Effect.sync(() => entry?.settle())))
     if (Result.isSuccess(result)) {
       entry?.settle()
       return [{ _tag: "Committed", written: result.success }]
+    }
+    if (result.failure === abandoned) {
+      entry?.settle()
+      return [{ _tag: "Regroup", alone: new Set() }]
     }
     const { error, inCheckpoint } = result.failure
     const outcome = classify(error, calls)

@@ -28,7 +28,13 @@ export interface Transaction<E> {
   /** The plan may change the role or another setting, under which a claim that is a statement of its own must not run. */
   readonly claimsFirst: boolean
   readonly checkpoints: ReadonlyArray<Query>
+  /** Asked once the checkpoints hold their locks. Until then, a stream that was interrupted may have been resumed. */
+  readonly isAbandoned: () => boolean
 }
+
+/** It was rolled back, as `isAbandoned` asked. */
+export const abandoned = Symbol("abandoned")
+type Ending = Result.Result<Written, Failure | typeof abandoned>
 
 /** `attempt.inDoubt` says whether it may have committed all the same. */
 export interface Failure {
@@ -44,9 +50,9 @@ export interface Failure {
  */
 export const commit = <E>(
   session: Session,
-  { checkpoints, claim, claimsFirst, plan, sequel }: Transaction<E>,
+  { checkpoints, claim, claimsFirst, isAbandoned, plan, sequel }: Transaction<E>,
   attempt: Attempt
-): Effect.Effect<Result.Result<Written, Failure>, E> =>
+): Effect.Effect<Ending, E> =>
   Effect.suspend(() => {
     attempt.started = true
     let inCheckpoint = false
@@ -69,7 +75,7 @@ export const commit = <E>(
     const all = before.length === 0 ? queries : [...before, ...queries]
     const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
     if (isOneTrip) aboutToCommit(plan.predicted)
-    const sent: Effect.Effect<Written, SqlError | E> = isOneTrip
+    const sent: Effect.Effect<Written, SqlError | E | typeof abandoned> = isOneTrip
       ? Effect.map(session.all(all), read)
       : inBlock(
         session,
@@ -77,16 +83,18 @@ export const commit = <E>(
         (results) =>
           Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), (written) => {
             inCheckpoint = true
-            return Effect.map(Effect.forEach(checkpoints, session.query), () => {
+            return Effect.flatMap(Effect.forEach(checkpoints, session.query), () => {
               inCheckpoint = false
+              if (isAbandoned()) return Effect.fail(abandoned)
               aboutToCommit(written)
-              return written
+              return Effect.succeed(written)
             })
           })
       )
     return Effect.matchEffect(sent, {
       onSuccess: (written) => Effect.succeed(Result.succeed(written)),
-      onFailure: (error): Effect.Effect<Result.Result<Written, Failure>, E> => {
+      onFailure: (error): Effect.Effect<Ending, E> => {
+        if (error === abandoned) return Effect.succeed(Result.fail(abandoned))
         if (!isSqlError(error)) return Effect.fail(error)
         const failure = Result.fail({ error, inCheckpoint })
         if (!attempt.inDoubt) return Effect.succeed(failure)

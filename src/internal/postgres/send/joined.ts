@@ -8,6 +8,7 @@ import type { Call, Written } from "../../engine/model/call.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
 import { isReadOnly, isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
 import { holdingSettings, lendingSettings } from "../connection/switching.ts"
+import { asOneStatement } from "../connection/transaction.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { mayBeStatements } from "./blame.ts"
 import type { Database } from "./database.ts"
@@ -51,8 +52,9 @@ const writeNow = Effect.fnUntraced(function*(
   const plan = yield* planPlainly(database, yield* session, call)
   const write = Effect.flatMap(session, (open) => sendPlainly(open, plan))
   if (sinkPart === undefined) {
+    const isOneRequest = plan.queries.length === 1 || (yield* bareSession).isOneTrip(plan.queries)
     return yield* Effect.catchIf(
-      write,
+      isOneRequest ? write : asOneStatement(bareSession, write),
       isUndecodable,
       (error) => Effect.flatMap(bareSession, (s) => unreadable(s, error))
     )
@@ -67,7 +69,7 @@ const writeNow = Effect.fnUntraced(function*(
     return written
   })
   // To go on after a bad row takes a savepoint.
-  return yield* sinkPart.goesOn ? sql.withTransaction(writePart) : writePart
+  return yield* sinkPart.goesOn ? sql.withTransaction(writePart) : asOneStatement(bareSession, writePart)
 })
 
 /** The driver skips whatever follows a row that it cannot decode. If that held no error, the rows are written. */

@@ -41,11 +41,8 @@ export const planPlainly = Effect.fnUntraced(function*(
   })
 })
 
-export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> => {
-  const written = Effect.map(session.all(queries), read)
-  // Statements sent one by one must not stop half-way.
-  return queries.length === 1 || session.isOneTrip(queries) ? written : Effect.uninterruptible(written)
-}
+export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> =>
+  Effect.map(session.all(queries), read)
 
 /** All the stages of an atomic call, in a transaction that is open. */
 export const writeStagesPlainly = Effect.fnUntraced(function*(
