@@ -9,6 +9,15 @@ import { helpers, looseTable, trigger, uniqueName } from "../support/database.ts
 import { expectTenantsApart } from "../support/tenants.ts"
 
 layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
+  it.effect("in a transaction, a call that the client refuses half-way cannot commit in part", () =>
+    Effect.gen(function*() {
+      const db = helpers(yield* SqlClient.SqlClient)
+      yield* db.run("CREATE TABLE halves (ok bool)")
+      const call = (yield* Batcher.make()).execute("INSERT INTO halves VALUES ($1)", [[true], ["maybe"]])
+      const ending = yield* Effect.exit(db.sql.withTransaction(Effect.flip(call)))
+      expect([ending._tag, yield* db.select("SELECT ok FROM halves")]).toEqual(["Failure", []])
+    }))
+
   for (const exactlyOnce of [false, true]) {
     it.effect(`settings, atomic calls and queries; exactlyOnce ${exactlyOnce}`, () =>
       Effect.gen(function*() {

@@ -2,6 +2,7 @@
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schema, Stream } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
+import { TestClock } from "effect/testing"
 import { outcome, range, start } from "../../support/calls.ts"
 import { dbTest, holding, looseTable, trigger, until } from "../../support/database.ts"
 
@@ -63,6 +64,16 @@ dbTest("in a transaction, a call that is interrupted between its statements cann
   const call = batcher.execute(insert, range(100_000).map(() => []))
   yield* Effect.exit(db.sql.withTransaction(Effect.raceFirst(call, until(db.admin, "SELECT last_value > 5 FROM s"))))
   expect(yield* db.select("SELECT count(*)::int FROM t")).toEqual([0])
+})
+
+dbTest("in a transaction, a call stops waiting for a lock though the clock stands still", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make()
+  const lock = yield* holding(db, "SELECT FROM t FOR UPDATE")
+  const transaction = db.sql.withTransaction(batcher.execute(update, [[1], [2]]))
+  const fiber = yield* start(Effect.provide(transaction, TestClock.layer()))
+  yield* Effect.all([untilBlockedBy(db, lock), Fiber.interrupt(fiber)])
+  expect(yield* stored(db)).toEqual(untouched)
 })
 
 dbTest("in a transaction, an interrupted sink never commits rows without their checkpoint", function*(db) {

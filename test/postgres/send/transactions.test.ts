@@ -1,9 +1,9 @@
 import { PgTypes } from "@effect/sql-pg"
 import { expect } from "@effect/vitest"
-import { Deferred, Effect, Fiber, Result, Stream } from "effect"
-import { Batcher } from "effect-pg-batcher"
-import { outcome, range, start } from "../../support/calls.ts"
-import { dbTest, duringMigration, looseTable } from "../../support/database.ts"
+import { Deferred, Effect, Fiber, Latch, Result, Stream } from "effect"
+import { Batcher, serverErrorOf, Write, writtenOf } from "effect-pg-batcher"
+import { errorOf, outcome, range, settle, start } from "../../support/calls.ts"
+import { dbTest, duringMigration, holding, looseTable, trigger, until } from "../../support/database.ts"
 
 const table = looseTable("t", ["n"])
 const poolOfOne = { maxConnections: 1 }
@@ -135,4 +135,64 @@ dbTest("a call in a transaction may have more values than one statement can", fu
   const rows = range(40_000).map((a) => a % 9 === 0 ? { a } : { a, b: 1 })
   expect(yield* db.sql.withTransaction(batcher.insertMany(wide, rows))).toEqual(rows.map(({ a }) => ({ id: a + 1, a })))
   expect(yield* db.sql.withTransaction(batcher.insertMany(looseTable("t", ["a"]), [{}, {}]))).toBe(2)
+})
+
+/** Each row takes a value of `s`, and then waits until the gate is free. */
+const gated = [
+  "CREATE SEQUENCE s",
+  "CREATE TABLE t (n int PRIMARY KEY)",
+  "CREATE TABLE gate ()",
+  "CREATE TABLE mark (v text)",
+  ...trigger("BEFORE INSERT", "t", "PERFORM nextval('s'); LOCK gate IN ROW SHARE MODE")
+]
+const returning = "INSERT INTO t VALUES ($1) RETURNING n"
+const found = looseTable("t", ["n"], { onConflict: { target: ["n"], select: true }, returning: ["n"] })
+const load = (batcher, value, options) =>
+  Stream.run(
+    Stream.make({ n: 1 }),
+    batcher.sink(table, {
+      checkpoint: { statement: "INSERT INTO mark VALUES ($1)", values: () => [value] },
+      ...options
+    })
+  )
+
+for (const [name, call] of Object.entries({
+  "an execute": (b) => b.execute(returning, [[1], [2]]),
+  "get or create": (b) => b.insertMany(found, [{ n: 1 }, { n: 2 }]),
+  "a sink": (b) => load(b, "a"),
+  "an atomic call": (b) => b.atomic(Write.flatMap(Write.insert(table, { n: 1 }), () => Write.insert(table, { n: 2 })))
+})) {
+  dbTest(`a transaction that does not wait for ${name} cannot commit a part of it`, function*(db) {
+    yield* db.run(...gated)
+    const [batcher, lock] = [yield* Batcher.make(), yield* holding(db, "LOCK gate")]
+    const [fibers, isEnding] = [[], Latch.makeUnsafe()]
+    const transaction = yield* start(db.sql.withTransaction(Effect.gen(function*() {
+      fibers.push(yield* Effect.forkDetach(Effect.flip(call(batcher))))
+      yield* Effect.andThen(until(db.admin, "SELECT is_called FROM s"), isEnding.open)
+    })))
+    yield* Effect.all([isEnding.await, settle, lock.release])
+    const failure = errorOf(yield* Fiber.await(transaction))
+    expect(serverErrorOf(failure).message).toContain("a call was cut short")
+    expect([writtenOf(yield* Fiber.join(fibers[0])), yield* db.select(stored)]).toEqual(["no", []])
+  })
+}
+
+dbTest("calls at two depths of a transaction keep their own settings, and leave none", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, tenant text DEFAULT nullif(current_setting('app.tenant', true), ''))")
+  const batcher = yield* Batcher.make()
+  const insert = (n) => batcher.execute(returning, [[n], [n], [n]])
+  const asTenant = (n) => Batcher.withSettings(insert(n), { "app.tenant": `tenant ${n}` })
+  yield* db.sql.withTransaction(
+    Effect.andThen(Effect.all([asTenant(1), db.sql.withTransaction(asTenant(2))], { concurrency: 2 }), insert(3))
+  )
+  expect(yield* db.select("SELECT DISTINCT * FROM t ORDER BY 1")).toEqual([[1, "tenant 1"], [2, "tenant 2"], [3, null]])
+})
+
+dbTest("a checkpoint that cannot be encoded is a ValidationError, and no row is written or rejected", function*(db) {
+  yield* db.run(...gated)
+  const batcher = yield* Batcher.make()
+  const onRejected = () => Effect.die("rejected")
+  const loads = Effect.forEach([{}, { onRejected }], (options) => outcome(load(batcher, { rate: NaN }, options)))
+  expect([...yield* loads, ...yield* db.sql.withTransaction(loads)]).toEqual(range(4).map(() => "ValidationError"))
+  expect(yield* db.select(stored)).toEqual([])
 })

@@ -53,7 +53,8 @@ export const withSession = <A, E>(
 ): Effect.Effect<A, E | SqlError> =>
   Effect.scoped(Effect.flatMap(sql.reserve, (connection) => use(makeSession(connection))))
 
-export const makeSession = (connection: Connection): Session => {
+/** `isOpen` is run before each `query`, and fails if the connection may have gone to someone else. */
+export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unknown, SqlError>): Session => {
   const driver = driverOf(connection)
   const noteFailure = (error: SqlError) => {
     session.mayBeBroken ||= !leavesConnectionWell(error)
@@ -70,7 +71,8 @@ export const makeSession = (connection: Connection): Session => {
       ? session.query(query)
       : Effect.flatMap(session.query(query), (result) => query.complete!(result, session.query))
   const session: Session = {
-    query: (query) => Effect.catch(send(query), noteFailure),
+    query: (query) =>
+      Effect.catch(isOpen === undefined ? send(query) : Effect.andThen(isOpen, send(query)), noteFailure),
     all: (queries) =>
       queries.length === 1
         ? Effect.map(completed(queries[0]), (result) => [result])

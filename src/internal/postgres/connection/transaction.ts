@@ -1,15 +1,11 @@
 /** Runs statements in an explicit transaction block. */
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import type { SqlError } from "effect/sql/SqlError"
 import { bare, type Query, type QueryResult, type Session } from "./session.ts"
 import { serverError } from "./sqlstate.ts"
 
 /** On a connection that has gone silent, it is better to lose the connection than to hold it for ever. */
 const rollbackMillis = 5000
-
-/** How long interrupted requests may take to finish. The driver gives one statement 10 ms. */
-const graceMillis = 100
 
 /** Commits once `beforeCommit` succeeds, and leaves the connection outside a transaction however it ends. */
 export const inBlock = <A, E>(
@@ -31,23 +27,3 @@ const rollBack = (session: Session): Effect.Effect<void> =>
     Effect.timeout(rollbackMillis),
     Effect.match({ onSuccess: () => {}, onFailure: () => void (session.mayBeBroken = true) })
   )
-
-/**
- * In a transaction that is someone else's, has several requests take an interruption as one statement would: they
- * finish at once, or are cancelled and the transaction fails. A savepoint could undo the owner's other statements.
- */
-export const asOneStatement = <A, E>(
-  session: Effect.Effect<Session, SqlError>,
-  requests: Effect.Effect<A, E>
-): Effect.Effect<A, E> => {
-  // The cancel may fall between two requests.
-  const abort = Effect.flatMap(session, (open) => open.query(bare("SELECT 'a call was interrupted'::pg_catalog.int4")))
-  return Effect.acquireUseRelease(
-    Effect.forkChild(Effect.onInterrupt(requests, () => Effect.ignore(abort)), { startImmediately: true }),
-    Fiber.join,
-    (fiber) =>
-      fiber.pollUnsafe() !== undefined
-        ? Effect.void
-        : Effect.andThen(Effect.timeoutOption(Fiber.await(fiber), graceMillis), Fiber.interrupt(fiber))
-  )
-}

@@ -11,7 +11,7 @@ import { areSame, askingUnder } from "../connection/switching.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { staleMarker } from "../plan/guard.ts"
 import type { Style } from "../plan/segments.ts"
-import { mayBeOurs, mayBeStale } from "./blame.ts"
+import { mayBeOurs, mayBeStale, unencodableCheckpoint } from "./blame.ts"
 import { abandoned, commit, type Sequel } from "./commit.ts"
 import type { Database } from "./database.ts"
 import { expressFor, type GeneralWay, type Refused, sendExpress } from "./express.ts"
@@ -89,7 +89,11 @@ export class Attempts implements GeneralWay {
       if (error !== undefined) return { _tag: "Blamed", errors: blameAll(calls, error) }
     }
     const isStaged = hasAtomic(calls)
-    const streams = calls.length === 1 ? [] : calls.filter(({ sinkPart }) => sinkPart !== undefined)
+    const streams = calls.filter(({ sinkPart }) => sinkPart !== undefined)
+    for (const stream of streams) {
+      const error = unencodableCheckpoint(stream)
+      if (error !== undefined) return { _tag: "Blamed", errors: blameAll([stream], error) }
+    }
     // A stream's checkpoint runs last, and must have its own settings.
     if (streams.length > 0 && (isStaged || calls.some(({ settings }) => !areSame(settings, calls[0].settings)))) {
       return { _tag: "Regroup", alone: new Set(streams) }

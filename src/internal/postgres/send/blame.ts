@@ -43,6 +43,18 @@ export const unencodableCalls = (calls: ReadonlyArray<Call>, profiles: Profiles)
   return errors
 }
 
+/** Checked before the chunk is sent, since it is no fault of the rows. */
+export const unencodableCheckpoint = ({ sinkPart }: Call): ValidationError | undefined => {
+  for (const [cell, value] of sinkPart?.checkpoint?.values.entries() ?? []) {
+    try {
+      encodeUntyped(value ?? null)
+    } catch (cause) {
+      return invalidRow(undefined, 0, `$${cell + 1}`, cause)
+    }
+  }
+  return undefined
+}
+
 /**
  * Whether an error may be the statement's, whatever its values: bad SQL, a
  * missing privilege, or a wait for the table's lock. A row can cause each of

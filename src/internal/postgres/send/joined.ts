@@ -8,68 +8,82 @@ import type { Call, Written } from "../../engine/model/call.ts"
 import { bare, makeSession, type Session } from "../connection/session.ts"
 import { isReadOnly, isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
 import { holdingSettings, lendingSettings } from "../connection/switching.ts"
-import { asOneStatement } from "../connection/transaction.ts"
+import { allOrNothing, withGrace } from "../connection/whole.ts"
 import { checkpointsOf } from "../plan/executes.ts"
-import { mayBeStatements } from "./blame.ts"
+import { mayBeStatements, unencodableCheckpoint } from "./blame.ts"
 import type { Database } from "./database.ts"
 import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
-const turns = new WeakMap<Client.TransactionConnection.Service, Semaphore.Semaphore>()
+const turns = new WeakMap<object, Semaphore.Semaphore>()
 
-/** One call at a time in each transaction, or a stream's rollback to its savepoint could undo another call. */
-export const writeJoined: typeof writeNow = (sql, transaction, database, call) => {
-  if (!turns.has(transaction)) turns.set(transaction, Semaphore.makeUnsafe(1))
-  return turns.get(transaction)!.withPermit(writeNow(sql, transaction, database, call))
+const inTurn = <A, E>(key: object, effect: Effect.Effect<A, E>): Effect.Effect<A, E> => {
+  if (!turns.has(key)) turns.set(key, Semaphore.makeUnsafe(1))
+  return turns.get(key)!.withPermit(effect)
 }
+
+/**
+ * One call at a time at each depth of a transaction, or a rollback to one call's savepoint could undo another. And one
+ * at a time on the connection, or they could swap settings. That turn comes last, since a savepoint may have to wait
+ * for a nested transaction that makes calls of its own.
+ */
+export const writeJoined = (
+  sql: Client.SqlClient,
+  transaction: Client.TransactionConnection.Service,
+  database: Database,
+  call: Call
+): Effect.Effect<Written, WriteError> => {
+  if (isReadOnly(call)) {
+    const message = "withSettings: transaction_read_only cannot be set for one call inside a transaction"
+    return Effect.fail(new ValidationError({ message, field: "transaction_read_only" }))
+  }
+  // Asked for each time: the transaction may have ended meanwhile, and its connection gone to someone else.
+  const active = Effect.suspend(() => Client.activeTransactionConnection(transaction))
+  const session = Effect.map(active, (connection) => makeSession(connection, active))
+  const write = inTurn(
+    transaction[0],
+    call.atomic === undefined ? writeOne(database, session, call) : writeAtomic(database, session, call)
+  )
+  // A stream goes on after a bad row, and a later stage may fail without the server's knowing.
+  const needsSavepoint = call.atomic !== undefined || call.sinkPart?.goesOn
+  return inTurn(transaction, needsSavepoint ? sql.withTransaction(write) : write)
+}
+
+const writeAtomic = (database: Database, session: Effect.Effect<Session, SqlError>, call: Call) =>
+  Effect.flatMap(
+    session,
+    (open) => allOrNothing(open, holdingSettings(open, call.settings, writeStagesPlainly(database, session, call)))
+  )
 
 /**
  * An error aborts the caller's transaction, as a plain INSERT's would. So
  * nothing is tried on the chance that it works: the table's definition is
  * confirmed first, and the statement is the plain one.
  */
-const writeNow = Effect.fnUntraced(function*(
-  sql: Client.SqlClient,
-  transaction: Client.TransactionConnection.Service,
+const writeOne = Effect.fnUntraced(function*(
   database: Database,
+  session: Effect.Effect<Session, SqlError>,
   call: Call
 ): Effect.fn.Return<Written, WriteError> {
-  if (isReadOnly(call)) {
-    const message = "withSettings: transaction_read_only cannot be set for one call inside a transaction"
-    return yield* new ValidationError({ message, field: "transaction_read_only" })
-  }
-  // Asked for each time: the transaction may have ended meanwhile, and its connection gone to someone else.
-  const bareSession = Effect.map(Effect.suspend(() => Client.activeTransactionConnection(transaction)), makeSession)
-  const session = Effect.map(bareSession, (open) => lendingSettings(open, call.settings))
-  // A later stage may fail without the server's knowing, so it takes a savepoint to undo the earlier ones.
-  if (call.atomic !== undefined) {
-    const stages = writeStagesPlainly(database, bareSession, call)
-    return yield* sql.withTransaction(
-      Effect.flatMap(bareSession, (open) => holdingSettings(open, call.settings, stages))
-    )
-  }
-
-  const { sinkPart } = call
-  const plan = yield* planPlainly(database, yield* session, call)
-  const write = Effect.flatMap(session, (open) => sendPlainly(open, plan))
-  if (sinkPart === undefined) {
-    const isOneRequest = plan.queries.length === 1 || (yield* bareSession).isOneTrip(plan.queries)
-    return yield* Effect.catchIf(
-      isOneRequest ? write : asOneStatement(bareSession, write),
-      isUndecodable,
-      (error) => Effect.flatMap(bareSession, (s) => unreadable(s, error))
-    )
-  }
-
-  const writePart = Effect.gen(function*() {
-    const written = yield* Effect.tapError(write, (error) =>
+  const { settings, sinkPart } = call
+  const invalid = unencodableCheckpoint(call)
+  if (invalid !== undefined) return yield* invalid
+  const plan = yield* planPlainly(database, lendingSettings(yield* session, settings), call)
+  const [open, checkpoints] = [yield* session, checkpointsOf([call])]
+  const lent = lendingSettings(open, settings)
+  const write = sendPlainly(lent, plan).pipe(
+    Effect.tapError((error) =>
       Effect.sync(() => {
-        sinkPart.refused = sinkPart.goesOn && isRowsFault(error) && !mayBeStatements(error)
-      }))
-    for (const query of checkpointsOf([call])) yield* (yield* session).query(query)
-    return written
-  })
-  // To go on after a bad row takes a savepoint.
-  return yield* sinkPart.goesOn ? sql.withTransaction(writePart) : asOneStatement(bareSession, writePart)
+        if (sinkPart?.goesOn) sinkPart.refused = isRowsFault(error) && !mayBeStatements(error)
+      })
+    ),
+    Effect.tap(() => Effect.forEach(checkpoints, lent.query))
+  )
+  // Settings add a statement on each side.
+  const queries = settings === undefined ? plan.queries : [bare(""), ...plan.queries]
+  if (checkpoints.length > 0 || (queries.length > 1 && !open.isOneTrip(queries))) {
+    return yield* withGrace(allOrNothing(open, write))
+  }
+  return yield* Effect.catchIf(write, isUndecodable, (error) => unreadable(open, error))
 })
 
 /** The driver skips whatever follows a row that it cannot decode. If that held no error, the rows are written. */
