@@ -33,6 +33,22 @@ for (const [from, before, to, after, stored] of [
   }
 }
 
+const refuse =
+  "CREATE FUNCTION judge(v int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN IF v < 0 THEN RAISE 'no'; END IF; RETURN true; END $$"
+
+for (const [constraint, value] of [["CHECK (VALUE > 0)", -1], ["CHECK (judge(VALUE))", -1], ["NOT NULL", null]]) {
+  for (const [way, write] of Object.entries(ways)) {
+    dbTest(`a domain's ${constraint} does not judge a column that has left it, ${way}`, function*(db) {
+      yield* db.run(refuse, `CREATE DOMAIN d AS int DEFAULT 1 ${constraint}`, "CREATE TABLE t (v d)")
+      const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["v"])]
+      yield* Effect.replicateEffect(write(batcher, table, 1, db), 7)
+      yield* db.admin.run("DELETE FROM t", "ALTER TABLE t ALTER v TYPE int")
+      yield* write(batcher, table, value, db)
+      expect(yield* db.select("SELECT DISTINCT v FROM t")).toEqual([value])
+    }, { maxConnections: 1 })
+  }
+}
+
 dbTest("new defaults, triggers and rules are honoured at once", function*(db) {
   yield* db.run("CREATE TABLE t (id serial, v int)")
   const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["v"])]

@@ -69,14 +69,17 @@ export const mayBeStatements = (error: SqlError): boolean => {
 /** Whether the statements may have failed for being built on an older definition of their tables. */
 export const mayBeStale = (error: SqlError, calls: ReadonlyArray<Call>): boolean => {
   const server = serverError(error)
-  if (server === undefined || isDeliberate(server)) return false
-  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
-  if (!server.code.startsWith("22")) return false
-  // The text of a default no longer parses.
-  if (server.position !== undefined) return true
+  if (server === undefined) return false
   // A parameter is read before the guard runs. That matters only once the error is about to be some call's outcome.
   const [{ rows, sinkPart, subject }] = calls
-  return calls.length === 1 && subject._tag === "Table" && (rows.length === 1 ? server.where !== undefined : !sinkPart)
+  const isOutcome = calls.length === 1 && subject._tag === "Table" && (rows.length === 1 || sinkPart === undefined)
+  // A domain's constraints run then, and may raise anything. The context names the parameter, in any language.
+  if (isOutcome && /\$\d/.test(server.where ?? "")) return true
+  if (isDeliberate(server)) return false
+  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
+  if (!server.code.startsWith("22")) return false
+  // With a position, the text of a default no longer parses.
+  return server.position !== undefined || (isOutcome && (rows.length > 1 || server.where !== undefined))
 }
 
 /** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
