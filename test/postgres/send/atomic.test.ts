@@ -247,3 +247,15 @@ dbTest("query gives each call its own rows, under the client's names", function*
   ])
   expect(errorOf(exits[4]).reason.cause.code).toBe("22P02")
 }, { transformResultNames: (name) => name.replace(/_(.)/g, (_, letter) => letter.toUpperCase()) })
+
+dbTest("an atomic call that falls back to plain statements is told why its commit was refused", function*(db) {
+  yield* db.run(
+    "CREATE TABLE t (k int PRIMARY KEY, n int DEFAULT 1, org text DEFAULT current_setting('app.org', true))",
+    "CREATE UNIQUE INDEX parity ON t (k, (n % 2))",
+    ...deferredTrigger("t", "RAISE 'no'")
+  )
+  const upserts = (update) => looseTable("t", ["k", "n"], { onConflict: { index: "parity", update } })
+  const write = Write.flatMap(Write.insert(upserts(["n"]), { k: 1 }), () => Write.insert(upserts(["k"]), { k: 2 }))
+  const call = (yield* Batcher.make()).atomic(write)
+  expect(yield* outcome(Batcher.withSettings(call, { quote_all_identifiers: "on" }))).toBe("P0001")
+})

@@ -6,7 +6,7 @@ import type { ValidationError, WriteError } from "../../../Errors.ts"
 import { Rounds } from "../../engine/job/rounds.ts"
 import type { Call, Subject, Written } from "../../engine/model/call.ts"
 import type { Profile } from "../catalog/binding.ts"
-import type { Session } from "../connection/session.ts"
+import { bare, type Session } from "../connection/session.ts"
 import { switchSettings } from "../connection/switching.ts"
 import { makePlan, type Plan } from "../plan/plan.ts"
 import { unencodableCalls } from "./blame.ts"
@@ -88,14 +88,32 @@ export const oneByOne = (
     hasSettings: true,
     distributed: false
   }
+  let isDistributed = true
+  const stages = Effect.tap(
+    writeStagesPlainly(database, Effect.succeed(session), call),
+    () => Effect.map(mayBeDistributed(database, session, call), (may) => isDistributed = may)
+  )
   const send = () =>
-    Effect.catchCause(writeStagesPlainly(database, Effect.succeed(session), call), (cause) => {
+    Effect.catchCause(stages, (cause) => {
       const error = Cause.squash(cause)
       return Effect.fail(Cause.hasFails(cause) && isSqlError(error) ? error : new Setback({ _tag: "Refused", cause }))
     })
-  const isDistributed = () =>
-    call.atomic!.operations.some(({ subject }) =>
-      database.catalog.cached(subject)?.footprint.features.has("a foreign table") !== false
-    )
-  return { request: { operations: [], profiles: new Map(), plan }, sequel: { send, isDistributed } }
+  return {
+    request: { operations: [], profiles: new Map(), plan },
+    sequel: { send, isDistributed: () => isDistributed }
+  }
+}
+
+/** A subject that was never read, or has been forgotten, may reach a foreign table only if there is one. */
+const mayBeDistributed = (
+  { catalog }: Database,
+  session: Session,
+  { atomic }: Call
+): Effect.Effect<boolean, SqlError> => {
+  const known = atomic!.operations.map(({ subject }) =>
+    catalog.cached(subject)?.footprint.features.has("a foreign table")
+  )
+  if (!known.includes(undefined)) return Effect.succeed(known.includes(true))
+  const anyForeignTable = bare("SELECT FROM pg_catalog.pg_class WHERE relkind OPERATOR(pg_catalog.=) 'f' LIMIT 1")
+  return Effect.map(session.query(anyForeignTable), ({ rows }) => rows.length > 0)
 }
