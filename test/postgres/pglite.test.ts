@@ -16,6 +16,10 @@ layer(PgliteClient.layer(), { timeout: "2 minutes" })("on PGlite", (it) => {
       const call = (yield* Batcher.make()).execute("INSERT INTO halves VALUES ($1)", [[true], ["maybe"]])
       const ending = yield* Effect.exit(db.sql.withTransaction(Effect.flip(call)))
       expect([ending._tag, yield* db.select("SELECT ok FROM halves")]).toEqual(["Failure", []])
+      // If it is refused before it has written, the transaction goes on.
+      const early = (yield* Batcher.make()).execute("INSERT INTO halves VALUES ($1)", [["maybe"], [true]])
+      yield* db.sql.withTransaction(Effect.andThen(Effect.flip(early), db.run("INSERT INTO halves VALUES (false)")))
+      expect(yield* db.select("SELECT ok FROM halves")).toEqual([false])
     }))
 
   for (const exactlyOnce of [false, true]) {

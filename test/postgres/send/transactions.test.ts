@@ -99,6 +99,22 @@ dbTest("a result that the client cannot decode in a transaction says that the ro
   expect(yield* db.select(stored)).toEqual([1])
 }, { types: refusingDates })
 
+dbTest("get or create with a result that cannot be decoded commits whole, or not at all", function*(db) {
+  yield* db.run("CREATE TABLE t (n int PRIMARY KEY, day date DEFAULT '2025-03-09')")
+  const batcher = yield* Batcher.make()
+  const dated = looseTable("t", ["n"], { onConflict: { target: ["n"], select: true }, returning: ["day"] })
+  const inTransaction = (...ns) =>
+    batcher.insertMany(dated, ns.map((n) => ({ n }))).pipe(
+      Batcher.withSettings({ "app.tenant": "a" }),
+      Effect.flip,
+      Effect.map(writtenOf),
+      db.sql.withTransaction,
+      outcome
+    )
+  expect([yield* inTransaction(1), yield* inTransaction(2, 3)]).toEqual(["yes", "22P02"])
+  expect(yield* db.select(stored)).toEqual([1])
+}, { types: refusingDates })
+
 dbTest("exactlyOnce can start inside a transaction that holds the only connection, and rolls back", function*(db) {
   yield* db.run(create)
   let batcher
@@ -174,6 +190,43 @@ for (const [name, call] of Object.entries({
     const failure = errorOf(yield* Fiber.await(transaction))
     expect(serverErrorOf(failure).message).toContain("a call was cut short")
     expect([writtenOf(yield* Fiber.join(fibers[0])), yield* db.select(stored)]).toEqual(["no", []])
+  })
+}
+
+const upserts = looseTable("t", ["n"], { onConflict: { target: ["n"], update: ["n"] } })
+const pair = [{ n: 1 }, { n: 2 }]
+const checkpoint = { statement: "INSERT INTO t VALUES (3)", values: () => [] }
+
+for (const [name, [call, whole]] of Object.entries({
+  "a sink with a checkpoint": [(b) => Stream.run(Stream.fromIterable(pair), b.sink(upserts, { checkpoint })), [
+    1,
+    2,
+    3
+  ]],
+  "a sink with onRejected": [(b) => Stream.run(Stream.fromIterable(pair), b.sink(table, { onRejected: Effect.die })), [
+    1,
+    2
+  ]],
+  "an atomic call": [(b) => b.atomic(Write.all(pair.map((row) => Write.insert(table, row)))), [1, 2]],
+  "an execute with settings": [(b) => Batcher.withSettings(b.execute(returning, [[1], [2]]), { "app.tenant": "a" }), [
+    1,
+    2
+  ]]
+})) {
+  dbTest(`${name} is told the truth, between whichever of its requests the transaction commits`, function*(db) {
+    yield* db.run(create)
+    const batcher = yield* Batcher.make()
+    for (const [statements, pause] of range(12).flatMap((n) => [[n, Effect.void], [n, settle]])) {
+      let fiber
+      const ending = yield* Effect.exit(db.sql.withTransaction(Effect.gen(function*() {
+        fiber = yield* start(Effect.isSuccess(call(batcher)))
+        yield* Effect.andThen(db.run(...range(statements).map(() => "SELECT")), pause)
+      })))
+      const isWritten = (yield* Fiber.join(fiber)) && ending._tag === "Success"
+      expect(yield* db.select("WITH gone AS (DELETE FROM t RETURNING n) SELECT n FROM gone ORDER BY n")).toEqual(
+        isWritten ? whole : []
+      )
+    }
   })
 }
 

@@ -53,13 +53,15 @@ export const withSession = <A, E>(
 ): Effect.Effect<A, E | SqlError> =>
   Effect.scoped(Effect.flatMap(sql.reserve, (connection) => use(makeSession(connection))))
 
-/** `isOpen` is run before each `query`, and fails if the connection may have gone to someone else. */
+/** `isOpen` is run before each request, and fails if the connection may have gone to someone else. */
 export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unknown, SqlError>): Session => {
   const driver = driverOf(connection)
   const noteFailure = (error: SqlError) => {
     session.mayBeBroken ||= !leavesConnectionWell(error)
     return Effect.fail(error)
   }
+  const request = <A>(effect: Effect.Effect<A, SqlError>) =>
+    Effect.catch(isOpen === undefined ? effect : Effect.andThen(isOpen, effect), noteFailure)
   const send: Session["query"] = ({ mode, params, sql }) =>
     driver === undefined
       ? Effect.map(connection.executeRaw(sql, params), toResult)
@@ -71,13 +73,12 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
       ? session.query(query)
       : Effect.flatMap(session.query(query), (result) => query.complete!(result, session.query))
   const session: Session = {
-    query: (query) =>
-      Effect.catch(isOpen === undefined ? send(query) : Effect.andThen(isOpen, send(query)), noteFailure),
+    query: (query) => request(send(query)),
     all: (queries) =>
       queries.length === 1
         ? Effect.map(completed(queries[0]), (result) => [result])
         : session.isOneTrip(queries)
-        ? Effect.catch(driver!.batch(queries), noteFailure)
+        ? request(driver!.batch(queries))
         : Effect.forEach(queries, completed),
     isOneTrip: (queries) =>
       driver !== undefined

@@ -20,10 +20,19 @@ const allowCommit = unprepared(`CLOSE ${cursor}`)
 
 /**
  * Until the requests have all succeeded, the transaction cannot commit, short of a rollback to an earlier savepoint.
- * That holds whatever stops them: an interruption, a failure on the client, or a COMMIT from another fiber.
+ * That holds whatever stops them: an interruption, a COMMIT from another fiber, or a failure that `leavesPart`.
  */
-export const allOrNothing = <A, E>(session: Session, requests: Effect.Effect<A, E>): Effect.Effect<A, E | SqlError> =>
-  session.query(forbidCommit).pipe(Effect.andThen(requests), Effect.tap(() => session.query(allowCommit)))
+export const allOrNothing = <A, E>(
+  session: Session,
+  requests: Effect.Effect<A, E>,
+  leavesPart: (error: E) => boolean = () => true
+): Effect.Effect<A, E | SqlError> =>
+  session.query(forbidCommit).pipe(
+    Effect.andThen(
+      Effect.tapError(requests, (error) => leavesPart(error) ? Effect.void : Effect.ignore(session.query(allowCommit)))
+    ),
+    Effect.tap(() => session.query(allowCommit))
+  )
 
 /** Gives an interrupted effect a moment to finish, so that a quick call does not cost its caller the transaction. */
 export const withGrace = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>

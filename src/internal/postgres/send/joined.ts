@@ -5,7 +5,7 @@ import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { BatcherError, ResultUnavailable, ValidationError, type WriteError } from "../../../Errors.ts"
 import type { Call, Written } from "../../engine/model/call.ts"
-import { bare, makeSession, type Session } from "../connection/session.ts"
+import { bare, makeSession, type QueryResult, type Session } from "../connection/session.ts"
 import { isReadOnly, isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
 import { holdingSettings, lendingSettings } from "../connection/switching.ts"
 import { allOrNothing, withGrace } from "../connection/whole.ts"
@@ -45,8 +45,18 @@ export const writeJoined = (
   )
   // A stream goes on after a bad row, and a later stage may fail without the server's knowing.
   const needsSavepoint = call.atomic !== undefined || call.sinkPart?.goesOn
-  return inTurn(transaction, needsSavepoint ? sql.withTransaction(write) : write)
+  return inTurn(transaction, needsSavepoint ? underSavepoint(sql, write) : write)
 }
+
+/** The client fails a savepoint whose transaction has ended first, though what it wrote may have committed. */
+const underSavepoint = (sql: Client.SqlClient, write: Effect.Effect<Written, WriteError>) =>
+  Effect.suspend(() => {
+    let written: Written | undefined
+    return Effect.catch(
+      sql.withTransaction(Effect.map(write, (result) => written = result)),
+      (error) => written === undefined ? Effect.fail(error) : Effect.succeed(written)
+    )
+  })
 
 const writeAtomic = (database: Database, session: Effect.Effect<Session, SqlError>, call: Call) =>
   Effect.flatMap(
@@ -69,21 +79,29 @@ const writeOne = Effect.fnUntraced(function*(
   if (invalid !== undefined) return yield* invalid
   const plan = yield* planPlainly(database, lendingSettings(yield* session, settings), call)
   const [open, checkpoints] = [yield* session, checkpointsOf([call])]
-  const lent = lendingSettings(open, settings)
-  const write = sendPlainly(lent, plan).pipe(
-    Effect.tapError((error) =>
-      Effect.sync(() => {
-        if (sinkPart?.goesOn) sinkPart.refused = isRowsFault(error) && !mayBeStatements(error)
-      })
-    ),
-    Effect.tap(() => Effect.forEach(checkpoints, lent.query))
-  )
+  const noteRefusal = (error: SqlError) =>
+    Effect.sync(() => {
+      if (sinkPart?.goesOn) sinkPart.refused = isRowsFault(error) && !mayBeStatements(error)
+    })
+  const orUnreadable = (write: Effect.Effect<Written, SqlError>) =>
+    Effect.catchIf(write, isUndecodable, (error) => unreadable(open, error))
   // Settings add a statement on each side.
   const queries = settings === undefined ? plan.queries : [bare(""), ...plan.queries]
-  if (checkpoints.length > 0 || (queries.length > 1 && !open.isOneTrip(queries))) {
-    return yield* withGrace(allOrNothing(open, write))
+  if (checkpoints.length === 0 && (queries.length === 1 || open.isOneTrip(queries))) {
+    return yield* orUnreadable(Effect.tapError(sendPlainly(lendingSettings(open, settings), plan), noteRefusal))
   }
-  return yield* Effect.catchIf(write, isUndecodable, (error) => unreadable(open, error))
+
+  const requests = open.isOneTrip(plan.queries) ? [plan.queries] : plan.queries.map((query) => [query])
+  const results: Array<ReadonlyArray<QueryResult>> = []
+  const write = Effect.forEach(requests, (request) => Effect.map(open.all(request), (some) => results.push(some))).pipe(
+    Effect.tapError(noteRefusal),
+    Effect.andThen(Effect.forEach(checkpoints, open.query)),
+    Effect.map(() => plan.read(results.flat()))
+  )
+  const isOneWrite = requests.length + checkpoints.length === 1
+  const leavesPart = (error: SqlError) => results.length > 0 || (!isOneWrite && isUndecodable(error))
+  const whole = withGrace(allOrNothing(open, holdingSettings(open, settings, write), leavesPart))
+  return yield* isOneWrite ? orUnreadable(whole) : whole
 })
 
 /** The driver skips whatever follows a row that it cannot decode. If that held no error, the rows are written. */
