@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { Effect, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, together } from "../../support/calls.ts"
-import { dbTest, looseTable, trigger } from "../../support/database.ts"
+import { dbTest, looseTable, trigger, triggerFunction } from "../../support/database.ts"
 
 const at = new Date("2024-11-03T05:30Z")
 
@@ -48,6 +48,21 @@ for (const [constraint, value] of [["CHECK (VALUE > 0)", -1], ["CHECK (judge(VAL
     }, { maxConnections: 1 })
   }
 }
+
+dbTest("get or create returns a column whose new type the driver cannot decode", function*(db) {
+  // With a statement trigger, the INSERT and the lookup are separate statements.
+  yield* db.run(
+    "CREATE TABLE t (k int PRIMARY KEY, v float8, w bit(3))",
+    "CREATE TABLE audit (n int)",
+    triggerFunction("note", "INSERT INTO audit SELECT count(*) FROM audit"),
+    "CREATE TRIGGER note BEFORE INSERT ON t EXECUTE FUNCTION note()"
+  )
+  const batcher = yield* Batcher.make()
+  const table = looseTable("t", ["k", "v"], { onConflict: { target: ["k"], select: true }, returning: ["v"] })
+  yield* batcher.insert(table, { k: 1, v: 0 })
+  yield* db.admin.run("ALTER TABLE t RENAME v TO old", "ALTER TABLE t RENAME w TO v")
+  expect(yield* batcher.insert(table, { k: 2, v: "011" })).toEqual({ v: "011" })
+})
 
 dbTest("new defaults, triggers and rules are honoured at once", function*(db) {
   yield* db.run("CREATE TABLE t (id serial, v int)")

@@ -69,7 +69,8 @@ export const mayBeStatements = (error: SqlError): boolean => {
 /** Whether the statements may have failed for being built on an older definition of their tables. */
 export const mayBeStale = (error: SqlError, calls: ReadonlyArray<Call>): boolean => {
   const server = serverError(error)
-  if (server === undefined) return false
+  // A guard may come after a statement that returns a column's new type.
+  if (server === undefined) return isUndecodable(error)
   // A parameter is read before the guard runs. That matters only once the error is about to be some call's outcome.
   const [{ rows, sinkPart, subject }] = calls
   const isOutcome = calls.length === 1 && subject._tag === "Table" && (rows.length === 1 || sinkPart === undefined)
