@@ -22,7 +22,7 @@ const breaking = (strike) => async (cluster, random) => {
 const sabotaging = (how) => (cluster, random) => onRequest(cluster, random, how).then(() => true)
 
 /** A fault that takes effect if a batcher is sent an error whose fields pass the test. */
-const provoking = (isWanted, strike) => async (cluster, random) => {
+const provoking = (isWanted, strike) => async (cluster, random, misses) => {
   await onRequest(cluster, random)
   let seen = false
   cluster.proxy.watch((answer) => {
@@ -31,7 +31,7 @@ const provoking = (isWanted, strike) => async (cluster, random) => {
       seen ||= isWanted({ code: C, message: M, context: W })
     }
   })
-  await strike(cluster, random, () => seen)
+  await strike(cluster, random, () => seen, misses)
   await holdsWithin(10, () => seen)
   cluster.proxy.watch(() => {})
   return seen
@@ -71,12 +71,17 @@ const timeout = (setting) =>
       })
   )
 
-/** Long enough for a flush to reach a trigger, which then waits for a lock. */
+/** Long enough for a flush to reach a trigger, which then waits for a lock. A slow machine needs longer. */
 const timeoutInTrigger = (setting) =>
   provoking(
     (error) => isTimeout[setting](error) && /PL\/pgSQL/.test(error.context),
-    (cluster, _, isSeen) =>
-      withTimeout(cluster, setting, 20, () => cluster.whileLocked("rules", () => holdsWithin(100, isSeen)))
+    (cluster, _, isSeen, misses) =>
+      withTimeout(
+        cluster,
+        setting,
+        20 * (1 + misses),
+        () => cluster.whileLocked("rules", () => holdsWithin(100 + 500 * misses, isSeen))
+      )
   )
 
 /** Holds a lock until an attempt gives up on it, and breaks a connection while calls are waiting for it. */
@@ -117,6 +122,8 @@ const slowFaults = {
 /** Enough to hold every kind. */
 export const fewestFaults = 100
 
+const mostTries = 24
+
 const slowKindAt = (i) => i % 200 === 25 ? "crash" : i % 500 === 80 ? "failover" : undefined
 
 // Only shortly before a failover: the wait for a standby swallows the cancels that would surface after a commit.
@@ -133,16 +140,21 @@ export const injectFaults = async (cluster, count, random, isOver) => {
     if (deck.length === 0) deck.push(...cheap.flatMap(([kind, [cards]]) => range(cards).map(() => kind)))
     return deck.splice(random.int(deck.length), 1)[0]
   }
+  const inject = async (kind) => {
+    const misses = tally[kind].tookEffect === 0 ? tally[kind].injected : 0
+    tally[kind].injected++
+    if (await faults[kind](cluster, random, misses)) tally[kind].tookEffect++
+    await sleep(random.int(6))
+  }
   for (const i of range(count)) {
     if (isOver()) break
     if (addsStandbyAt(i)) await cluster.addStandby()
     if (i % 50 === 0) await cluster.clearLog()
-    const kind = slowKindAt(i) ?? deal()
-    tally[kind].injected++
-    if (await faults[kind](cluster, random)) tally[kind].tookEffect++
-    // A kind that has yet to hit gets more tries, or a short run on a busy machine could miss it.
-    else if (tally[kind].tookEffect === 0 && tally[kind].injected < 8 && !(kind in slowFaults)) deck.push(kind)
-    await sleep(random.int(6))
+    await inject(slowKindAt(i) ?? deal())
+  }
+  // A kind that has yet to hit gets more tries, or a short run on a busy machine could miss it.
+  for (const [kind] of cheap) {
+    while (tally[kind].tookEffect === 0 && tally[kind].injected < mostTries && !isOver()) await inject(kind)
   }
   return tally
 }
