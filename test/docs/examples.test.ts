@@ -10,7 +10,7 @@ import { freePort } from "../support/server.ts"
 const own = ownServer({ fsync: "off" })
 const create = "CREATE TABLE signups (id serial PRIMARY KEY, email varchar(100) NOT NULL UNIQUE)"
 
-for (const folder of ["examples", "test/compatibility/0.1.0/examples"]) {
+for (const folder of ["examples", "test/compatibility/0.1.0/examples", "test/compatibility/0.2.0/examples"]) {
   own.test(`${folder}: plain async code gets each call's own outcome`, function*(db) {
     yield* db.run(create)
     const { status, stdout } = yield* startProgram(db, `${folder}/plain-async.ts`).result
@@ -55,11 +55,17 @@ own.test("the HTTP service of 0.1.0 answers 201, 409, 422 and 503", function*(db
   expect(yield* duringOutage(post("late"))).toMatchObject({ status: 503 })
 })
 
-// The benchmark's rival must be the same service.
-for (const file of ["examples/http-service.ts", "bench/unbatchedService.ts"]) {
+const orderServices = [
+  ["examples/http-service.ts", "examples"],
+  ["test/compatibility/0.2.0/examples/http-service.ts", "test/compatibility/0.2.0/examples"],
+  // The benchmark's rival must be the same service.
+  ["bench/unbatchedService.ts", "examples"]
+]
+
+for (const [file, folder] of orderServices) {
   own.test(`${file} stores each order whole and for its own tenant`, function*(db) {
     yield* db.run(
-      ...statementsOf(fs.readFileSync("examples/orders/schema.sql", "utf8")),
+      ...statementsOf(fs.readFileSync(`${folder}/orders/schema.sql`, "utf8")),
       `GRANT USAGE ON SCHEMA ${db.schema} TO shopper`
     )
     const request = yield* startService(db, file)
