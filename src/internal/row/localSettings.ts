@@ -28,8 +28,8 @@ export interface CallersSettings extends LocalSettings {
   readonly problem: ValidationError | undefined
 }
 
-/** These change what a name means, what may be done with it, or how the catalog prints a default. */
-const affectsCatalog = /^(role|session_authorization|search_path|timezone|datestyle|intervalstyle)$/
+/** These change what a name or a literal means, what may be done with a table, or how the catalog prints a default. */
+const affectsCatalog = /^(role|session_authorization|row_security|search_path|timezone|datestyle|intervalstyle)$/
 /** An app's own settings have a dot in their name. */
 const shareable =
   /\.|^(role|search_path|timezone|datestyle|intervalstyle|application_name|row_security|work_mem|default_text_search_config)$/

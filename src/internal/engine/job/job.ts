@@ -147,6 +147,10 @@ export class Job implements Steps {
         worklist.sendAway(new Set(this.outOfTurn(part)), "queue")
         worklist.isolate(outcome.alone)
         return
+      case "Apart":
+        // The side queue groups calls by subject, and so by role and search path, but it keeps no order.
+        worklist.sendAway(new Set([...outcome.calls].filter(({ order }) => order !== Order.Free)), "queue")
+        return worklist.sendAway(outcome.calls, "untried")
       case "TooMany":
         return worklist.limitTo(outcome.fit)
       case "Screened":

@@ -83,6 +83,8 @@ export type Outcome =
 export type NotWritten =
   /** Nothing was sent, because these calls each need a transaction of their own, or the attempt is no longer wanted. */
   | { readonly _tag: "Regroup"; readonly alone: ReadonlySet<Call> }
+  /** Nothing was written, because these calls may not share the first one's transaction. They may share another. */
+  | { readonly _tag: "Apart"; readonly calls: ReadonlySet<Call> }
   /** Later stages of atomic calls made it too large or too long. This many calls, from the first, would fit. */
   | { readonly _tag: "TooMany"; readonly fit: number }
   /** Hints: these calls are likely to be refused, and those to meet a lock. */

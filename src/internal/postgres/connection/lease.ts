@@ -16,7 +16,15 @@ const turnMillis = 10
 /** And after this long in any case, so that the pool can retire it. */
 const maxHoldMillis = 1000
 
-const goesOnAtOnce = new Set<Outcome["_tag"]>(["Committed", "Refused", "Regroup", "TooMany", "Screened", "Locked"])
+const goesOnAtOnce = new Set<Outcome["_tag"]>([
+  "Committed",
+  "Refused",
+  "Regroup",
+  "Apart",
+  "TooMany",
+  "Screened",
+  "Locked"
+])
 
 interface Held {
   readonly session: Session

@@ -13,6 +13,7 @@ import { staleMarker } from "../plan/guard.ts"
 import type { Style } from "../plan/segments.ts"
 import { mayBeOurs, mayBeStale, unencodableCheckpoint } from "./blame.ts"
 import { abandoned, commit, type Sequel } from "./commit.ts"
+import { keptApart } from "./company.ts"
 import type { Database } from "./database.ts"
 import { expressFor, type GeneralWay, type Refused, sendExpress } from "./express.ts"
 import { type Ask, isAlone, orFinal } from "./lookups.ts"
@@ -118,6 +119,8 @@ export class Attempts implements GeneralWay {
     const ask = askOn(session)
     const profiles = yield* this.requests.lookUp(ask, calls, calls.length > 1, attempt, undefined)
     if ("_tag" in profiles) return profiles
+    const apart = keptApart(calls, profiles)
+    if (apart !== undefined) return apart
     const request = yield* this.requests.plan(ask, session, calls, profiles, style, attempt)
     if (request === undefined || "_tag" in request) return request ?? style
     const [outcome, error] = yield* this.send<never>(session, request, calls, attempt)

@@ -13,6 +13,7 @@ import { areSame, askingUnder, lendingSettings } from "../connection/switching.t
 import { findOvertaker } from "../plan/overtaking.ts"
 import { closingFor, type Plan, unlimitLocks } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
+import { keptApart } from "./company.ts"
 import type { Database } from "./database.ts"
 import type { Ask } from "./lookups.ts"
 import type { Request, Requests } from "./requests.ts"
@@ -82,6 +83,8 @@ export class Staging {
     const known = yield* requests.lookUp(this.ask, operationsOf(inOrder), calls.length > 1, attempt, this)
     if ("_tag" in known) return new Setback(this.ofCalls(known))
     for (const [subject, profile] of known) profiles.set(subject, profile)
+    const apart = keptApart(calls, profiles)
+    if (apart !== undefined) return new Setback(apart)
 
     if (calls.length > 1) {
       this.round = byColumn(inOrder)

@@ -21,6 +21,8 @@ export interface Footprint {
   readonly family: ReadonlySet<number>
   /** Those of `family`. */
   readonly foreignKeys: ReadonlyArray<ForeignKey>
+  /** It runs a function that is not compiled. */
+  readonly runsUserCode: boolean
   /** It may fire a deferred trigger, which sees the settings that hold at the commit. */
   readonly runsAtCommit: boolean
   /** What BEFORE triggers may do to its rows. */
@@ -59,6 +61,7 @@ export const unknownFootprint: Footprint = {
   codeReads: new Set(),
   family: new Set(),
   foreignKeys: [],
+  runsUserCode: true,
   runsAtCommit: true,
   changes: { insert: anyChange, update: anyChange },
   showsOrder: true,
@@ -124,6 +127,7 @@ const summarize = (walk: Walk, { conditions, relations }: Objects, session: stri
     codeReads: walk.codeReads,
     family: walk.family,
     foreignKeys: walk.foreignKeys,
+    runsUserCode: walk.runsUserCode,
     runsAtCommit: walk.runsAtCommit,
     changes,
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),

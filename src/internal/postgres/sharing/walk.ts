@@ -55,6 +55,7 @@ export class Walk {
   readonly targets = new Set<number>()
   /** Nothing that it runs could catch the error of a lock's timeout. */
   passesErrorsOn = true
+  runsUserCode = false
   hasKeysOnPartitions = false
   runsAtCommit = false
   reachesAnything = false
@@ -297,6 +298,7 @@ export class Walk {
     if (language === "internal" || language === "c" || isBuiltIn) {
       return this.note(featureOfCompiled(facts))
     }
+    this.runsUserCode = true
     if (language !== "sql" && language !== "plpgsql") {
       this.passesErrorsOn = false
       return this.note("a function that is not known to be harmless")
