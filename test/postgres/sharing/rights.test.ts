@@ -101,3 +101,38 @@ dbTest("upserts of one key keep their order when their roles keep them apart", f
   )
   expect(yield* db.select("SELECT v FROM t")).toEqual(["01234567"])
 })
+
+const falseConstant =
+  "CREATE FUNCTION tenant() RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT current_setting('app.tenant') $$"
+
+dbTest("a tenant function that is wrongly IMMUTABLE shows no tenant another's rows", function*(db) {
+  yield* db.run(falseConstant, ...projects("tenant()"))
+  const [role, batcher] = [yield* makeRole(db), yield* Batcher.make()]
+  const as = (tenant, k) => Batcher.withSettings(batcher.insert(t, { k, v: "anvil" }), { role, "app.tenant": tenant })
+  expect(yield* together([as("acme", 1), as("zenith", 2)])).toEqual([1, "P0001"])
+})
+
+dbTest("nor does a prepared statement keep its value for the next tenant", function*(db) {
+  yield* db.run(falseConstant, "CREATE TABLE t (k int, v text DEFAULT tenant())")
+  const batcher = yield* Batcher.make()
+  for (const k of range(12)) {
+    const write = members["a later stage"](batcher, { k })
+    yield* Batcher.withSettings(write, { "app.tenant": k })
+  }
+  expect(yield* db.select("SELECT v::int FROM t ORDER BY k")).toEqual(range(12))
+}, { maxConnections: 1 })
+
+dbTest("a call with session_authorization leaves its caller's transaction its role", function*(db) {
+  yield* db.run("CREATE TABLE t (k int, v text DEFAULT current_user)")
+  const [member, user, batcher] = [yield* makeRole(db), yield* makeRole(db), yield* Batcher.make()]
+  const seen = yield* db.sql.withTransaction(Effect.gen(function*() {
+    yield* db.run(`SET LOCAL ROLE ${member}`)
+    for (const [k, settings] of [{}, { role: user }].entries()) {
+      yield* Batcher.withSettings(batcher.insert(t, { k }), { session_authorization: user, ...settings })
+      yield* Batcher.withSettings(batcher.atomic(Write.insert(t, { k })), { ...settings, session_authorization: user })
+    }
+    yield* batcher.insert(t, { k: 2 })
+    return yield* db.select("SELECT v FROM t ORDER BY k")
+  }))
+  expect(seen).toEqual([user, user, user, user, member])
+})

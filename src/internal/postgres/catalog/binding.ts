@@ -13,6 +13,7 @@ import { type Lookup, makeLookup } from "./matching.ts"
 import type { Column, Relation, UniqueIndex } from "./relation.ts"
 import { makeReader, type Reader } from "./returning.ts"
 import {
+  conflictColumnsOf,
   fitUpsert,
   keepsToItsKeys,
   selfReferenceCells,
@@ -49,8 +50,14 @@ export interface Binding extends Profile {
   readonly allOrNoneCells: ReadonlyArray<number>
   /** Every row that does not fail the statement is written. */
   readonly writesAll: boolean
-  /** A rule may rewrite the statement, so it must be the plain one. */
-  readonly isRewritten: boolean
+  /** Its rows get numbers that show the order in which they were inserted. */
+  readonly numbersRows: boolean
+  /** The cells through which a row could bring the transaction's clock into a conflict, and whether by omitting them. */
+  readonly clockCells: ReadonlyArray<{ readonly cell: number; readonly isDefault: boolean }>
+  /** An extension may run its statements on other servers, which do not see this transaction's settings. */
+  readonly isTakenOver: boolean
+  /** Each row needs the plain statement, as when a rule may rewrite it. */
+  readonly needsPlain: boolean
   /** Even the rows of one call cannot share a statement. */
   readonly rowByRow: boolean
 }
@@ -102,9 +109,10 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
         updates: upsert && updatedColumns(upsert, relation),
         mayLock: looksUp(layout),
         meetsConflicts: upsert !== undefined,
+        conflictColumns: upsert && conflictColumnsOf(upsert, relation, columns),
         batchesTriggers: layout.batchesTriggers
       },
-      sql: [...conflict?.update?.map(([, sql]) => sql) ?? [], conflict?.setWhere]
+      sql: [...conflict?.update?.map(([, sql]) => sql) ?? [], conflict?.setWhere && `WHERE ${conflict.setWhere}`]
         .flatMap((sql) => sql === undefined ? [] : [scan(sql, false)])
     },
     complete: (footprint) => {
@@ -126,12 +134,24 @@ const withFootprint = (
   const isBlind = features.has("a catalog that the role may not read")
   // Only a lock, taken before the snapshot, lets a guard see a migration that the statement has waited for.
   const mayMissMigration = keepsSnapshot && (isBlind || !mayLock || relation.kind === "f")
+  const clockCells = Array.from(
+    footprint.clock.inputs,
+    ([name, isDefault]) => ({ cell: columns.findIndex((column) => column.name === name), isDefault })
+  )
   const limitedBy = slowest([
     ...features,
+    ...clockCells.some(({ cell, isDefault }) => cell < 0 && isDefault)
+      ? ["a conflict or a condition that the transaction's clock can decide" as const]
+      : [],
     ...maySendArrays ? [] : ["a right that shared statements need and the role lacks" as const],
     ...mayMissMigration ? ["a snapshot that may be older than the table's definition" as const] : []
   ])
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
+  // PostgreSQL's own executor returns each row before it takes the next. Nothing promises that of an extension's.
+  const mayMixUpRows = footprint.mayBeTakenOver
+    && (layout.returning !== undefined || upsert !== undefined || changes.insert.drops)
+  const needsPlain = isRewritten || mayMixUpRows
+    || features.has("an IMMUTABLE function that reads a setting or a table")
   const sharedKeys = sharedKeysOf(relation, columns, footprint)
   const selfReferences = selfReferenceCells(upsert, relation, columns, footprint)
   const rowsMeetOnlyByKey = wayOf(limitedBy) === "statement" && selfReferences.length === 0 && !footprint.showsOrder
@@ -159,7 +179,10 @@ const withFootprint = (
     writesAll: relation.kind === "r" && !isRewritten && !mayMissMigration && !changes.insert.drops
       && !changes.update.drops
       && (upsert === undefined || (upsert.assignments !== undefined && upsert.setWhere === undefined)),
-    isRewritten,
-    rowByRow: isRewritten || !maySendArrays
+    numbersRows: footprint.countsUp || relation.columns.some(({ identity }) => identity),
+    clockCells: clockCells.filter(({ cell }) => cell >= 0),
+    isTakenOver: footprint.mayBeTakenOver && !isBlind,
+    needsPlain,
+    rowByRow: needsPlain || !maySendArrays
   }
 }

@@ -12,7 +12,7 @@ import { type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { serverError } from "../connection/sqlstate.ts"
 import { merge } from "../sharing/checksum.ts"
-import { type Footprint, readFootprint, sessionSql, unknownFootprint } from "../sharing/footprint.ts"
+import { type Footprint, readFootprint, sessionSql, unreadFootprint } from "../sharing/footprint.ts"
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { slowest } from "../sharing/ways.ts"
@@ -60,13 +60,13 @@ export class Catalog {
       : this.profile(session, originOf(subject.statement))
   }
 
-  /** A binding that assumes the worst of the table's code, and so needs only one question. */
-  currentShape(session: Session, layout: Layout): Reading<Binding> {
-    if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout)
-    // To assume that a trigger changes the key would cost `select` a lock.
-    if (looksUp(layout)) return this.binding(session, layout)
+  /** A binding that assumes the worst of the table's code, and so needs only one question. It is for one call. */
+  currentShape(session: Session, layout: Layout, rows = 1): Reading<Binding> {
+    if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout, rows)
+    // The worst would cost `select` a lock, and several results a statement each.
+    if (looksUp(layout) || (rows > 1 && layout.returning !== undefined)) return this.binding(session, layout)
     return this.relation(session, layout).pipe(
-      Effect.flatMap((relation) => validating(() => this.bind(layout, relation, unknownFootprint))),
+      Effect.flatMap((relation) => validating(() => this.bind(layout, relation, unreadFootprint))),
       Effect.tap((binding) => this.warnings.about(binding))
     )
   }

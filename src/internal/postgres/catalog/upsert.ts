@@ -53,6 +53,20 @@ export const updatedColumns = ({ arbiters, assignments, keyCells }: Upsert, rela
   return [...assigned, ...relation.columns.filter(({ computed }) => computed)].map(({ name }) => name)
 }
 
+/** `undefined` if the table's own indexes do not show them all. A key that is new each time decides no conflict. */
+export const conflictColumnsOf = (
+  { arbiters, clause }: Upsert,
+  relation: Relation,
+  columns: ReadonlyArray<Column>
+): ReadonlyArray<string> | undefined => {
+  const isFresh = (name: string | null) =>
+    relation.columns.some((column) => column.name === name && !columns.includes(column) && isAlwaysNew(column))
+  const deciding = arbiters.filter(({ keys }) => !keys.some(({ column }) => isFresh(column)))
+  const names = deciding.flatMap(({ isPartial, keys }) => isPartial ? [null] : keys.map(({ column }) => column))
+  const mayHideKeys = relation.kind === "v" || (relation.kind === "p" && clause === "" && arbiters.length === 0)
+  return mayHideKeys || names.includes(null) ? undefined : names as ReadonlyArray<string>
+}
+
 export interface SortKey {
   readonly cell: number
   /** Makes ORDER BY find the same keys equal as the index does. */

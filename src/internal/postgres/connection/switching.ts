@@ -22,6 +22,12 @@ const restorable = (name: string, value: string) =>
   system`CASE WHEN ${value} <> '' OR 'NO_SHOW_ALL' = ANY (${"pg_catalog.pg_settings_get_flags"}(${name})) THEN ${value} END`
 const saved = (index: number) => `'pg_batcher.saved_${index}'`
 
+/** Setting the session's user resets the role as well. */
+const changedBy = (settings: Settings): ReadonlyArray<string> => {
+  const names = settings?.entries.map(([name]) => name) ?? []
+  return names.includes("session_authorization") ? ["role", ...names] : names
+}
+
 /**
  * The statement that replaces one call's settings by another's. With `saves`, it keeps the values that it overwrites, as
  * the switch to `from` must have done. The server evaluates a SELECT's columns from left to right.
@@ -32,13 +38,14 @@ export const switchSettings = (from: Settings, to: Settings, saves: boolean): Qu
   const param = (text: string) => `$${params.push(text)}`
   const overwrites = old.length === next.length
     && old.every(([name], i) => name === next[i][0] && !dependsOnOld.test(name))
+  const restore = (name: string, i: number, names: ReadonlyArray<string>) => {
+    // The call's user may have no right to the earlier role, which comes back last.
+    if (name === "role" && names.indexOf(name) < i) return set("'role'", "'none'")
+    return set(param(name), name.includes(".") ? restorable(param(name), get(saved(i))) : get(saved(i)))
+  }
   const columns = [
-    ...overwrites
-      ? []
-      : old.map(([name], i) =>
-        set(param(name), name.includes(".") ? restorable(param(name), get(saved(i))) : get(saved(i)))
-      ).reverse(),
-    ...overwrites || !saves ? [] : next.map(([name], i) => set(saved(i), get(param(name)))),
+    ...overwrites ? [] : changedBy(from).map(restore).reverse(),
+    ...overwrites || !saves ? [] : changedBy(to).map((name, i) => set(saved(i), get(param(name)))),
     ...next.map(([name, value]) => set(param(name), param(value)))
   ]
   return { sql: `SELECT ${columns.map((column) => `${column} IS NULL`).join(", ")}`, params }

@@ -113,7 +113,8 @@ const asksIfUpdated = ({ layout, upsert }: Binding): boolean =>
  * sign, `xmax`, is not to be had from a partitioned table, a view, or with column privileges.
  */
 const marksUpdates = (binding: Binding): boolean =>
-  asksIfUpdated(binding) && (binding.relation.session.maySetConfig || binding.relation.kind !== "r")
+  asksIfUpdated(binding)
+  && ((binding.relation.session.maySetConfig && !binding.isTakenOver) || binding.relation.kind !== "r")
 
 const resultSql = (binding: Binding, mark: string | undefined): string => {
   const { sql } = binding.reader!

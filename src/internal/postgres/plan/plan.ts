@@ -86,8 +86,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     naming: options.naming,
     style,
     firstTest: limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`,
-    watchesTables: isShared || predicts || options.watches,
-    watchesStatements: isShared || (options.watches && style !== "plain"),
+    // New code might catch the error of the limit, and go on as if it had the lock.
+    watchesTables: isShared || predicts || options.watches || limit !== undefined,
+    watchesStatements: isShared || limit !== undefined || (options.watches && style !== "plain"),
     settings: ownsTransaction ? stage?.settings ?? "sets" : "held",
     isMixed
   })
@@ -170,8 +171,9 @@ export const closingFor = (
   const runsCode = has("a deferred trigger that uses tables")
   const mayNotify = has("a command other than reading and writing rows") || has("a rule")
     || has("a function that is not known to be harmless")
-  if (!checksKeys && !runsCode && !mayNotify && !has("a foreign table")) return []
+  // A checkpoint's SQL is not read, so it may run code that catches the timeout.
   const isLast = !runsCode && calls.every(({ sinkPart }) => sinkPart?.checkpoint === undefined)
+  if (isLast && !checksKeys && !mayNotify && !has("a foreign table")) return []
   return [...(checksKeys && isLast) || has("a foreign table") ? [checkNow] : [], unlimitLocks]
 }
 

@@ -17,7 +17,7 @@ export const tableSteps = (
   const { segments, sorted } = segmentGroup(group, binding, style)
   const isSinkPart = group.calls.every(({ sinkPart }) => sinkPart !== undefined)
   const returning = binding.reader !== undefined && !isSinkPart
-  const isPlain = style === "plain" || binding.isRewritten
+  const isPlain = style === "plain" || binding.needsPlain
   const options = { guards: isPlain ? undefined : guards, watches, sorted, returning }
   const steps = returning && binding.lookup !== undefined
     ? segments.flatMap((segment) => getOrCreateSteps(binding, segment, { ...options, style }))

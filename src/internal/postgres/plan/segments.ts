@@ -1,9 +1,10 @@
 /** Cuts a group's rows into as few statements as will give each row the outcome that it would have had alone. */
-import { Order } from "../../engine/model/call.ts"
+import { type Call, Order } from "../../engine/model/call.ts"
 import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { canonicalKeysOf } from "../catalog/dependence.ts"
+import { linkOf } from "../catalog/links.ts"
 import { wayOf } from "../sharing/ways.ts"
 import { encode } from "./encode.ts"
 import type { Group } from "./grouping.ts"
@@ -39,7 +40,8 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
     && (binding.footprint.changes.insert.drops || upsert!.arbiters.some(({ isExclusion }) => isExclusion))
   if (rowByRow || mayFindLater || style === "plain" || (updates && style === "rows")) {
     // A list of VALUES cannot update a row twice, or tell which rows were skipped.
-    const takesList = style === "plain" && !updates && (upsert === undefined || binding.reader === undefined)
+    const takesList = style === "plain" && !updates
+      && (binding.reader === undefined || (upsert === undefined && !binding.footprint.mayBeTakenOver))
     const size = takesList ? Math.floor(maxParameters / Math.max(1, binding.columns.length)) : 1
     return { segments: gather(all, all.slots.map((_, i) => Math.floor(i / size))), sorted: false }
   }
@@ -49,8 +51,10 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   const oneShape = shapes === undefined || shapes.every((shape) => shape === shapes[0])
   const keys = updates ? all.rows.map((row) => keyOf(row, binding)) : undefined
 
+  const mayBeSorted = ({ rows, sinkPart }: Call) =>
+    sinkPart === undefined && (rows.length === 1 || !binding.numbersRows)
   if (
-    oneShape && group.calls.every(({ sinkPart }) => sinkPart === undefined)
+    oneShape && group.calls.every(mayBeSorted)
     && sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined))
   ) {
     const segments = keys === undefined ? [all] : gather(all, occurrences(keys))
@@ -69,14 +73,34 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
 }
 
 /** The slots at which a call must not share a statement with the one before it. */
-const statementStarts = ({ calls, offsets, order }: Group, { limitedBy, selfReferenceCells }: Binding) => {
+const statementStarts = ({ calls, offsets, order }: Group, binding: Binding) => {
+  const { limitedBy, selfReferenceCells } = binding
   if (wayOf(limitedBy) !== "statement") return new Set(offsets)
-  if (order === Order.Free || selfReferenceCells.length === 0) return new Set<number>()
+  if (selfReferenceCells.length === 0 || (order === Order.Free && !mayReferToLater(calls, binding))) {
+    return new Set<number>()
+  }
   // A foreign key is checked when the statement ends, and would accept a child before its parent.
   const refers = (row: Row) =>
     selfReferenceCells === "any" || selfReferenceCells.some((cell) => (row[cell] ?? null) !== null)
   return new Set(offsets.filter((_, i) => i > 0 && calls[i - 1].rows.some(refers)))
 }
+
+/** Only then can calls refer to each other in a ring, which would pass together and fail one by one. */
+const mayReferToLater = (calls: ReadonlyArray<Call>, binding: Binding): boolean =>
+  binding.footprint.foreignKeys.some((foreignKey) => {
+    if (!foreignKey.columns.some((name) => binding.footprint.selfReferences.has(name))) return false
+    const link = linkOf(foreignKey, binding, binding)
+    if (link === undefined) return true
+    const wanted = new Set<string>()
+    let wantsAny = false
+    return calls.some((call) => {
+      const [own, parents] = [link.parentKeys(call), link.childKeys(call)]
+      if (own === undefined ? wantsAny || wanted.size > 0 : own.some((key) => wantsAny || wanted.has(key))) return true
+      wantsAny ||= parents === undefined
+      for (const key of parents ?? []) wanted.add(key)
+      return false
+    })
+  })
 
 const flatten = ({ calls, offsets }: Group): Segment => {
   const all: Segment = { rows: [], slots: [] }

@@ -7,7 +7,7 @@ import { type Attempt, blameAll, type NotWritten, type Outcome } from "../../eng
 import type { Lease } from "../connection/lease.ts"
 import type { Session } from "../connection/session.ts"
 import { anonymous, classify, isLockTimeout, isReadOnly, serverError } from "../connection/sqlstate.ts"
-import { areSame, askingUnder } from "../connection/switching.ts"
+import { askingUnder } from "../connection/switching.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { staleMarker } from "../plan/guard.ts"
 import type { Style } from "../plan/segments.ts"
@@ -95,10 +95,9 @@ export class Attempts implements GeneralWay {
       const error = unencodableCheckpoint(stream)
       if (error !== undefined) return { _tag: "Blamed", errors: blameAll([stream], error) }
     }
-    // A stream's checkpoint runs last, and must have its own settings.
-    if (streams.length > 0 && (isStaged || calls.some(({ settings }) => !areSame(settings, calls[0].settings)))) {
-      return { _tag: "Regroup", alone: new Set(streams) }
-    }
+    // Nothing is known of a checkpoint's SQL, and a stream's chunk is not one of the stages.
+    const alone = streams.filter(({ sinkPart }) => isStaged || sinkPart!.checkpoint !== undefined)
+    if (calls.length > 1 && alone.length > 0) return { _tag: "Regroup", alone: new Set(alone) }
     let next: Next = style
     while (typeof next === "string") {
       next = yield* (!isStaged

@@ -23,7 +23,9 @@ export const planPlainly = Effect.fnUntraced(function*(
 ): Effect.fn.Return<Plan, SqlError | ValidationError> {
   const { sinkPart, subject } = call
   const profiles = new Map<Subject, Profile>()
-  if (subject._tag === "Table") profiles.set(subject, yield* privateCatalog.currentShape(session, subject))
+  if (subject._tag === "Table") {
+    profiles.set(subject, yield* privateCatalog.currentShape(session, subject, call.rows.length))
+  }
   const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) {
     if (sinkPart !== undefined) sinkPart.refused = true

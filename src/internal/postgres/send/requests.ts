@@ -9,6 +9,7 @@ import type { Session } from "../connection/session.ts"
 import type { Plan, Stage } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
 import { unencodableCalls } from "./blame.ts"
+import { needingOwn } from "./company.ts"
 import type { Database } from "./database.ts"
 import { Diagnosis } from "./diagnosis.ts"
 import { type Ask, isAlone, Lookups } from "./lookups.ts"
@@ -72,10 +73,8 @@ export class Requests {
       const log = hasCompany ? this.database.explain(subject, profile) : undefined
       if (log !== undefined) yield* log
     }
-    const needsOwn = (profile: Profile) => isAlone(profile) || (block !== undefined && seesLastValue(profile))
-    if (hasCompany && [...profiles.values()].some(needsOwn)) {
-      return { _tag: "Regroup", alone: new Set(operations.filter(({ subject }) => needsOwn(profiles.get(subject)!))) }
-    }
+    const alone = hasCompany ? needingOwn(operations, profiles, block !== undefined) : []
+    if (alone.length > 0) return { _tag: "Regroup", alone: new Set(alone) }
     return attempt.isInTurn() && (block?.hasBegun || attempt.isStillWanted())
       ? profiles
       : { _tag: "Regroup", alone: new Set() }
@@ -97,10 +96,6 @@ export class Requests {
     return (yield* this.lookups.anyChanged(ask, profiles)) ? undefined : unencodable(operations, profiles)
   }
 }
-
-/** Rows of several calls change places, so the last value of a sequence may be another call's. */
-const seesLastValue = ({ footprint }: Profile): boolean =>
-  footprint.features.has("code that uses a sequence's last value or takes a lock")
 
 const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWritten => {
   const errors = unencodableCalls(calls, profiles)

@@ -1,11 +1,13 @@
 /** All that a write may touch and run, as far as the catalog shows. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { system } from "../connection/names.ts"
+import { firstUserOid, system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
+import { type ClockUse, clockUseOf, noClockUse } from "./clock.ts"
 import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
+import { callOf } from "./trees.ts"
 import { type Origin, Walk } from "./walk.ts"
 import type { Feature } from "./ways.ts"
 
@@ -23,6 +25,13 @@ export interface Footprint {
   readonly foreignKeys: ReadonlyArray<ForeignKey>
   /** It runs a function that is not compiled. */
   readonly runsUserCode: boolean
+  /** The names of the functions of the table's AFTER triggers. The empty name stands for any. */
+  readonly afterTriggers: ReadonlySet<string>
+  readonly clock: ClockUse
+  /** Its code takes numbers from a sequence or the like, which show the order of its rows. */
+  readonly countsUp: boolean
+  /** An extension may run its INSERT, and so return its rows in any order, from another server. */
+  readonly mayBeTakenOver: boolean
   /** It may fire a deferred trigger, which sees the settings that hold at the commit. */
   readonly runsAtCommit: boolean
   /** What BEFORE triggers may do to its rows. */
@@ -53,7 +62,7 @@ export interface Footprint {
 }
 
 /** Assumes the worst. */
-export const unknownFootprint: Footprint = {
+const unknownFootprint: Footprint = {
   features: new Set(["a catalog that the role may not read"]),
   reads: new Set(),
   writes: new Set(),
@@ -62,6 +71,10 @@ export const unknownFootprint: Footprint = {
   family: new Set(),
   foreignKeys: [],
   runsUserCode: true,
+  afterTriggers: new Set([""]),
+  clock: noClockUse,
+  countsUp: true,
+  mayBeTakenOver: true,
   runsAtCommit: true,
   changes: { insert: anyChange, update: anyChange },
   showsOrder: true,
@@ -77,6 +90,9 @@ export const unknownFootprint: Footprint = {
   hasKeysOnPartitions: true,
   conditions: []
 }
+
+/** For one call in a caller's transaction, which has at most one result. */
+export const unreadFootprint: Footprint = { ...unknownFootprint, mayBeTakenOver: false }
 
 const noObjects: Objects = {
   relations: new Map(),
@@ -106,7 +122,7 @@ export const readFootprint = Effect.fnUntraced(
     for (let { wanted } = new Walk(noObjects, origin);;) {
       const objects = yield* readObjects(session, wanted, origin.table !== undefined)
       const walk = new Walk(objects, origin)
-      if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects, flags)
+      if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects, origin, flags)
       wanted = walk.wanted
     }
   }
@@ -114,11 +130,26 @@ export const readFootprint = Effect.fnUntraced(
 
 const keyOf = (wanted: Wanted): string => JSON.stringify(Object.values(wanted).map((set) => [...set].sort()))
 
-const summarize = (walk: Walk, { conditions, relations }: Objects, session: string): Footprint => {
+/**
+ * The planner puts the value of an IMMUTABLE function into a plan. A prepared statement keeps that plan for the next
+ * call, and before PostgreSQL 18 so may an SQL function, until the transaction ends.
+ */
+const hasFalseConstant = ({ nestedCalls, wanted }: Walk, objects: Objects): boolean =>
+  [...wanted.functions].some((oid) => {
+    if (oid < firstUserOid || objects.functions.get(oid)?.volatility !== "i") return false
+    const { codeReads, readsSettings } = new Walk(objects, { sql: [], tree: callOf(oid) })
+    return readsSettings || (codeReads.size > 0 && nestedCalls.has(oid))
+  })
+
+const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string): Footprint => {
+  const { conditions, relations } = objects
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
   const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
   const locks = keepsSnapshot ? Array.from(walk.targets, (oid) => relations.get(oid)?.lockAs ?? "") : []
   if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
+  if (hasFalseConstant(walk, objects)) features.add("an IMMUTABLE function that reads a setting or a table")
+  const clock = clockUseOf(walk, objects, origin)
+  if (clock.decides) features.add("a conflict or a condition that the transaction's clock can decide")
   return {
     features,
     reads,
@@ -128,6 +159,10 @@ const summarize = (walk: Walk, { conditions, relations }: Objects, session: stri
     family: walk.family,
     foreignKeys: walk.foreignKeys,
     runsUserCode: walk.runsUserCode,
+    afterTriggers: walk.afterTriggers,
+    clock,
+    countsUp: walk.countsUp,
+    mayBeTakenOver: [...walk.family].some((oid) => relations.get(oid)?.mayBeTakenOver),
     runsAtCommit: walk.runsAtCommit,
     changes,
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),

@@ -4,9 +4,10 @@ import type { SqlError } from "effect/sql/SqlError"
 import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { type Checksum, checksum, type Condition, equals, versionOf } from "./checksum.ts"
+import type { Tree } from "./trees.ts"
 
-/** An expression or a query as the catalog stores it, which refers to functions and tables by OID. */
-export type Tree = string
+/** Bits of `pg_trigger.tgtype`. */
+export const bit = { row: 1, before: 2, insert: 4, delete: 8, update: 16, truncate: 32, insteadOf: 64 }
 
 export interface TriggerFacts {
   readonly function: number
@@ -44,7 +45,17 @@ export interface RelationFacts {
   /** Each column's default, or else its domain's. */
   readonly defaults: ReadonlyArray<{ readonly column: string; readonly tree: Tree }>
   readonly policies: ReadonlyArray<Tree>
-  readonly types: ReadonlyArray<number>
+  readonly columns: ReadonlyArray<{
+    readonly name: string
+    readonly number: number
+    readonly type: number
+    /** `time` is any type that can hold the clock's value, ranges included. */
+    readonly kind: "time" | "date" | "other"
+  }>
+  /** Uses every column of its unique and exclusion indexes. */
+  readonly keys: Tree
+  /** An extension may run its INSERTs in a way of its own, as Citus does shard by shard. */
+  readonly mayBeTakenOver: boolean
   /** The enabled ones. */
   readonly triggers: ReadonlyArray<TriggerFacts>
   /** Enabled or not. */
@@ -218,7 +229,21 @@ const relationFacts = system`json_build_object(
     )) FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND (atthasdef OR atttypid >= ${firstUserOid}::oid)
   ),
   'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
-  'types', ARRAY(SELECT atttypid::int8 FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0),
+  'columns', ARRAY(
+    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'kind', CASE
+      WHEN atttypid = '${"pg_catalog.date"}'::regtype::oid THEN 'date' WHEN typcategory = ANY ('{D,R}') THEN 'time' ELSE 'other'
+    END) FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
+  ),
+  'keys', array_to_string(ARRAY(
+    SELECT concat(regexp_replace(indkey::text, '([0-9]+)', concat(':varattno ', chr(92), '1'), 'g'), indexprs, indpred)
+    FROM pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion)
+  ), ' '),
+  'mayBeTakenOver', relkind = 'f' OR relam >= ${firstUserOid}::oid OR EXISTS (
+    SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgfoid >= ${firstUserOid}::oid AND (tgisinternal OR EXISTS (
+      SELECT FROM pg_depend WHERE classid = 1255::oid AND objid = tgfoid AND deptype = 'e'
+        AND (tgtype::int4 & ${bit.truncate}) > 0
+    ))
+  ),
   'triggers', ARRAY(
     SELECT json_build_object(
       'function', tgfoid::int8,

@@ -1,7 +1,9 @@
-/** Reads the body of a PL/pgSQL trigger function for what it may do to its row. */
+/** Reads a trigger's function for what it may do to its row. */
 import { type Token, tokensOf } from "../../row/tokens.ts"
 import { clip } from "../connection/names.ts"
-import { isName, keyword, startsStatement } from "./scan.ts"
+import { columnFilledBy, comparesWholeRows } from "./functions.ts"
+import { bit, type FunctionFacts, type TriggerFacts } from "./objects.ts"
+import { isName, keyword, startsStatement } from "./words.ts"
 
 export interface RowChanges {
   readonly drops: boolean
@@ -16,6 +18,15 @@ export const bothChanges = (a: RowChanges, b: RowChanges): RowChanges => ({
   assigns: a.assigns === "any" || b.assigns === "any" ? "any" : [...a.assigns, ...b.assigns]
 })
 
+/** For a BEFORE or INSTEAD OF trigger on each row. */
+export const rowChangesOfTrigger = (trigger: TriggerFacts, code: FunctionFacts | undefined): RowChanges => {
+  if (code === undefined || trigger.bits & bit.insteadOf) return anyChange
+  if (code.language === "plpgsql") return rowChangesOf(code.source)
+  if (comparesWholeRows(code)) return { ...noChange, drops: true }
+  const column = columnFilledBy(code, trigger.firstArgument)
+  return column === undefined ? anyChange : { drops: false, assigns: [column] }
+}
+
 /** The tokens from here to the end of the statement, without parentheses. */
 const restOf = (tokens: ReadonlyArray<Token>, from: number): ReadonlyArray<Token> => {
   const end = tokens.findIndex((token, i) => i >= from && keyword(token) === ";")
@@ -26,7 +37,7 @@ const restOf = (tokens: ReadonlyArray<Token>, from: number): ReadonlyArray<Token
  * A "row variable" is NEW, OLD or one that is returned. The function can be read only if each of those is
  * changed field by field, or copied whole from another.
  */
-export const rowChangesOf = (body: string): RowChanges => {
+const rowChangesOf = (body: string): RowChanges => {
   const tokens = [...tokensOf(body)]
   const returned = tokens.flatMap((token, i) => keyword(token) === "return" ? [restOf(tokens, i + 1)] : [])
   if (returned.some((value) => value.length !== 1 || !isName(value[0]))) return anyChange

@@ -4,6 +4,9 @@
  */
 import { type Token, tokensOf } from "../../row/tokens.ts"
 import { clip } from "../connection/names.ts"
+import { type ClockText, clockTextOf } from "./clockText.ts"
+import type { FunctionFacts } from "./objects.ts"
+import { isName, keyword, startsStatement } from "./words.ts"
 
 export type Event = "insert" | "update" | "delete"
 
@@ -23,6 +26,9 @@ export interface Scan {
   readonly hasOtherCommands: boolean
   /** It catches errors, or names `lock_timeout`, so it could notice the batcher's own. */
   readonly mindsTimeouts: boolean
+  /** It may run code that its words do not show, as dynamic SQL does, or change what its names mean. */
+  readonly hidesCode: boolean
+  readonly clock: ClockText
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(" "))
@@ -33,26 +39,24 @@ const otherCommands = words(
     + "import listen load lock notify open prepare reassign refresh reindex release reset revoke rollback savepoint "
     + "security set start truncate unlisten vacuum"
 )
-const beforeStatement = words("; begin then else loop")
+/** Those of them that run no code of the user's. */
+const inertCommands = words("listen lock notify reset set unlisten")
 const tableClauses = words("from table insert update delete merge")
 const temporary = words("temp temporary local global pg_temp")
 
-/** Keywords and marks as their text, and anything else as nothing. */
-export const keyword = (token: Token | undefined): string =>
-  token === undefined || token.kind === "name" ? "" : token.text
+const bodies = new WeakMap<FunctionFacts, Scan>()
 
-export const isName = (token: Token | undefined): token is Token => token?.kind === "word" || token?.kind === "name"
-
-export const startsStatement = (tokens: ReadonlyArray<Token>, i: number): boolean =>
-  i === 0 || beforeStatement.has(keyword(tokens[i - 1]))
+export const bodyOf = (facts: FunctionFacts): Scan =>
+  bodies.get(facts) ?? bodies.set(facts, scan(facts.source)).get(facts)!
 
 /** `isBody`: the text is statements, not an expression. */
 export const scan = (text: string, isBody = true): Scan => {
   const tokens = [...tokensOf(text)]
   const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
-  let [hasOtherCommands, mindsTimeouts] = [false, /lock_timeout/i.test(text)]
+  const commands: Array<string> = []
+  let mindsTimeouts = /lock_timeout/i.test(text)
   tokens.forEach((token, i) => {
-    if (token.kind === "doubtful") hasOtherCommands = true
+    if (token.kind === "doubtful") commands.push("")
     if (!isName(token)) return
     const [before, word, after] = [keyword(tokens[i - 1]), keyword(token), keyword(tokens[i + 1])]
     names.add(clip(token.text))
@@ -60,8 +64,8 @@ export const scan = (text: string, isBody = true): Scan => {
     if (before === "." || (word === "from" && before === "distinct")) return
     keywords.add(word)
     if (word === "exception" && after === "when") mindsTimeouts = true
-    if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") hasOtherCommands = true
-    if (word === "execute" || (word === "into" && temporary.has(after))) hasOtherCommands = true
+    if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") commands.push(word)
+    if (word === "execute" || (word === "into" && temporary.has(after))) commands.push(word)
     if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
       targets.add(lastPartOfName(tokens, i + 1))
     }
@@ -73,8 +77,10 @@ export const scan = (text: string, isBody = true): Scan => {
     usesTables: [...keywords].some((word) => tableClauses.has(word)),
     targets: [...targets].sort(),
     events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),
-    hasOtherCommands,
-    mindsTimeouts
+    hasOtherCommands: commands.length > 0,
+    mindsTimeouts,
+    hidesCode: commands.some((word) => !inertCommands.has(word)) || /search_path/i.test(text),
+    clock: clockTextOf(text, tokens)
   }
 }
 

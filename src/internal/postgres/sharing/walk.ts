@@ -1,9 +1,27 @@
 /** Follows a write through everything that it can set off, and notes each feature that it meets. */
 import { firstUserOid } from "../connection/names.ts"
-import { featureOfCompiled, rowChangesOfCompiled } from "./functions.ts"
-import type { ForeignKey, FunctionFacts, Objects, RelationFacts, Tree, TriggerFacts, Wanted } from "./objects.ts"
-import { anyChange, bothChanges, noChange, type RowChanges, rowChangesOf } from "./rowChanges.ts"
-import { type Event, type Scan, scan } from "./scan.ts"
+import { countsUp, featureOfCompiled, isAgeOfXid, isClock, mayRunHiddenCode } from "./functions.ts"
+import {
+  bit,
+  type ForeignKey,
+  type FunctionFacts,
+  type Objects,
+  type RelationFacts,
+  type TriggerFacts,
+  type Wanted
+} from "./objects.ts"
+import { bothChanges, noChange, type RowChanges, rowChangesOfTrigger } from "./rowChanges.ts"
+import { bodyOf, type Event, type Scan, scan } from "./scan.ts"
+import {
+  constantsIn,
+  functionsIn,
+  hasClockKeyword,
+  hasTransactionColumn,
+  hasWrite,
+  relationsIn,
+  type Tree,
+  typesIn
+} from "./trees.ts"
 import { type Feature, isExcusable, isUnbounded } from "./ways.ts"
 
 /** Where a write starts: at a table, in the developer's own SQL, or both. */
@@ -18,21 +36,22 @@ export interface Origin {
     readonly mayLock?: boolean
     /** It has an ON CONFLICT clause. */
     readonly meetsConflicts?: boolean
+    /** The columns that decide a conflict, if fewer are known to than those of all its unique indexes. */
+    readonly conflictColumns?: ReadonlyArray<string> | undefined
     /** The developer's word that the table's AFTER triggers may see other calls' rows. */
     readonly batchesTriggers?: boolean
   }
   readonly sql: ReadonlyArray<Scan>
+  /** For a question about one expression. */
+  readonly tree?: Tree
 }
 
-/** Bits of `pg_trigger.tgtype`. */
-const bit = { row: 1, before: 2, insert: 4, delete: 8, update: 16, insteadOf: 64 }
 /** Values of `pg_rewrite.ev_type`. */
 const ruleType = { update: "2", insert: "3", delete: "4" }
 const allEvents: ReadonlyArray<Event> = ["insert", "update", "delete"]
 
-const oidsIn = (tree: Tree, field: RegExp): Array<number> => Array.from(tree.matchAll(field), ([, oid]) => Number(oid))
-
-const functionsIn = (tree: Tree): Array<number> => oidsIn(tree, /:(?:funcid|opfuncid|aggfnoid|winfnoid) (\d+)/g)
+/** The other system columns, `ctid` and `tableoid`, are harmless. */
+const transactionColumn = /^[xc]m(in|ax)$/
 
 /** It stops at any object that it has no facts for, and leaves that in `wanted`. */
 export class Walk {
@@ -56,6 +75,19 @@ export class Walk {
   /** Nothing that it runs could catch the error of a lock's timeout. */
   passesErrorsOn = true
   runsUserCode = false
+  readsClock = false
+  readsSettings = false
+  isVolatile = false
+  /** It takes numbers from a sequence or the like, which show the order of its rows. */
+  countsUp = false
+  /** How each table may be written to. */
+  readonly eventsOn = new Map<number, Set<Event>>()
+  /** The names of the functions of the table's own AFTER triggers. */
+  readonly afterTriggers = new Set<string>()
+  /** The stored expressions that use tables. */
+  readonly queries = new Set<Tree>()
+  /** The functions that other functions call. */
+  readonly nestedCalls = new Set<number>()
   hasKeysOnPartitions = false
   runsAtCommit = false
   reachesAnything = false
@@ -75,14 +107,17 @@ export class Walk {
   private isDeferred = false
   /** Set while following one of the table's own AFTER triggers: whether it fires for a row or for the statement. */
   private after: "row" | "statement" | undefined
+  /** How many functions deep it is. */
+  private depth = 0
   private readonly batchesTriggers: boolean
   private readonly batchedWrites = new Set<number>()
   private readonly objects: Objects
 
-  constructor(objects: Objects, { sql, table }: Origin) {
+  constructor(objects: Objects, { sql, table, tree }: Origin) {
     this.objects = objects
     this.batchesTriggers = table?.batchesTriggers === true
-    if (table === undefined) this.note("a statement given to execute")
+    if (tree !== undefined) this.tree(tree)
+    else if (table === undefined) this.note("a statement given to execute")
     else this.ownTable(table)
     for (const text of sql) {
       this.text(text)
@@ -174,17 +209,12 @@ export class Walk {
   }
 
   private ownTrigger(trigger: TriggerFacts, events: ReadonlyArray<Event>): void {
-    const facts = this.objects.functions.get(trigger.function)
     if (trigger.watchesColumns) this.watchesColumns = true
     if (!(trigger.bits & bit.row) && trigger.bits & bit.before && events.some((event) => trigger.bits & bit[event])) {
       this.actsBeforeRows = true
     }
     if (!(trigger.bits & bit.row) || !(trigger.bits & (bit.before | bit.insteadOf))) return
-    const changes = facts === undefined || trigger.bits & bit.insteadOf
-      ? anyChange
-      : facts.language === "plpgsql"
-      ? rowChangesOf(facts.source)
-      : rowChangesOfCompiled(facts, trigger.firstArgument)
+    const changes = rowChangesOfTrigger(trigger, this.objects.functions.get(trigger.function))
     for (const event of ["insert", "update"] as const) {
       if (events.includes(event) && trigger.bits & bit[event]) {
         this.changes[event] = bothChanges(this.changes[event], changes)
@@ -212,19 +242,23 @@ export class Walk {
   private written(oid: number, events: ReadonlyArray<Event>, isOwn = false): void {
     const facts = this.relation(oid)
     if (facts === undefined) return
+    this.eventsOn.set(oid, new Set([...this.eventsOn.get(oid) ?? [], ...events]))
     for (const written of [oid, ...facts.ancestors]) {
       this.writes.add(written)
       if (this.isBatched) this.batchedWrites.add(written)
     }
     this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
-    if (events.some((event) => facts.rules.includes(ruleType[event]))) this.note("a rule")
+    if (events.some((event) => facts.rules.includes(ruleType[event]))) {
+      this.passesErrorsOn = false
+      this.note("a rule")
+    }
     for (const { relation: parent } of facts.references) {
       this.note("a foreign key")
       this.reads.add(parent)
     }
     for (const tree of [...facts.expressions, ...facts.policies]) this.tree(tree)
     if (facts.view !== null) this.callsIn(facts.view)
-    for (const type of facts.types) this.type(type)
+    for (const { type } of facts.columns) this.type(type)
     for (const trigger of facts.triggers) {
       if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger, isOwn)
     }
@@ -239,6 +273,7 @@ export class Walk {
     if (when !== null) this.tree(when)
     const outer = { after: this.after, isDeferred: this.isDeferred }
     if (isOwn && !(bits & (bit.before | bit.insteadOf))) this.after = bits & bit.row ? "row" : "statement"
+    if (this.after !== outer.after) this.afterTriggers.add(this.objects.functions.get(oid)?.name ?? "")
     if (hasTransitionTable) this.note("a trigger with a transition table")
     this.isDeferred ||= isDeferred
     this.runsAtCommit ||= isDeferred
@@ -262,17 +297,19 @@ export class Walk {
 
   private tree(tree: Tree): void {
     this.callsIn(tree)
-    // In `commandType`, 1 is SELECT.
-    const writes = /:commandType [^1]/.test(tree)
-    for (const oid of oidsIn(tree, /:relid (\d+)/g)) {
+    for (const oid of relationsIn(tree)) {
+      this.queries.add(tree)
       this.read(oid)
-      if (writes) this.write(oid, allEvents)
+      if (hasWrite(tree)) this.write(oid, allEvents)
     }
   }
 
   private callsIn(tree: Tree): void {
     for (const oid of functionsIn(tree)) this.function(oid)
-    for (const oid of oidsIn(tree, /:resulttype (\d+)/g)) this.type(oid)
+    for (const oid of typesIn(tree)) this.type(oid)
+    if (hasTransactionColumn(tree)) this.note("code that reads a row's transaction id")
+    if (/lock_timeout/i.test(constantsIn(tree))) this.noteTimeouts()
+    this.readsClock ||= hasClockKeyword(tree)
   }
 
   private type(oid: number): void {
@@ -284,18 +321,26 @@ export class Walk {
   }
 
   private function(oid: number): void {
-    if (oid === 0 || !this.isNew("function", oid)) return
+    if (this.depth > 0) this.nestedCalls.add(oid)
+    if (oid === 0 || !this.isNew("function", oid, this.depth > 0)) return
     this.wanted.functions.add(oid)
     const facts = this.objects.functions.get(oid)
+    this.depth++
     if (facts !== undefined) this.body(facts)
+    this.depth--
   }
 
   /** A function's own word on its volatility is taken only where its code cannot be read. */
   private body(facts: FunctionFacts): void {
-    const { isBuiltIn, language, searchPath, source, trees } = facts
+    const { isBuiltIn, language, name, searchPath, trees, volatility } = facts
     if (facts.setsLockTimeout) this.noteTimeouts()
     for (const tree of isBuiltIn ? [] : trees) this.tree(tree)
     if (language === "internal" || language === "c" || isBuiltIn) {
+      this.passesErrorsOn &&= !mayRunHiddenCode(facts)
+      this.readsClock ||= isClock(facts)
+      this.readsSettings ||= name === "current_setting"
+      this.isVolatile ||= volatility === "v"
+      this.countsUp ||= countsUp(facts)
       return this.note(featureOfCompiled(facts))
     }
     this.runsUserCode = true
@@ -304,13 +349,18 @@ export class Walk {
       return this.note("a function that is not known to be harmless")
     }
     for (const schema of scan(searchPath ?? "").names) this.wanted.names.add(schema)
-    this.text(scan(source))
+    this.text(bodyOf(facts))
   }
 
-  private text({ calls, mindsTimeouts, events, hasOtherCommands, names, symbols, targets, usesTables }: Scan): void {
-    const { functionsNamed, operatorsNamed, relationsNamed, types, typesNamed } = this.objects
+  private text(text: Scan): void {
+    const { calls, clock, events, hasOtherCommands, hidesCode, mindsTimeouts, names, symbols, targets, usesTables } =
+      text
+    const { functions, functionsNamed, operatorsNamed, relationsNamed, types, typesNamed } = this.objects
     this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
     if (mindsTimeouts) this.noteTimeouts()
+    if (names.some((name) => transactionColumn.test(name))) this.note("code that reads a row's transaction id")
+    this.passesErrorsOn &&= !hidesCode
+    this.readsClock ||= clock.compares || clock.sets || clock.stores
     for (const symbol of symbols) this.wanted.symbols.add(symbol)
     for (const [operator, oids] of operatorsNamed) {
       if ([...operator].every((symbol) => symbols.includes(symbol))) { for (const oid of oids) this.function(oid) }
@@ -323,7 +373,10 @@ export class Walk {
       }
       // `row.name` can call a function of the user's own.
       for (const oid of functionsNamed.get(name) ?? []) {
-        if (calls.includes(name) || oid >= firstUserOid) this.function(oid)
+        const facts = functions.get(oid)
+        // `age` of a date is common. An id can only come from what is noted anyway, or from a cast.
+        if (facts !== undefined && isAgeOfXid(facts) && !names.includes("xid")) this.wanted.functions.add(oid)
+        else if (calls.includes(name) || oid >= firstUserOid) this.function(oid)
       }
       if (!usesTables) continue
       this.wanted.tableNames.add(name)
@@ -336,5 +389,5 @@ export class Walk {
 }
 
 /** Where rows that are written to a relation may end up. */
-const membersOf = ({ children, view }: RelationFacts): ReadonlyArray<number> =>
-  view === null ? children : oidsIn(view, /:relid (\d+)/g)
+export const membersOf = ({ children, view }: RelationFacts): ReadonlyArray<number> =>
+  view === null ? children : relationsIn(view)

@@ -21,7 +21,6 @@ const harmless = {
 
   // These could tell one statement from several, and are over when the statement is.
   "code that reads the table being written": "transaction",
-  "code that may read any table": "transaction",
   "code that writes to tables": "transaction",
   "code that uses a sequence's last value or takes a lock": "transaction",
   "a trigger with a transition table": "transaction",
@@ -37,6 +36,9 @@ type Unproven =
   | "a deferred trigger that uses tables"
   | "a function that is not known to be harmless"
   | "a command other than reading and writing rows"
+  | "code that reads a row's transaction id"
+  | "a conflict or a condition that the transaction's clock can decide"
+  | "an IMMUTABLE function that reads a setting or a table"
   | "code that catches errors or uses lock_timeout"
   | "a setting that is not known to be harmless"
   | "a rule"
@@ -54,7 +56,6 @@ export const wayOf = (feature: Feature): Way => (harmless as Partial<Record<Feat
 /** In an AFTER trigger, these do no more than show it other calls' rows, so `afterTriggers: "batch"` excuses them. */
 const excusable: ReadonlySet<Feature> = new Set([
   "code that reads the table being written",
-  "code that may read any table",
   "code that writes to tables",
   "a trigger with a transition table"
 ])
@@ -63,8 +64,7 @@ export const isExcusable = (feature: Feature): boolean => excusable.has(feature)
 
 /** No list of tables says all that it depends on. */
 export const isUnbounded = (feature: Feature): boolean =>
-  wayOf(feature) === "alone" || feature === "code that may read any table"
-  || feature === "code that uses a sequence's last value or takes a lock"
+  wayOf(feature) === "alone" || feature === "code that uses a sequence's last value or takes a lock"
 
 /** The feature that allows the least sharing. */
 export const slowest = (features: Iterable<Feature>): Feature => {
