@@ -8,7 +8,7 @@ import type { PgType } from "./postgres/catalog/types.ts"
 import { ensureTable, type OwnTable } from "./postgres/connection/bookkeeping.ts"
 import { system } from "./postgres/connection/names.ts"
 import { bare, withSession } from "./postgres/connection/session.ts"
-import { classify, isRowsFault, serverError } from "./postgres/connection/sqlstate.ts"
+import { classify, mayBeRowsFault, serverError } from "./postgres/connection/sqlstate.ts"
 import { encode } from "./postgres/plan/encode.ts"
 import { readFootprint } from "./postgres/sharing/footprint.ts"
 import { Unencodable, type Value } from "./row/value.ts"
@@ -92,5 +92,5 @@ export const isPassing = (error: SqlError): boolean => /^(Unavailable|Contended)
 export const isFaultOfRow = (error: SqlError): boolean => {
   const server = serverError(error)
   // A syntax error may be in a value, such as a tsquery, and then has a context.
-  return isRowsFault(error) && (server!.code !== "42601" || server!.where !== undefined)
+  return mayBeRowsFault(error) && (server!.code !== "42601" || server!.where !== undefined)
 }

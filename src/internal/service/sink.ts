@@ -19,7 +19,7 @@ import { invalidRow } from "../row/capture.ts"
 import { type Layout, layoutOf } from "../row/layout.ts"
 import { captureValues, makeCommand } from "../row/statements.ts"
 import { validating } from "../row/validating.ts"
-import { Capture } from "../row/value.ts"
+import { Capture, type Row } from "../row/value.ts"
 import { type Chunk, ChunkBuffer } from "./chunkBuffer.ts"
 import { finishCount } from "./results.ts"
 import type { Sender } from "./sender.ts"
@@ -40,7 +40,7 @@ export const makeSink =
       const counts = { written: 0, skipped: 0, rejected: 0 }
       const writeChunk = chunkWriter(context, layout, options, counts)
       const buffer = new ChunkBuffer(layout, context.limits, ({ rows }) => {
-        const sinkPart = { checkpoint: undefined, goesOn: false, refused: false }
+        const sinkPart = { checkpoint: undefined, goesOn: false, otherRows: () => [], refused: false }
         context.planAhead(
           new Call(
             { subject: layout, rows, bytes: 0, finish: finishCount },
@@ -69,9 +69,20 @@ const chunkWriter = <E, R>(
     return onRejected === undefined ? Effect.fail(error) : onRejected(input, error)
   }
 
-  const partEndingAt = (last: unknown) =>
+  let lastWritten: Row | undefined
+
+  /** The next row, which is likely to be good, and then ever further ones, since bad rows come in runs. */
+  const rowsAround = (rows: ReadonlyArray<Row>, index: number): ReadonlyArray<Row> => {
+    const others: Array<Row> = []
+    for (let distance = 1; index + distance < rows.length - 1; distance *= 4) others.push(rows[index + distance])
+    if (index < rows.length - 1) others.push(rows[rows.length - 1])
+    return lastWritten === undefined ? others : [...others, lastWritten]
+  }
+
+  const partEndingAt = (last: unknown, otherRows: SinkPart["otherRows"]) =>
     validating((): SinkPart => ({
       goesOn: onRejected !== undefined,
+      otherRows,
       refused: false,
       checkpoint: checkpoint && {
         statement: makeCommand(checkpoint.statement).statement,
@@ -83,7 +94,7 @@ const chunkWriter = <E, R>(
     const search = new Bisection(rows.length)
     while (!search.done) {
       const { end, start } = search
-      const sinkPart = yield* partEndingAt(inputs[end - 1])
+      const sinkPart = yield* partEndingAt(inputs[end - 1], () => rowsAround(rows, start))
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
       const result = yield* Effect.result(
@@ -91,6 +102,7 @@ const chunkWriter = <E, R>(
       )
       if (Result.isSuccess(result)) {
         search.pass()
+        lastWritten = rows[end - 1]
         counts.written += result.success as number
         counts.skipped += end - start - (result.success as number)
         if (onProgress !== undefined) yield* onProgress({ ...counts }, inputs[end - 1])

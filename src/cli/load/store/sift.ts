@@ -41,7 +41,7 @@ export interface Sieve {
 /** A policy's refusal and a missing right share this code, and only their messages differ. */
 const denied = "42501"
 
-export const kindOf = ({ code, constraint = "", message }: ErrorFields & { readonly constraint?: string }): string =>
+export const kindOf = ({ code, constraint = "", message }: ErrorFields): string =>
   code + (code === denied ? message : constraint)
 
 /**

@@ -119,6 +119,10 @@ SELECT json_build_object(
     'fields', ${fieldsVersionSql(usedTypes)}::text
   ),
   'constraints', ARRAY(SELECT conname FROM pg_constraint WHERE conrelid = rel.id AND contype = ANY ('{p,u,x}')),
+  'constraintColumns', (
+    SELECT COALESCE(json_object_agg(conname, ARRAY(SELECT attname FROM columns WHERE attnum = ANY (conkey))), '{}')
+    FROM pg_constraint WHERE conrelid = rel.id AND contype <> 'x'
+  ),
   'columns', ARRAY(
     SELECT json_build_object(
       'name', attname,

@@ -64,6 +64,8 @@ export interface Relation {
   readonly columns: ReadonlyArray<Column>
   readonly indexes: ReadonlyArray<UniqueIndex>
   readonly constraints: ReadonlyArray<string>
+  /** By the name of each key and check. */
+  readonly constraintColumns: Readonly<Record<string, ReadonlyArray<string> | undefined>>
   /** If they were asked for. */
   readonly expressions?: Expressions
   /** Every type that its columns are made of. */

@@ -19,6 +19,8 @@ export interface ErrorFields {
   readonly severityUnlocalized?: string
   readonly detail?: string
   readonly table?: string
+  readonly column?: string
+  readonly constraint?: string
   /** Set when the error is in the text of the statement. */
   readonly position?: string
   /** The context: set when the error arose inside a function, a parameter or a wait for a row. */
@@ -99,12 +101,14 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>): NotWritte
 /** Bad data, a broken constraint or check option, a value that is too large, or a value for a generated column. */
 const badRow = /^(2[1237]...(?<!2200H)|44000|54000|P0...|428C9|42601)$/
 
-/** Whether the error of a single row speaks of that row, rather than of a right, an object or a limit that any row needs. */
-export const isRowsFault = (error: SqlError): boolean => {
+/** The server failed as it read a parameter. The context names it, in any language. */
+export const isInParameter = ({ code, where }: ErrorFields): boolean =>
+  /^.*\$\d+( = .*)?$/.test(where ?? "") && !/^(57|55P03|25P04)/.test(code)
+
+/** Whether a row's values could cause the error, as they cannot one about a right, an object or a limit. */
+export const mayBeRowsFault = (error: SqlError): boolean => {
   const server = serverError(error)
-  if (server === undefined) return false
-  const isInValue = /^.*\$\d+( = .*)?$/.test(server.where ?? "") && !/^(57|55P03|25P04)/.test(server.code)
-  return badRow.test(server.code) || isInValue || isDeliberate(server)
+  return server !== undefined && (badRow.test(server.code) || isInParameter(server) || isDeliberate(server))
 }
 
 /** The same reason and SQLSTATE, without the fields in which the server or the driver may quote a row. */

@@ -5,10 +5,11 @@ import type { Call } from "../../engine/model/call.ts"
 import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
-import { anonymous, isRowsFault, serverError } from "../connection/sqlstate.ts"
+import { anonymous, serverError } from "../connection/sqlstate.ts"
 import { askingUnder } from "../connection/switching.ts"
 import { failureToPlan, mayBeStatements, unplannableCalls } from "./blame.ts"
 import type { Database } from "./database.ts"
+import { isRowAtFault, trialOn } from "./fault.ts"
 
 type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
 
@@ -57,7 +58,11 @@ export class Diagnosis {
     }
     if (calls.length === 1) {
       // A stream would take a refusal of its one row to mean that the row is bad.
-      if (rows.length === 1 && !isRowsFault(error)) return { _tag: "Blamed", errors: blameAll(calls, error) }
+      if (rows.length === 1) {
+        const trial = trialOn(session, calls[0])
+        const isAtFault = yield* isRowAtFault(calls[0], bindingOf(calls[0], profiles)!, error, trial)
+        return isAtFault ? refused : { _tag: "Blamed", errors: blameAll(calls, error) }
+      }
       if (isPredictable && rows.length >= leastToScreen) {
         sinkPart!.suspects = [
           ...yield* screens.refused(askingUnder(session, calls[0].settings), bindingOf(calls[0], profiles)!, rows)

@@ -5,13 +5,16 @@ import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { BatcherError, ResultUnavailable, ValidationError, type WriteError } from "../../../Errors.ts"
 import type { Call, Written } from "../../engine/model/call.ts"
+import type { Layout } from "../../row/layout.ts"
+import type { Binding } from "../catalog/binding.ts"
 import { bare, makeSession, type QueryResult, type Session } from "../connection/session.ts"
-import { isReadOnly, isRowsFault, isUndecodable } from "../connection/sqlstate.ts"
+import { isReadOnly, isUndecodable, mayBeRowsFault } from "../connection/sqlstate.ts"
 import { holdingSettings, lendingSettings } from "../connection/switching.ts"
 import { allOrNothing, withGrace } from "../connection/whole.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { mayBeStatements, unencodableCheckpoint } from "./blame.ts"
 import type { Database } from "./database.ts"
+import { isRowAtFault, type Trial, undo, undone } from "./fault.ts"
 import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
 const turns = new WeakMap<object, Semaphore.Semaphore>()
@@ -45,8 +48,33 @@ export const writeJoined = (
   )
   // A stream goes on after a bad row, and a later stage may fail without the server's knowing.
   const needsSavepoint = call.atomic !== undefined || call.sinkPart?.goesOn
-  return inTurn(transaction, needsSavepoint ? underSavepoint(sql, write) : write)
+  if (!needsSavepoint) return inTurn(transaction, write)
+  return inTurn(
+    transaction,
+    Effect.tapErrorTag(
+      underSavepoint(sql, write),
+      "SqlError",
+      (error) => checkFault(sql, database, session, call, error)
+    )
+  )
 }
+
+/** Once the savepoint has been rolled back: a stream's row stays refused only if it is at fault. */
+const checkFault = Effect.fnUntraced(function*(
+  sql: Client.SqlClient,
+  { privateCatalog }: Database,
+  session: Effect.Effect<Session, SqlError>,
+  call: Call,
+  error: SqlError
+) {
+  const { rows, settings, sinkPart, subject } = call
+  if (!sinkPart?.refused || rows.length > 1) return
+  sinkPart.refused = false
+  const open = lendingSettings(yield* session, settings)
+  const binding = (yield* privateCatalog.current(open, subject as Layout)) as Binding
+  const trial: Trial = (insert) => undone(sql.withTransaction(Effect.andThen(open.query(insert), undo)))
+  sinkPart.refused = yield* isRowAtFault(call, binding, error, trial)
+})
 
 /** The client fails a savepoint whose transaction has ended first, though what it wrote may have committed. */
 const underSavepoint = (sql: Client.SqlClient, write: Effect.Effect<Written, WriteError>) =>
@@ -81,7 +109,7 @@ const writeOne = Effect.fnUntraced(function*(
   const [open, checkpoints] = [yield* session, checkpointsOf([call])]
   const noteRefusal = (error: SqlError) =>
     Effect.sync(() => {
-      if (sinkPart?.goesOn) sinkPart.refused = isRowsFault(error) && !mayBeStatements(error)
+      if (sinkPart?.goesOn) sinkPart.refused = mayBeRowsFault(error) && !mayBeStatements(error)
     })
   const orUnreadable = (write: Effect.Effect<Written, SqlError>) =>
     Effect.catchIf(write, isUndecodable, (error) => unreadable(open, error))
