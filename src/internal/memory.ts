@@ -13,7 +13,7 @@ import type { Limits } from "./engine/model/limits.ts"
 import type { MakeAttempt, NotWritten, Outcome, Writer } from "./engine/model/writer.ts"
 import { layoutOf } from "./row/layout.ts"
 import type { Command } from "./row/statements.ts"
-import { isFields, Serialized, type Value } from "./row/value.ts"
+import { isFields, Serialized, Typed, type Value } from "./row/value.ts"
 
 type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
 
@@ -37,6 +37,8 @@ const nameOf = (target: Table.Any | string): string => typeof target === "string
 const shown = (value: Value): unknown =>
   value instanceof Serialized
     ? value.text
+    : value instanceof Typed
+    ? shown(value.value)
     : Array.isArray(value)
     ? value.map(shown)
     : isFields(value)

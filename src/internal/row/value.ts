@@ -8,6 +8,7 @@ import * as Duration from "effect/Duration"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
+import * as Statement from "effect/sql/Statement"
 
 export type Value =
   | null
@@ -16,6 +17,7 @@ export type Value =
   | boolean
   | bigint
   | Serialized
+  | Typed
   | Date
   | Uint8Array
   | BigDecimal.BigDecimal
@@ -35,6 +37,27 @@ export class Serialized {
     this.text = text
   }
 }
+
+/** A value that names its type, from `sql.json` or the driver's `PgTypes`. */
+export class Typed {
+  readonly oid: number
+  readonly value: Exclude<Value, null>
+
+  constructor(oid: number, value: Typed["value"]) {
+    this.oid = oid
+    this.value = value
+  }
+}
+
+/** `PgTypes.ParameterTypeId`, spelt out so that the library need not load the driver. */
+export const parameterId = "~@effect/sql-pg/PgTypes/Parameter"
+
+export const jsonbOid = 3802
+
+/** Objects with lower OIDs are PostgreSQL's own. */
+export const firstUserOid = 16384
+
+const isSqlJson = Statement.isCustom<Statement.Custom<"PgJson", unknown>>("PgJson")
 
 /** One cell for each key of the table; `undefined` takes the column's default. */
 export type Row = ReadonlyArray<Value | undefined>
@@ -89,6 +112,15 @@ export class Capture {
 
   private copyObject(value: object, depth: number): Value {
     if (Array.isArray(value)) return Array.from(value, (item) => this.copy(item, depth))
+    if (parameterId in value) {
+      const { oid, value: held } = value as unknown as Typed
+      return this.copyTyped(oid, held, depth)
+    }
+    if (Statement.FragmentTypeId in value || Statement.SegmentTypeId in value) {
+      const segments: ReadonlyArray<unknown> = Statement.isFragment(value) ? value.segments : [value]
+      if (segments.length === 1 && isSqlJson(segments[0])) return this.copyTyped(jsonbOid, segments[0].paramA, depth)
+      throw new Unencodable("a piece of SQL from the sql tag is not a value; only sql.json(…) is")
+    }
     if (isFields(value)) return this.copyFields(value, depth)
     if (value instanceof Date) {
       if (Number.isNaN(value.getTime())) throw new Unencodable("the Date is invalid")
@@ -116,6 +148,12 @@ export class Capture {
       if (Object.prototype.toString.call(value) === "[object Object]") return this.copyFields(value, depth)
     }
     throw new Unencodable(`a ${value.constructor?.name ?? "collection"} cannot be stored; convert it in the row schema`)
+  }
+
+  private copyTyped(oid: number, value: unknown, depth: number): Value {
+    if (oid >= firstUserOid) throw new Unencodable("a value for a custom codec cannot be stored; pass its text")
+    const copy = this.copy(value, depth)
+    return copy === null ? null : new Typed(oid, copy)
   }
 
   private copySerialized(json: unknown, depth: number): Value {

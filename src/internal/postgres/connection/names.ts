@@ -11,8 +11,7 @@ export const quoteText = (text: string): string => `E'${text.replace(/['\\]/g, "
 export const qualified = (schema: string | undefined, name: string): string =>
   schema === undefined ? quote(name) : `${quote(schema)}.${quote(name)}`
 
-/** Objects with lower OIDs are PostgreSQL's own. */
-export const firstUserOid = 16384
+export { firstUserOid } from "../../row/value.ts"
 
 const maxNameBytes = 63
 

@@ -4,6 +4,7 @@ import * as Predicate from "effect/Predicate"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
+import { parameterId } from "../../row/value.ts"
 import { leavesConnectionWell } from "./sqlstate.ts"
 
 export interface Query {
@@ -64,7 +65,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
     Effect.catch(isOpen === undefined ? effect : Effect.andThen(isOpen, effect), noteFailure)
   const send: Session["query"] = ({ mode, params, sql }) =>
     driver === undefined
-      ? Effect.map(connection.executeRaw(sql, params), toResult)
+      ? Effect.map(connection.executeRaw(sql, params.map(withoutType)), toResult)
       : mode === "countOnly"
       ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
       : driver.query(sql, params, mode === undefined)
@@ -96,6 +97,10 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
   }
   return session
 }
+
+/** Only `@effect/sql-pg` knows its typed parameters. `encodeUntyped` gives each a plain form for other drivers. */
+const withoutType = (param: unknown): unknown =>
+  Predicate.hasProperty(param, parameterId) && "untyped" in param ? param.untyped : param
 
 /** `@effect/sql-pg` answers with `rowCount`, PGlite with `affectedRows`. */
 const toResult = (raw: unknown): QueryResult => {

@@ -2,7 +2,16 @@
 import * as BigDecimal from "effect/BigDecimal"
 import * as Duration from "effect/Duration"
 import * as Hex from "effect/encoding/Hex"
-import { type Fields, isFields, Serialized, storableText, Unencodable, type Value } from "../../row/value.ts"
+import {
+  type Fields,
+  isFields,
+  parameterId,
+  Serialized,
+  storableText,
+  Typed,
+  Unencodable,
+  type Value
+} from "../../row/value.ts"
 import { isJson, type PgType } from "../catalog/types.ts"
 import { decimalText, jsonText } from "./json.ts"
 
@@ -12,6 +21,7 @@ type Present = Exclude<Value, null>
 export const encode = (value: Present, type: PgType): string => {
   if (typeof value === "string") return value
   if (isJson(type)) return jsonText(value)
+  if (value instanceof Typed) return inner(meaningOf(value), type)
   if (value instanceof Serialized) return storableText(value.text)
   if (type.kind === "scalar") return scalar(value, type)
   if (type.kind === "range" && isFields(value)) return range(value, type.element)
@@ -28,12 +38,63 @@ export const encodeUntyped = (value: Value): unknown => {
   if (value === null || typeof value === "string" || typeof value === "boolean") return value
   if (value instanceof Uint8Array || Number.isSafeInteger(value)) return value
   if (typeof value === "bigint" && BigInt.asIntN(64, value) === value) return value
+  if (value instanceof Typed) return typedParameter(value)
   // The driver would send a fraction as float8, which rounds on its way into numeric or integer.
   return untypedText(value)
 }
 
+/** The type may choose an operator or a function, so the driver is given it. */
+const typedParameter = (typed: Typed): unknown => {
+  const { oid } = typed
+  const untyped = encodeUntyped(meaningOf(typed))
+  const isJsonText = oids.json.includes(oid)
+  const value: unknown = isJsonText ? JSON.parse(untyped as string) : typed.value
+  // The driver writes JSON with `JSON.stringify`, which cannot keep every digit of a long number.
+  const mayLoseDigits = isJsonText ? JSON.stringify(value) !== untyped : oids.jsonArray.includes(oid)
+  return mayLoseDigits ? untyped : { [parameterId]: parameterId, oid, value, untyped }
+}
+
+/** The built-in types, with their arrays and ranges, whose values the driver reads otherwise than `encode` does. */
+const oids = {
+  json: [114, 3802],
+  jsonArray: [199, 3807],
+  time: [1083, 1183],
+  timestamp: [1114, 1115, 1184, 1185, 3908, 3909, 3910, 3911, 4533, 4534, 6152, 6153],
+  multirange: [4451, 4532, 4533, 4534, 4535, 4536],
+  multirangeArray: [6150, 6151, 6152, 6153, 6155, 6157]
+}
+
+/** The text of a typed value, or of each element of an array. Bytes and booleans stay as they are, for PGlite. */
+const meaningOf = ({ oid, value }: Typed): Present => {
+  const each = (items: ReadonlyArray<Value>, as: number) =>
+    items.map((item) => item === null ? null : meaningOf(new Typed(as, item)))
+  if (oids.json.includes(oid)) return jsonText(value)
+  if (Array.isArray(value)) {
+    if (oids.jsonArray.includes(oid)) return each(value, oids.json[0])
+    if (oids.multirange.includes(oid)) return `{${each(value, oid).join()}}`
+    return each(value, oids.multirange[oids.multirangeArray.indexOf(oid)] ?? oid)
+  }
+  if (isFields(value)) {
+    if ("microseconds" in value) return interval(value, anyScalar)
+    const [lower, upper] = each([value.lower ?? null, value.upper ?? null], oid)
+    return range({ ...value, lower, upper }, anyScalar)
+  }
+  if (typeof value === "bigint" && oids.time.includes(oid)) return clockTime(value)
+  if (typeof value === "number" && oids.timestamp.includes(oid) && Math.abs(value) !== Infinity) {
+    const date = new Date(Math.floor(value))
+    if (Number.isNaN(date.getTime())) throw new Unencodable("the timestamp is invalid")
+    const micros = String(Math.trunc((value - date.getTime()) * 1000)).padStart(3, "0")
+    return instant(date).replace("Z", `${micros}Z`)
+  }
+  if (typeof value === "boolean") return value
+  return Object.is(value, -0) ? "-0" : primitive(value) ?? value
+}
+
+const anyScalar = { kind: "scalar", name: "its type" } as PgType
+
 const untypedText = (value: Present): string => {
   if (typeof value === "string") return storableText(value)
+  if (value instanceof Typed) return untypedText(meaningOf(value))
   if (isFields(value)) return jsonText(value)
   if (!Array.isArray(value)) return primitive(value) ?? bytes(value as Uint8Array)
   const items = value.map((item) =>
@@ -88,6 +149,7 @@ const primitive = (value: Present): string | undefined => {
   if (typeof value !== "object") return String(value)
   if (value instanceof Serialized) return storableText(value.text)
   if (value instanceof Date) return instant(value)
+  if (value instanceof Typed) return primitive(meaningOf(value))
   if (BigDecimal.isBigDecimal(value)) return decimalText(value)
   return Duration.isDuration(value) ? duration(value) : undefined
 }

@@ -1,6 +1,6 @@
 /** Serialises a value as JSON, keeping every digit and refusing what JSON would replace. */
 import * as BigDecimal from "effect/BigDecimal"
-import { isFields, Serialized, Unencodable, type Value } from "../../row/value.ts"
+import { isFields, Serialized, Typed, Unencodable, type Value } from "../../row/value.ts"
 
 export const jsonText = (value: Value): string => {
   switch (typeof value) {
@@ -19,6 +19,7 @@ export const jsonText = (value: Value): string => {
     return `{${Object.keys(value).map((key) => `${JSON.stringify(key)}:${jsonText(value[key])}`).join(",")}}`
   }
   if (value instanceof Serialized) return JSON.stringify(value.text)
+  if (value instanceof Typed) return jsonText(value.value)
   if (value instanceof Date) return `"${value.toISOString()}"`
   if (BigDecimal.isBigDecimal(value)) return decimalText(value)
   throw new Unencodable("JSON cannot hold bytes or a Duration; convert them in the row schema")
