@@ -59,8 +59,10 @@ interface ClientConfig {
 }
 
 export const namingOf = (sql: SqlClient): Naming => {
+  // A client from `withoutTransforms` keeps its parent's `config`, and differs only in giving itself back.
+  const mayTransform = sql.withoutTransforms() !== sql
   const { transformJson, transformResultNames } =
-    (Predicate.hasProperty(sql, "config") ? sql.config : {}) as ClientConfig
+    (mayTransform && Predicate.hasProperty(sql, "config") ? sql.config : {}) as ClientConfig
   return {
     // The compiler reads a dot as a qualifier; here it is part of the name.
     toDatabase: (name) =>
