@@ -33,6 +33,16 @@ interface Held {
   until: number
 }
 
+type Attempt = (session: Session) => Effect.Effect<Outcome, SqlError>
+
+/** An attempt that was refused because the server had forgotten a prepared statement is made again, with none. */
+const preparing = (session: Session, attempt: Attempt): Effect.Effect<Outcome, SqlError> =>
+  !session.prepares ? attempt(session) : Effect.flatMap(
+    attempt(session),
+    (outcome) =>
+      !session.prepares && ["Refused", "Blamed"].includes(outcome._tag) ? attempt(session) : Effect.succeed(outcome)
+  )
+
 export class Lease {
   /** A connection whose last attempt left it fit for the next, and that no attempt is using. */
   private idle: Held | undefined
@@ -44,18 +54,19 @@ export class Lease {
     this.runFork = runFork
   }
 
-  use(attempt: (session: Session) => Effect.Effect<Outcome, SqlError>): Effect.Effect<Outcome, SqlError> {
+  use(attempt: Attempt): Effect.Effect<Outcome, SqlError> {
     let held: Held | undefined
     let scope: Scope.Closeable | undefined
     const run = Effect.suspend(() => {
       held = this.idle
       this.idle = undefined
       const owner = scope = held?.scope ?? Scope.makeUnsafe()
-      if (held !== undefined) return attempt(held.session)
+      if (held !== undefined) return preparing(held.session, attempt)
       return Effect.flatMap(Scope.provide(this.sql.reserve, owner), (connection) => {
         const since = performance.now()
         held = { session: makeSession(connection), scope: owner, since, until: since + turnMillis }
-        return attempt(held.session)
+        held.session.prepares = true
+        return preparing(held.session, attempt)
       })
     })
     return Effect.onExitPrimitive(run, (exit) => {

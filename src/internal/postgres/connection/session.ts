@@ -5,12 +5,12 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
 import { parameterId } from "../../row/value.ts"
-import { leavesConnectionWell } from "./sqlstate.ts"
+import { leavesConnectionWell, serverError } from "./sqlstate.ts"
 
 export interface Query {
   readonly sql: string
   readonly params: ReadonlyArray<unknown>
-  /** By default, a query that travels alone is prepared. `countOnly` leaves its rows undecoded, so that none can fail. */
+  /** By default, a query that travels alone is prepared if the session `prepares`. `countOnly` leaves its rows undecoded, so that none can fail. */
   readonly mode?: "unprepared" | "countOnly"
   /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
   readonly complete?: (result: QueryResult, send: Session["query"]) => Effect.Effect<QueryResult, SqlError>
@@ -32,11 +32,18 @@ export interface Session {
   /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
   readonly inOneTransaction: Pipeline
   readonly pipelines: boolean
+  /**
+   * After DISCARD ALL or DEALLOCATE ALL, a prepared statement fails, and the driver can make up for that only outside a
+   * transaction block. Such a failure turns this off. So turn it on only for work that can then be done again.
+   */
+  prepares: boolean
   /** It may be dead, or stuck in a transaction. */
   mayBeBroken: boolean
 }
 
 export const bare = (sql: string): Query => ({ sql, params: [] })
+
+export const unprepared = (sql: string): Query => ({ sql, params: [], mode: "unprepared" })
 
 /** The first half of this library's advisory lock keys. */
 const lockSpace = 1885823604
@@ -59,6 +66,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
   const driver = driverOf(connection)
   const noteFailure = (error: SqlError) => {
     session.mayBeBroken ||= !leavesConnectionWell(error)
+    session.prepares &&= serverError(error)?.code !== "26000"
     return Effect.fail(error)
   }
   const request = <A>(effect: Effect.Effect<A, SqlError>) =>
@@ -68,7 +76,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
       ? Effect.map(connection.executeRaw(sql, params.map(withoutType)), toResult)
       : mode === "countOnly"
       ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
-      : driver.query(sql, params, mode === undefined)
+      : driver.query(sql, params, mode === undefined && session.prepares)
   const completed: Session["query"] = (query) =>
     query.complete === undefined
       ? session.query(query)
@@ -93,6 +101,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       ),
     pipelines: driver !== undefined,
+    prepares: false,
     mayBeBroken: false
   }
   return session

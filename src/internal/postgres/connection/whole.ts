@@ -3,12 +3,10 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Query, Session } from "./session.ts"
+import { type Session, unprepared } from "./session.ts"
 
 /** How long interrupted requests may take to finish. The driver gives one statement 10 ms. */
 const graceMillis = 100
-
-const unprepared = (sql: string): Query => ({ sql, params: [], mode: "unprepared" })
 
 /** The server runs a holdable cursor's query at COMMIT, if it is still open. This one then fails. */
 const cursor = `"pg-batcher: a call was cut short"`
