@@ -13,6 +13,7 @@ const readyForQuery = Buffer.from("Z\0\0\0\x05")
 
 export const startProxy = async (port: number, delayMillis = 0) => {
   const sockets = new Set<Socket>()
+  const forgetters = new Set<() => void>()
   const held: Array<() => Promise<void>> = []
   let choose: (request: Buffer) => Sabotage | undefined = () => undefined
   let watcher: (answer: Buffer) => void = () => {}
@@ -26,6 +27,7 @@ export const startProxy = async (port: number, delayMillis = 0) => {
   const listener = createServer({ noDelay: true }, (client) => {
     const server = connect({ port, host: "127.0.0.1", noDelay: true })
     let sabotage: Sabotage | undefined
+    forgetters.add(() => sabotage = "dropRequest")
     for (const socket of [client, server]) {
       sockets.add(socket)
       socket.on("error", () => {}).on("close", () => sockets.delete(socket))
@@ -76,6 +78,8 @@ export const startProxy = async (port: number, delayMillis = 0) => {
     release: () => Promise.all(held.splice(0).map((deliver) => deliver())),
     /** Passes nothing on in either direction, and closes nothing. */
     silence: (on: boolean) => void (silent = on),
+    /** As a balancer does with idle connections: each of those that are open is cut when it is next used. */
+    forget: () => forgetters.forEach((forget) => forget()),
     cut,
     close: () => {
       listener.close()

@@ -14,7 +14,7 @@ import { Catalog } from "./catalog/catalog.ts"
 import { dependenceOf, keysOf, mayRunSideBySide } from "./catalog/dependence.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
-import { databaseName, discard, poolSizeOf } from "./connection/pool.ts"
+import { Connections, databaseName, discard, poolSizeOf } from "./connection/pool.ts"
 import { makeSession, withSession } from "./connection/session.ts"
 import { Lookahead } from "./plan/lookahead.ts"
 import { Screens } from "./screen/screens.ts"
@@ -34,6 +34,8 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   const catalog = new Catalog(namingOf(sql))
   const privateCatalog = new Catalog(namingOf(sql))
   const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
+  const poolSize = yield* poolSizeOf(sql, settings.concurrency)
+  const connections = new Connections(sql, poolSize)
   const database: Database = {
     catalog,
     privateCatalog,
@@ -43,7 +45,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     ledger,
     lockTimeout: makeLockTimeout(),
     explain: makeExplain(),
-    withSession: (use) => withSession(sql, use),
+    withSession: (use) => Effect.scopedWith((scope) => Effect.flatMap(connections.borrow(scope), use)),
     discard: (session) => discard(sql, session)
   }
 
@@ -78,10 +80,10 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
 
   const transactionIn = Context.getOrUndefined(sql.transactionService)
   return {
-    poolSize: yield* poolSizeOf(sql, settings.concurrency),
+    poolSize,
     name: databaseName(sql),
     canStall: true,
-    begin: (slot) => new Attempts(database, slot, leases[slot] ??= new Lease(sql, runFork)).write,
+    begin: (slot) => new Attempts(database, slot, leases[slot] ??= new Lease(sql, connections, runFork)).write,
     relate: (earlier, later) => {
       const [a, b] = [catalog.cached(earlier), catalog.cached(later)]
       if (a === undefined || a.footprint.reachesAnything) return "any"

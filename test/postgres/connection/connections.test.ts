@@ -20,7 +20,7 @@ const proxied = Effect.fnUntraced(function*(db, options = {}, client = {}) {
   const sql = yield* db.open(client, proxy.url)
   const batcher = yield* Batcher.make({ tables: [table], ...options }).pipe(withClient(sql))
   yield* Effect.addFinalizer(() => Effect.sync(proxy.cut))
-  return { proxy, batcher, write: (...texts) => together(texts.map((s) => batcher.insert(table, { s }))) }
+  return { proxy, batcher, sql, write: (...texts) => together(texts.map((s) => batcher.insert(table, { s }))) }
 })
 
 /** Makes writes to `t` wait, in the statement or at the commit, until the returned effect runs. */
@@ -292,3 +292,19 @@ own.test("a ledger that is missing, foreign or newer is refused at start-up", fu
   yield* db.run("COMMENT ON TABLE batcher_ledger IS 'effect-pg-batcher ledger, format 2'")
   expect(yield* refusal(true)).toContain("it has format 2")
 })
+
+for (const exactlyOnce of [false, true]) {
+  own.test(`dropped idle connections cost at most one doubt each time; exactlyOnce ${exactlyOnce}`, function*(db) {
+    const { proxy, sql, write } = yield* proxied(db, { exactlyOnce, retry: Schedule.recurs(1) }, { maxConnections: 6 })
+    for (const round of range(2)) {
+      yield* Effect.sleep(30)
+      yield* Effect.scoped(Effect.replicateEffect(sql.reserve, 6))
+      proxy.forget()
+      const outcomes = yield* Effect.forEach(range(8), (i) => Effect.delay(write(`${round} ${i}`), 15))
+      expect(outcomes.flat()).toEqual([exactlyOnce ? 1 : "CommitUnknown", 1, 1, 1, 1, 1, 1, 1])
+    }
+    const before = proxy.roundTrips()
+    yield* write("last")
+    expect([proxy.roundTrips() - before, (yield* db.select(stored)).length]).toEqual([1, exactlyOnce ? 17 : 15])
+  })
+}

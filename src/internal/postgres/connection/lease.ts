@@ -8,8 +8,8 @@ import * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Outcome } from "../../engine/model/writer.ts"
-import { hasSpare } from "./pool.ts"
-import { makeSession, type Session } from "./session.ts"
+import { type Connections, hasSpare } from "./pool.ts"
+import type { Session } from "./session.ts"
 
 /** After this long the connection goes back if the pool has none to spare, so that others get their turn. */
 const turnMillis = 10
@@ -47,9 +47,11 @@ export class Lease {
   /** A connection whose last attempt left it fit for the next, and that no attempt is using. */
   private idle: Held | undefined
   private readonly sql: SqlClient
+  private readonly connections: Connections
   private readonly runFork: (effect: Effect.Effect<void>) => unknown
 
-  constructor(sql: SqlClient, runFork: Lease["runFork"]) {
+  constructor(sql: SqlClient, connections: Connections, runFork: Lease["runFork"]) {
+    this.connections = connections
     this.sql = sql
     this.runFork = runFork
   }
@@ -58,18 +60,21 @@ export class Lease {
     let held: Held | undefined
     let scope: Scope.Closeable | undefined
     const run = Effect.suspend(() => {
+      if (this.idle !== undefined && !this.connections.isTrusted(this.idle.session)) this.release(false)
       held = this.idle
       this.idle = undefined
       const owner = scope = held?.scope ?? Scope.makeUnsafe()
       if (held !== undefined) return preparing(held.session, attempt)
-      return Effect.flatMap(Scope.provide(this.sql.reserve, owner), (connection) => {
+      return Effect.flatMap(this.connections.borrow(owner), (session) => {
         const since = performance.now()
-        held = { session: makeSession(connection), scope: owner, since, until: since + turnMillis }
-        held.session.prepares = true
-        return preparing(held.session, attempt)
+        held = { session, scope: owner, since, until: since + turnMillis }
+        session.prepares = true
+        return preparing(session, attempt)
       })
     })
     return Effect.onExitPrimitive(run, (exit) => {
+      // An attempt that meets silence is interrupted at `flushTimeout`.
+      if (held !== undefined && (held.session.mayBeBroken || Exit.hasInterrupts(exit))) this.connections.noteLoss()
       const isWell = Exit.isSuccess(exit) && goesOnAtOnce.has(exit.value._tag) && !held!.session.mayBeBroken
       if (!isWell || !this.mayKeep(held!)) return scope && Scope.close(scope, Exit.void)
       this.idle = held

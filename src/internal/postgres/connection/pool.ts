@@ -4,8 +4,10 @@ import * as Exit from "effect/Exit"
 import type * as Pool from "effect/Pool"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
+import * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
-import { bare, type Session } from "./session.ts"
+import type { SqlError } from "effect/sql/SqlError"
+import { bare, makeSession, type Session, unprepared } from "./session.ts"
 
 interface Config {
   readonly maxConnections?: number
@@ -47,3 +49,48 @@ export const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Sess
   const isPool = stats.min < 1 || stats.max > 1 || configOf(sql).maxConnections !== undefined
   if (isPool) yield* Effect.ignore(session.query(bare("BEGIN")))
 })
+
+/**
+ * Borrows the pool's connections. A balancer may drop all the idle ones without a word, and a commit that is sent down
+ * one of them ends in doubt. So once one is lost, each of the others must answer a query before it is used.
+ */
+export class Connections {
+  /** Those that have answered since the last loss, if there has been one. */
+  private tested: WeakSet<object> | undefined
+  private readonly sql: SqlClient
+  private readonly size: number
+
+  constructor(sql: SqlClient, size: number) {
+    this.sql = sql
+    this.size = size
+  }
+
+  noteLoss(): void {
+    this.tested = new WeakSet()
+  }
+
+  isTrusted({ identity }: Session): boolean {
+    return this.tested?.has(identity) !== false
+  }
+
+  /** Passes over dead connections, which the pool replaces, until it has met as many as the pool can hold. */
+  borrow(owner: Scope.Scope, passed = 0): Effect.Effect<Session, SqlError> {
+    const scope = Scope.forkUnsafe(owner)
+    return Effect.flatMap(Scope.provide(this.sql.reserve, scope), (connection) => {
+      const session = makeSession(connection)
+      if (this.isTrusted(session)) return Effect.succeed(session)
+      const tested = this.tested!
+      return Effect.matchEffect(session.query(unprepared("SELECT")), {
+        onSuccess: () => {
+          tested.add(session.identity)
+          return Effect.succeed(session)
+        },
+        onFailure: (error) =>
+          Effect.andThen(
+            Scope.close(scope, Exit.void),
+            () => passed < this.size ? this.borrow(owner, passed + 1) : Effect.fail(error)
+          )
+      })
+    })
+  }
+}

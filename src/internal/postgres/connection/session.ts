@@ -32,6 +32,8 @@ export interface Session {
   /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
   readonly inOneTransaction: Pipeline
   readonly pipelines: boolean
+  /** The same object for every session on one connection. */
+  readonly identity: object
   /**
    * After DISCARD ALL or DEALLOCATE ALL, a prepared statement fails, and the driver can make up for that only outside a
    * transaction block. Such a failure turns this off. So turn it on only for work that can then be done again.
@@ -101,6 +103,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       ),
     pipelines: driver !== undefined,
+    identity: driver?.base ?? driver ?? connection,
     prepares: false,
     mayBeBroken: false
   }
@@ -128,6 +131,8 @@ const driverOf = (connection: Connection): Driver | undefined => {
 }
 
 interface Driver {
+  /** The connection beneath one that is reserved. */
+  readonly base?: object
   readonly batch: Pipeline
   readonly query: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<QueryResult, SqlError>
   readonly queryTextValues: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<unknown, SqlError>
