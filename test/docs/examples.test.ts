@@ -22,6 +22,18 @@ for (const folder of ["examples", "test/compatibility/0.1.0/examples", "test/com
   })
 }
 
+own.test("examples: disposing the runtime answers 500 waiting callers, and stores their rows", function*(db) {
+  yield* db.run(create)
+  const file = `.scratch/plain-async-${process.pid}.ts`
+  const many = "const emails = Array.from({ length: 500 }, (_, i) => String(i))"
+  fs.mkdirSync(".scratch", { recursive: true })
+  fs.writeFileSync(file, fs.readFileSync("examples/plain-async.ts", "utf8").replace(/const emails = .*/, many))
+  yield* Effect.addFinalizer(() => Effect.sync(() => fs.rmSync(file)))
+  const { status, stdout } = yield* startProgram(db, file).result
+  const lines = yield* db.select("SELECT email || ' id ' || id || E'\\n' FROM signups ORDER BY email::int")
+  expect([status, lines.length, stdout]).toEqual([0, 500, lines.join("")])
+})
+
 /** Gives a function that makes a request, and gives its status beside its JSON. */
 const startService = Effect.fnUntraced(function*(db, file) {
   const port = yield* Effect.promise(freePort)
