@@ -42,6 +42,8 @@ export interface Footprint {
   readonly skippingHasEffects: boolean
   /** The table has row-level security. */
   readonly hasPolicies: boolean
+  /** For `select`: the table has a statement trigger for UPDATE, which DO UPDATE fires even if it updates no row. */
+  readonly noticesDoUpdate: boolean
   /** The columns whose default may give another value each time. */
   readonly volatileDefaults: ReadonlySet<string>
   /** The table has an `UPDATE OF` trigger. */
@@ -80,6 +82,7 @@ const unknownFootprint: Footprint = {
   showsOrder: true,
   skippingHasEffects: true,
   hasPolicies: true,
+  noticesDoUpdate: true,
   volatileDefaults: new Set(),
   watchesColumns: true,
   selfReferences: new Set(),
@@ -168,6 +171,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
     skippingHasEffects: walk.skippingHasEffects,
     hasPolicies: walk.hasPolicies,
+    noticesDoUpdate: walk.noticesDoUpdate,
     volatileDefaults: walk.volatileDefaults,
     watchesColumns,
     selfReferences,

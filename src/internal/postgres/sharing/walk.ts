@@ -93,6 +93,7 @@ export class Walk {
   reachesAnything = false
   skippingHasEffects = false
   hasPolicies = false
+  noticesDoUpdate = false
   readonly volatileDefaults = new Set<string>()
   readonly wanted: Wanted = {
     relations: new Set(),
@@ -184,7 +185,9 @@ export class Walk {
     for (const facts of members) {
       this.hasPolicies ||= facts.policies.length > 0
       for (const trigger of mayLock ? facts.triggers : []) {
-        if (trigger.bits & bit.update && !(trigger.bits & bit.row)) this.trigger(trigger, true)
+        if (!(trigger.bits & bit.update) || trigger.bits & bit.row) continue
+        this.noticesDoUpdate = true
+        this.trigger(trigger, true)
       }
       // A view's subquery is among its sources, and a check option runs it.
       if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
