@@ -33,7 +33,7 @@ export const defaultsVersionSql = (table: string): string =>
   )
 
 /** Under other settings, the text of a date or of a float may not read back as the same value. */
-const printsExactlySql = system`(starts_with(current_setting('DateStyle'), 'ISO')
+export const printsExactlySql = system`(starts_with(current_setting('DateStyle'), 'ISO')
   AND current_setting('extra_float_digits')::int4 > 0)`
 
 /** Naming an object needs a right to its schema, which using it as a default does not. */

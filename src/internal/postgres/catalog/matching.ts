@@ -6,6 +6,8 @@ import { type Column, columnsOfKey, type Relation } from "./relation.ts"
 import { isAlwaysNew, type Upsert } from "./upsert.ts"
 
 export interface Key extends Pick<IndexText, "predicate" | "keys"> {
+  /** Of its index. A view shows none. */
+  readonly name?: string
   readonly nullsMatch: boolean
 }
 

@@ -13,7 +13,7 @@ export interface Query {
   /** By default, a query that travels alone is prepared if the session `prepares`. `countOnly` leaves its rows undecoded, so that none can fail. */
   readonly mode?: "unprepared" | "countOnly"
   /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
-  readonly complete?: (result: QueryResult, send: Session["query"]) => Effect.Effect<QueryResult, SqlError>
+  readonly complete?: (result: QueryResult, session: Session) => Effect.Effect<QueryResult, SqlError>
 }
 
 export interface QueryResult {
@@ -82,7 +82,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
   const completed: Session["query"] = (query) =>
     query.complete === undefined
       ? session.query(query)
-      : Effect.flatMap(session.query(query), (result) => query.complete!(result, session.query))
+      : Effect.flatMap(session.query(query), (result) => query.complete!(result, session))
   const session: Session = {
     query: (query) => request(send(query)),
     all: (queries) =>

@@ -3,18 +3,19 @@
  *
  * - One statement inserts and looks up. It fails if it misses a row, and the attempt is made again in the next form.
  * - What a person would write: INSERT, SELECT the rows that were skipped, and INSERT again any that have gone meanwhile.
- * - If only the INSERT knows the key, it locks the stored row and notes the key for a SELECT.
+ * - If only the INSERT knows the key, `hiddenKey.ts` learns it for the SELECT.
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
-import { bare, type Query, type QueryResult, type Session } from "../connection/session.ts"
+import type { Query, QueryResult, Session } from "../connection/session.ts"
 import { Guards, type Reliance } from "./guard.ts"
+import { doUpdateQueries, mayUseDoUpdate, slowQuery } from "./hiddenKey.ts"
 import { guardedInsert, insertMany, plainInsert } from "./insert.ts"
 import { repeatsKey, type Segment, type Style } from "./segments.ts"
 import { silent, type Step } from "./steps.ts"
-import { forgetKeySql, hidesKey, lookupQuery, notedLookupSql, noteKeyAction, withLookup } from "./stored.ts"
+import { hidesKey, lookupQuery, withLookup } from "./stored.ts"
 
 interface Options {
   /** `undefined` for the plain statement. */
@@ -30,7 +31,7 @@ export const getOrCreateSteps = (binding: Binding, { rows, slots }: Segment, opt
   const { guards, sorted, style } = options
   if (hidesKey(binding, rows[0])) {
     guards?.ofTable(binding, reliancesOf(binding, rows[0]), false)
-    return rows.flatMap((row, i) => lockingSteps(binding, row, slots[i]))
+    return rows.flatMap((row, i) => hiddenKeySteps(binding, row, slots[i], style))
   }
   const isOneStatement = style === "arrays" && guards !== undefined && !binding.footprint.skippingHasEffects
     && (rows.length === 1 || foundAll.has(binding) || !repeatsKey(rows, binding))
@@ -41,7 +42,7 @@ export const getOrCreateSteps = (binding: Binding, { rows, slots }: Segment, opt
   const insert = insertQuery(binding, rows, isGuardedLater ? undefined : guards, sorted)
   const query: Query = isOneStatement
     ? withLookup(binding, rows, insert)
-    : { ...insert, complete: (result, send) => answerSkipped(binding, rows, result, send, guards === undefined) }
+    : { ...insert, complete: (result, { query }) => answerSkipped(binding, rows, result, query, guards === undefined) }
   return [{ query, read: reading(binding, slots), isPredictable: false }]
 }
 
@@ -94,14 +95,12 @@ const answerSkipped = Effect.fnUntraced(function*(
   return { rows: answers, rowCount: answers.length }
 })
 
-const lockingSteps = (binding: Binding, row: Row, slot: number): Array<Step> => {
-  const read = reading(binding, [slot])
-  const lookup: Query = { ...bare(notedLookupSql(binding)), mode: "unprepared" }
-  return [
-    silent(bare(forgetKeySql)),
-    { query: plainInsert(binding, [row], true, noteKeyAction(binding)), read, isPredictable: false },
-    { query: lookup, read, isPredictable: false }
-  ]
+/** If the server refuses DO UPDATE, the call is sent again in the plain style. */
+const hiddenKeySteps = (binding: Binding, row: Row, slot: number, style: Style): Array<Step> => {
+  const step = (query: Query): Step => ({ query, read: reading(binding, [slot]), isPredictable: false })
+  if (style === "plain" || !mayUseDoUpdate(binding)) return [step(slowQuery(binding, row))]
+  const [forget, ...rest] = doUpdateQueries(binding, row)
+  return [silent(forget), ...rest.map(step)]
 }
 
 /** The INSERT of one row returns no ordinal. */

@@ -1,9 +1,10 @@
 /** For `select`: builds the SQL that finds the stored rows which some new ones conflict with. */
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
-import type { KeyColumn } from "../catalog/matching.ts"
+import type { Key, KeyColumn } from "../catalog/matching.ts"
 import { quote, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
+import type { ErrorFields } from "../connection/sqlstate.ts"
 import { arrayOf, parametersOf, Params } from "./insert.ts"
 
 /**
@@ -52,6 +53,7 @@ const noteKey = (value: string) => system`set_config('pg_batcher.key', ${value},
 const notedKey = system`NULLIF(current_setting('pg_batcher.key', true), '')`
 
 export const forgetKeySql = `SELECT ${noteKey("''")}`
+export const notedKeySql = `SELECT ${notedKey} AS key`
 
 /** DO NOTHING has no place for an expression. So this locks the stored row, notes the new row's key, and updates nothing. */
 export const noteKeyAction = ({ lookup, relation }: Binding): string => {
@@ -72,16 +74,46 @@ const under = (name: string, value: string, sql: string): string => {
 }
 
 /** Finds the row with the key that `noteKeyAction` noted. */
-export const notedLookupSql = (binding: Binding): string => {
+export const notedLookupSql = (binding: Binding, key = notedKey): string => {
   const values = binding.lookup!.inputs.map((input, i) =>
-    named(input, typed(system`(${notedKey}::text[])[${i + 1}]`, input))
+    named(input, typed(system`(${key}::text[])[${i + 1}]`, input))
   )
   return lookupSql(
     binding,
-    `SELECT ${["1 AS pg_batcher_ordinal", ...values].join(", ")} WHERE ${notedKey} IS NOT NULL`,
+    `SELECT ${["1 AS pg_batcher_ordinal", ...values].join(", ")} WHERE ${key} IS NOT NULL`,
     "JOIN"
   )
 }
+
+/**
+ * Finds the row with the key that a unique violation quotes, as in `Key (a, b)=(1, x)`. `undefined` if the error is
+ * about another index, or if its text could stand for more than one key.
+ */
+export const violationLookup = (
+  { lookup, reader, relation }: Binding,
+  { code, constraint, detail, where }: ErrorFields & { readonly constraint?: string }
+): Query | undefined => {
+  const [, columns, text] = /\((.*?)\)=\((.*)\)/s.exec(detail ?? "") ?? []
+  if (code !== "23505" || where !== undefined || text === undefined || relation.kind === "v") return undefined
+  // A partition's index has a name of its own.
+  const index = lookup!.keys.find(({ keys, name }) =>
+    name === constraint || keys.map(({ sql }) => sql).join(", ") === columns
+  )
+  const params = index?.keys.length === 1 ? [text] : text.split(", ")
+  if (params.length !== index?.keys.length || (index.nullsMatch && params.includes("null"))) return undefined
+  const tests = index.keys.map((key, i) => equalitySql(key, `CASE WHEN false THEN (${key.sql}) ELSE $${i + 1} END`))
+  const conditions = [`(${index.predicate ?? "true"}\n)`, ...tests].join(" AND ")
+  return {
+    sql: `SELECT true AS existed, ${reader!.sql} FROM ${tableSql(relation)} WHERE ${conditions}`,
+    params,
+    mode: "unprepared"
+  }
+}
+
+const equalitySql = ({ collation, operator, sql }: Key["keys"][number], other: string): string =>
+  `(${sql})${collation === null ? "" : ` COLLATE ${collation}`} OPERATOR(${operator}) ${other}`
+
+const tableSql = ({ kind, sql }: Binding["relation"]): string => kind === "r" ? `ONLY ${sql}` : sql
 
 /** The value as its column would hold it, rounded to its scale. The INSERT has refused any that a cast would cut. */
 const typed = (sql: string, { column }: KeyColumn): string =>
@@ -128,10 +160,11 @@ const lookupSql = ({ lookup, reader, relation }: Binding, source: string, join: 
   const ofNewRow = (sql: string) => `pg_batcher.e${parts.push(`${sql} AS e${parts.length}`) - 1}`
   const tests = keys.map(({ keys, nullsMatch, predicate }) => {
     const isIndexed = predicate === null ? undefined : `(${predicate}\n)`
-    const equalities = keys.map(({ collation, operator, sql }) => {
+    const equalities = keys.map((key) => {
+      const { sql } = key
       // An expression may fail on a row that is not in the index.
       const ours = ofNewRow(isIndexed === undefined ? sql : `CASE WHEN ${isIndexed} THEN ${sql} END`)
-      const equal = `(${sql})${collation === null ? "" : ` COLLATE ${collation}`} OPERATOR(${operator}) ${ours}`
+      const equal = equalitySql(key, ours)
       return nullsMatch ? `(${equal} OR (${sql}) IS NULL AND ${ours} IS NULL)` : equal
     })
     return [...isIndexed === undefined ? [] : [isIndexed, ofNewRow(isIndexed)], ...equalities].join(" AND ")
@@ -140,5 +173,5 @@ const lookupSql = ({ lookup, reader, relation }: Binding, source: string, join: 
   const newRows = `(SELECT *${generated} FROM (${source} OFFSET 0) given) ${quote(relation.name)}`
   return `SELECT stored.* FROM (SELECT ${parts.join(", ")} FROM ${newRows} OFFSET 0) pg_batcher `
     + `${join} LATERAL (SELECT true AS existed, pg_batcher_ordinal AS ordinal, ${reader!.sql} `
-    + `FROM ${relation.kind === "r" ? "ONLY " : ""}${relation.sql} WHERE ${tests.join(" OR ")} LIMIT 1) stored ON true`
+    + `FROM ${tableSql(relation)} WHERE ${tests.join(" OR ")} LIMIT 1) stored ON true`
 }
