@@ -9,6 +9,7 @@ import { executeCall } from "./executes.ts"
 import { deferredKey, features, mildFeatures, tenant, view } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { lightMigrations, migrations } from "./migrations.ts"
+import { rightsReaders, transactionReaders } from "./neighbours.ts"
 import { queryCall } from "./queries.ts"
 import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
 import { makeCallSettings, settingReaders } from "./settings.ts"
@@ -60,6 +61,8 @@ const makeSchema = (world) => {
   const hasTenants = chance(world.hasSettings ? 0.5 : 0.15)
   for (const table of tables) {
     if (world.hasSettings && chance(0.5)) ddl.push(...oneOf(world, settingReaders, table))
+    if (world.hasSettings && chance(0.25)) ddl.push(...oneOf(world, rightsReaders, table))
+    if (!world.isTangled && chance(0.12)) ddl.push(...oneOf(world, transactionReaders, table))
     if (hasTenants) ddl.push(...tenant(world, table))
     if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.

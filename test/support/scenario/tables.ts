@@ -115,7 +115,7 @@ export const makeUse = ({ chance, pick, schemas }, table) => {
       { ...arbiter, update: chance(0.5) ? ["id"] : { n: `(SELECT count(*) % 8 FROM ${target})` } }
     )
   }
-  const onConflict = pick(conflicts)
+  const onConflict = table.invitesIgnoring && chance(0.6) ? { ignore: true } : pick(conflicts)
   const returning = [...new Set(["n", pick(keys), pick(keys)]), ...chance(0.5) ? ["fresh"] : []]
   return {
     table,

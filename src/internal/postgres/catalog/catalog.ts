@@ -63,8 +63,11 @@ export class Catalog {
   /** A binding that assumes the worst of the table's code, and so needs only one question. It is for one call. */
   currentShape(session: Session, layout: Layout, rows = 1): Reading<Binding> {
     if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout, rows)
-    // The worst would cost `select` a lock, and several results a statement each.
-    if (looksUp(layout) || (rows > 1 && layout.returning !== undefined)) return this.binding(session, layout)
+    // The worst would cost `select` a lock, and these results need to know whether an extension has taken over.
+    const { returning } = layout
+    if (looksUp(layout) || (returning && (rows > 1 || returning.insertedKeys.length > 0))) {
+      return this.binding(session, layout)
+    }
     return this.relation(session, layout).pipe(
       Effect.flatMap((relation) => validating(() => this.bind(layout, relation, unreadFootprint))),
       Effect.tap((binding) => this.warnings.about(binding))
