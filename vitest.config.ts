@@ -1,3 +1,4 @@
+import * as fs from "node:fs"
 import { fileURLToPath } from "node:url"
 import { defineConfig } from "vitest/config"
 
@@ -10,6 +11,13 @@ Map.groupBy ??= (items, keyOf) => {
 
 const source = (file: string) => fileURLToPath(new URL(`src/${file}`, import.meta.url))
 
+// The pooler's tests need PgBouncer installed, so they have a command of their own.
+const files = fs.readdirSync("test", { recursive: true, encoding: "utf8" })
+  .filter((file) => file.endsWith(".test.ts") && file.startsWith("pooler") === Boolean(process.env.TEST_POOLER))
+  .map((file) => `test/${file.replaceAll("\\", "/")}`)
+
+const mocksModules = (file: string) => fs.readFileSync(file, "utf8").includes("vi.mock(")
+
 export default defineConfig({
   resolve: {
     alias: [
@@ -18,12 +26,16 @@ export default defineConfig({
     ]
   },
   test: {
-    // These need PgBouncer installed, so they have a command of their own.
-    include: process.env.TEST_POOLER ? ["test/pooler/*.test.ts"] : ["test/!(pooler)/**/*.test.ts"],
+    // Files share a worker, so that Effect and the source load once. A mock needs modules that no other file has loaded.
+    projects: [
+      { test: { name: "shared", include: files.filter((file) => !mocksModules(file)), isolate: false } },
+      { test: { name: "isolated", include: files.filter(mocksModules) } }
+    ],
     globalSetup: "test/support/globalSetup.ts",
     // Far from UTC, and with daylight saving, so that any use of local time shows.
     env: { TZ: "America/New_York" },
-    maxWorkers: 2,
+    // One more than two cores, since many tests wait for a lock or a timeout.
+    maxWorkers: 3,
     testTimeout: 180_000,
     hookTimeout: 120_000
   }

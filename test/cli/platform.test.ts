@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { startCli } from "../support/cli.ts"
+import { runCli, startCli } from "../support/cli.ts"
 import { dbTest } from "../support/database.ts"
 
 it.live("help is coloured only where colour is wanted", () =>
@@ -40,7 +40,7 @@ for (const [name, quit] of [["Ctrl-C", (stdin) => stdin.write("\x03")], ["the en
 
 it.live("help fits the terminal, and breaks no word", () =>
   Effect.gen(function*() {
-    const help = (COLUMNS) => Effect.map(startCli(["load", "--help"], { COLUMNS }).result, ({ stdout }) => stdout)
+    const help = (COLUMNS) => Effect.map(runCli(["load", "--help"], { COLUMNS }), ({ stdout }) => stdout)
     const [narrow, wide] = [yield* help("60"), yield* help("120")]
     expect(narrow.split("\n").filter((line) => line.length > 60)).toEqual([])
     expect(narrow.split(/\s+/)).toEqual(wide.split(/\s+/))
@@ -51,7 +51,7 @@ for (const [args, message] of [
   [["--table", "t", "--format", "xml"], `Invalid value for flag --format: "xml".`]
 ]) {
   it.live(`a wrong flag gets one line: ${message}`, () =>
-    Effect.map(startCli(["load", "file", ...args]).result, ({ status, stderr, stdout }) => {
+    Effect.map(runCli(["load", "file", ...args]), ({ status, stderr, stdout }) => {
       expect([status, stdout, stderr.split("\n")]).toEqual([1, "", [expect.stringContaining(message), ""]])
     }))
 }

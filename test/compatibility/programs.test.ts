@@ -4,10 +4,10 @@ import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import * as fs from "node:fs"
 import * as path from "node:path"
-import { startCli } from "../support/cli.ts"
+import { runCli } from "../support/cli.ts"
 import { dbTest } from "../support/database.ts"
 import { statementsOf } from "../support/docs.ts"
-import { expectToCompile, expectToPrint } from "../support/programs.ts"
+import { expectToCompile, expectToPrint, transpiled } from "../support/programs.ts"
 
 const read = (file) => fs.readFileSync(file, "utf8")
 
@@ -17,22 +17,28 @@ const releases = {
   "0.2.0": {}
 }
 
+const programsOf = (version) => {
+  const folder = `test/compatibility/${version}/programs`
+  return fs.readdirSync(folder).filter((name) => name.endsWith(".ts")).map((name) => `${folder}/${name}`)
+}
+const scriptOf = transpiled(Object.keys(releases).flatMap(programsOf))
+
 for (const [version, { allowed }] of Object.entries(releases)) {
   const release = `test/compatibility/${version}`
 
   it.live(`the programs, examples and type tests of ${version} compile`, () => expectToCompile(release))
 
-  for (const file of fs.readdirSync(`${release}/programs`).filter((name) => name.endsWith(".ts"))) {
-    const stem = `${release}/programs/${path.basename(file, ".ts")}`
-    dbTest(`${file} of ${version} prints what it did`, function*(db) {
+  for (const file of programsOf(version)) {
+    const stem = file.slice(0, -".ts".length)
+    dbTest(`${path.basename(file)} of ${version} prints what it did`, function*(db) {
       const statements = fs.existsSync(`${stem}.sql`) ? statementsOf(read(`${stem}.sql`)) : []
-      yield* expectToPrint(db, `${stem}.ts`, { allowed, output: read(`${stem}.out`), statements })
+      yield* expectToPrint(db, scriptOf(file), { allowed, output: read(`${stem}.out`), statements })
     })
   }
 
   for (const [command, flags] of Object.entries(JSON.parse(read(`${release}/flags.json`)))) {
     it.live(`${command} still offers each flag of ${version}, with its choices`, () =>
-      Effect.map(startCli([command, "--help"]).result, ({ stdout }) => {
+      Effect.map(runCli([command, "--help"]), ({ stdout }) => {
         const lines = stdout.split("\n").map((line) => line.trim().split(/[\s,()]+/))
         for (const [flag, words] of Object.entries(flags)) {
           expect(lines.find(([first]) => first === flag), flag).toEqual(expect.arrayContaining([flag, ...words]))

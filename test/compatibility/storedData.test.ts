@@ -4,7 +4,7 @@ import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import * as fs from "node:fs"
 import { range } from "../support/calls.ts"
-import { readNdjson, startLoad, tempFile } from "../support/cli.ts"
+import { readNdjson, runLoad, tempFile } from "../support/cli.ts"
 import { dbTest, looseTable } from "../support/database.ts"
 import { statementsOf } from "../support/docs.ts"
 
@@ -34,8 +34,8 @@ const finishLoad = Effect.fnUntraced(function*(db, version, name, ...flags) {
   yield* db.run(...statementsOf(read(version, "load.sql")))
   // Its last report is of a line past the last commit, which is read again.
   const rejects = yield* tempFile(read(version, "rejects.ndjson"), "rejects.ndjson")
-  const run = startLoad(db, fileOf(version, name), ...flags, "--resume", "people", "--rejects", rejects, "--json")
-  return { ...yield* run.result, rejects }
+  const run = runLoad(db, fileOf(version, name), ...flags, "--resume", "people", "--rejects", rejects, "--json")
+  return { ...yield* run, rejects }
 })
 
 dbTest("the same command finishes a load of 0.1.0, with no row lost or doubled", function*(db) {

@@ -4,16 +4,24 @@ import * as fs from "node:fs"
 import { range } from "../support/calls.ts"
 import { ownServer } from "../support/database.ts"
 import { statementsOf } from "../support/docs.ts"
-import { startProgram } from "../support/programs.ts"
+import { startProgram, transpiled } from "../support/programs.ts"
 import { freePort } from "../support/server.ts"
 
 const own = ownServer({ fsync: "off" })
 const create = "CREATE TABLE signups (id serial PRIMARY KEY, email varchar(100) NOT NULL UNIQUE)"
 
-for (const folder of ["examples", "test/compatibility/0.1.0/examples", "test/compatibility/0.2.0/examples"]) {
+const folders = ["examples", "test/compatibility/0.1.0/examples", "test/compatibility/0.2.0/examples"]
+const scriptOf = transpiled([
+  ...folders.flatMap((folder) => [`${folder}/plain-async.ts`, `${folder}/http-service.ts`]),
+  "bench/unbatchedService.ts"
+])
+
+for (const folder of folders) {
   own.test(`${folder}: plain async code gets each call's own outcome`, function*(db) {
     yield* db.run(create)
-    const { status, stdout } = yield* startProgram(db, `${folder}/plain-async.ts`).result
+    const file = `${folder}/plain-async.ts`
+    // One runs under tsx, as the examples tell their readers to.
+    const { status, stdout } = yield* startProgram(db, folder === "examples" ? file : scriptOf(file)).result
     const [ann, bo] = yield* db.select("SELECT id FROM signups ORDER BY email")
     expect([status, stdout]).toEqual([
       0,
@@ -37,7 +45,7 @@ own.test("examples: disposing the runtime answers 500 waiting callers, and store
 /** Gives a function that makes a request, and gives its status beside its JSON. */
 const startService = Effect.fnUntraced(function*(db, file) {
   const port = yield* Effect.promise(freePort)
-  const service = startProgram(db, file, { PORT: String(port) })
+  const service = startProgram(db, scriptOf(file), { PORT: String(port) })
   yield* Effect.addFinalizer(() => Effect.andThen(Effect.sync(() => service.child.kill()), service.result))
   yield* service.printed(/Listening/)
   return (method, path, body, headers) =>

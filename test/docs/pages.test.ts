@@ -3,10 +3,10 @@ import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import * as fs from "node:fs"
 import * as path from "node:path"
-import { load, startCli } from "../support/cli.ts"
+import { load, runCli } from "../support/cli.ts"
 import { dbTest, looseTable } from "../support/database.ts"
 import { codeOf, pages } from "../support/docs.ts"
-import { expectToCompile, expectToPrint } from "../support/programs.ts"
+import { expectToCompile, expectToPrint, transpiled } from "../support/programs.ts"
 
 // Inside the package, so that its name resolves to the build.
 const folder = `.scratch/docs-${process.pid}`
@@ -20,6 +20,7 @@ beforeAll(() => {
   fs.writeFileSync(`${folder}/tsconfig.json`, JSON.stringify(config))
 })
 afterAll(() => fs.rmSync(folder, { recursive: true }))
+const scriptOf = transpiled(withCode.map(fileOf))
 
 it.live("the code in the docs compiles", () => {
   expect(withCode.length).toBeGreaterThan(4)
@@ -28,7 +29,7 @@ it.live("the code in the docs compiles", () => {
 
 for (const page of withCode) {
   dbTest(`${page} prints what it says`, function*(db) {
-    yield* expectToPrint(db, fileOf(page), codeOf(page))
+    yield* expectToPrint(db, scriptOf(fileOf(page)), codeOf(page))
   })
 }
 
@@ -45,7 +46,7 @@ dbTest("tables made by the documented migrations serve as the ledger and the loa
 })
 
 it.live("every flag of the loader is in its page", () =>
-  Effect.map(startCli(["load", "--help"]).result, ({ stdout }) => {
+  Effect.map(runCli(["load", "--help"]), ({ stdout }) => {
     const flags = stdout.split("GLOBAL")[0].match(/--[a-z-]+/g)
     const page = fs.readFileSync("docs/loading.md", "utf8")
     expect([flags.length > 20, flags.filter((flag) => !page.includes(flag))]).toEqual([true, []])

@@ -52,15 +52,15 @@ const binaries = async (folder: string): Promise<string> => {
   return path.join(folder, "pg", "bin")
 }
 
-/** Leaves out the WAL, which a standby streams. A running server may delete a file at any time. */
-const copyData = async (from: string, to: string) => {
+/** A running server may delete a file at any time. */
+const copyData = async (from: string, to: string, isWanted = (_file: string) => true) => {
   await fs.mkdir(to, { mode: 0o700 })
   await own(to)
   const entries = await fs.readdir(from, { withFileTypes: true })
   await Promise.all(entries.map(async (entry) => {
     const [source, target] = [path.join(from, entry.name), path.join(to, entry.name)]
-    if (entry.isDirectory()) return await copyData(source, target)
-    if (entry.name === "postmaster.pid" || source.includes(`${path.sep}pg_wal${path.sep}`)) return
+    if (entry.isDirectory()) return await copyData(source, target, isWanted)
+    if (!isWanted(source)) return
     await fs.copyFile(source, target).then(() => own(target), (error) => {
       if (error.code !== "ENOENT") throw error
     })
@@ -73,7 +73,12 @@ const backUp = async (url: string, from: string, to: string) => {
   await client.connect()
   try {
     await client.query("SELECT pg_backup_start('standby', fast => true)")
-    await copyData(from, to)
+    // A standby streams the WAL.
+    await copyData(
+      from,
+      to,
+      (file) => !file.endsWith("postmaster.pid") && !file.includes(`${path.sep}pg_wal${path.sep}`)
+    )
     const { rows } = await client.query("SELECT labelfile FROM pg_backup_stop(wait_for_archive => false)")
     for (const [name, text] of [["backup_label", rows[0].labelfile], ["standby.signal", ""]]) {
       await fs.writeFile(path.join(to, name), text)
@@ -84,12 +89,27 @@ const backUp = async (url: string, from: string, to: string) => {
   }
 }
 
+const runner = (bin: string, cwd: string) => async (program: string, data: string, ...args: Array<string>) => {
+  await promisify(execFile)(path.join(bin, program), ["-D", data, ...args], { ...unprivileged, cwd })
+}
+
+const initdbFlags = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"]
+
+/**
+ * Readies the binaries and runs `initdb` once, for every server that this process or a later child starts. Gives a
+ * function that deletes both.
+ */
+export const prepareServers = async (): Promise<() => Promise<void>> => {
+  const folder = await scratchFolder()
+  const [bin, data] = [await binaries(folder), path.join(folder, "data")]
+  await runner(bin, folder)("initdb", data, ...initdbFlags)
+  Object.assign(process.env, { TEST_PG_BIN: bin, TEST_PG_TEMPLATE: data })
+  return () => fs.rm(folder, { recursive: true })
+}
+
 export const startServer = async (settings: Record<string, string> = {}): Promise<Server> => {
   const folder = await scratchFolder()
-  const bin = await binaries(folder)
-  const run = async (program: string, data: string, ...args: Array<string>) => {
-    await promisify(execFile)(path.join(bin, program), ["-D", data, ...args], { ...unprivileged, cwd: folder })
-  }
+  const run = runner(await binaries(folder), folder)
   // A server and its standbys share the folder, which goes with the last of them.
   const ports = new Set<number>()
 
@@ -126,6 +146,6 @@ export const startServer = async (settings: Record<string, string> = {}): Promis
     }
   }
 
-  const initdb = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"]
-  return await launch((data) => run("initdb", data, ...initdb), settings)
+  const template = process.env.TEST_PG_TEMPLATE
+  return await launch((data) => template ? copyData(template, data) : run("initdb", data, ...initdbFlags), settings)
 }

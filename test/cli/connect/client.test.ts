@@ -4,7 +4,7 @@ import { Effect } from "effect"
 import { execFileSync, spawnSync } from "node:child_process"
 import * as fs from "node:fs"
 import pg from "pg"
-import { startCli } from "../../support/cli.ts"
+import { runCli } from "../../support/cli.ts"
 import { freePort, scratchFolder, startServer, unprivileged } from "../../support/server.ts"
 
 const hasOpenSsl = /^OpenSSL [3-9]/.test(spawnSync("openssl", ["version"]).stdout ?? "")
@@ -114,11 +114,11 @@ for (const [url, env, expected] of [
   it.live.skipIf(!hasOpenSsl)(`${settings} gives ${expected}`, () =>
     Effect.gen(function*() {
       const filled = Object.fromEntries(Object.entries(env).map(([name, value]) => [name, fill(value)]))
-      const { status, stderr } = yield* startCli(["load", `${folder}/data.csv`, "--table", "t"], {
+      const { status, stderr } = yield* runCli(["load", `${folder}/data.csv`, "--table", "t"], {
         HOME: `${folder}/nobody`,
         DATABASE_URL: fill(url),
         ...filled
-      }).result
+      })
       const { rows } = yield* Effect.promise(() => admin.query("DELETE FROM t RETURNING how"))
       expect([status, stderr, rows]).toEqual(
         typeof expected === "string" ? [0, "", [{ how: expected }]] : [1, expect.stringMatching(expected), []]

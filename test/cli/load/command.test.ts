@@ -4,7 +4,7 @@ import { execFileSync } from "node:child_process"
 import * as fs from "node:fs"
 import { describeProgress } from "../../../src/cli/load/run/progress.ts"
 import { range } from "../../support/calls.ts"
-import { load, readNdjson, startCli, startLoad, tempFile } from "../../support/cli.ts"
+import { load, readNdjson, runLoad, startCli, startLoad, tempFile } from "../../support/cli.ts"
 import { dbTest, usersSql } from "../../support/database.ts"
 import { freePort } from "../../support/server.ts"
 
@@ -151,7 +151,7 @@ dbTest("a missing table is refused with what to do", function*(db) {
 dbTest("--rejects never overwrites the input", function*(db) {
   yield* db.run("CREATE TABLE t (n int)")
   const file = yield* tempFile("n\n1\n")
-  expect((yield* startLoad(db, file, "--rejects", file).result).status).toBe(1)
+  expect((yield* runLoad(db, file, "--rejects", file)).status).toBe(1)
   expect(fs.readFileSync(file, "utf8")).toBe("n\n1\n")
 })
 

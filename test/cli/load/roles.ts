@@ -1,6 +1,6 @@
 import { Effect } from "effect"
 import { SqlClient } from "effect/sql/SqlClient"
-import { startCli, tempFile } from "../../support/cli.ts"
+import { runCli, tempFile } from "../../support/cli.ts"
 import { asRole } from "../../support/database.ts"
 
 /** Loads the content into the table `t`, as a new role with these grants. */
@@ -8,5 +8,5 @@ export const loadAs = Effect.fnUntraced(function*(db, grants, content, ...flags)
   const withRole = yield* asRole(db, ...grants)
   const [{ role }] = yield* withRole(SqlClient.use((sql) => sql`SELECT current_user::text AS role`))
   const args = ["load", yield* tempFile(content), "--table", `${db.schema}.t`, "--url", db.url, ...flags]
-  return yield* startCli(args, { PGOPTIONS: `-c role=${role}` }).result
+  return yield* runCli(args, { PGOPTIONS: `-c role=${role}` })
 })

@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { Effect } from "effect"
 import * as fs from "node:fs"
 import { range } from "../../../support/calls.ts"
-import { readNdjson, startCli, startLoad, tempFile } from "../../../support/cli.ts"
+import { readNdjson, runCli, runLoad, startLoad, tempFile } from "../../../support/cli.ts"
 import { dbTest, deferredTrigger, holding, trigger, until } from "../../../support/database.ts"
 
 const total = 120_000
@@ -16,21 +16,22 @@ const census = "SELECT count(*)::int, count(DISTINCT n)::int FROM t"
 dbTest("after kill -9 at any moment, the same command finishes with no row lost or doubled", function*(db) {
   yield* db.run(create)
   const [file, rejects] = [yield* tempFile(content), yield* tempFile("")]
-  const start = () => startLoad(db, file, "--resume", "job", "--rejects", rejects, "--json")
+  const flags = ["--resume", "job", "--rejects", rejects, "--json"]
+  const finish = runLoad(db, file, ...flags)
   for (const round of range(5)) {
-    const run = start()
+    const run = startLoad(db, file, ...flags)
     yield* until(db, `SELECT count(*) > ${round * 18_000} FROM t`)
     yield* Effect.sleep(round * 13)
     run.child.kill("SIGKILL")
     expect((yield* run.result).status).toBe(null)
   }
-  const last = yield* start().result
+  const last = yield* finish
   expect([last.status, yield* db.select(census)]).toEqual([2, [[good, good]]])
   expect(readNdjson(rejects).map(({ line }) => line)).toEqual([...range(total).filter(isBad), total].map((n) => n + 2))
-  expect(JSON.parse((yield* start().result).stdout)).toMatchObject({ read: 0, rejectedEarlier: total - good + 1 })
+  expect(JSON.parse((yield* finish).stdout)).toMatchObject({ read: 0, rejectedEarlier: total - good + 1 })
 
   fs.writeFileSync(file, content.replace("\n1\n", "\n2\n"))
-  expect(yield* start().result).toMatchObject({ status: 1, stderr: expect.stringContaining("has changed") })
+  expect(yield* finish).toMatchObject({ status: 1, stderr: expect.stringContaining("has changed") })
 })
 
 dbTest("a second run takes the load over, and the first stops", function*(db) {
@@ -53,9 +54,9 @@ dbTest("a load is the same under any spelling of its table, and --max-rejects sp
   yield* db.run(create)
   const file = yield* tempFile("n\n1\nx\n3\ny\n5\n")
   const run = (table, max) =>
-    startCli(["load", file, "--table", table, "--url", db.url, "--resume", "job", "--max-rejects", max], {
+    runCli(["load", file, "--table", table, "--url", db.url, "--resume", "job", "--max-rejects", max], {
       PGOPTIONS: `-c search_path=public,${db.schema}`
-    }).result
+    })
   for (const _ of range(2)) expect((yield* run("t", "1")).status).toBe(1)
   expect((yield* run(`${db.schema}.t`, "2")).status).toBe(2)
   expect(yield* db.select("SELECT n FROM t ORDER BY n")).toEqual([1, 3, 5])
@@ -72,12 +73,12 @@ dbTest("the rejects of a batch whose commit was in doubt are kept for the next r
   yield* db.run("CREATE TABLE t (n int)", "CREATE TABLE gate ()", ...deferredTrigger("t", "PERFORM FROM gate"))
   const gate = yield* holding(db, "LOCK gate")
   const [file, rejects] = [yield* tempFile("n\n1\nx\u2028y\n"), yield* tempFile("")]
-  const start = () => startLoad(db, file, "--resume", "job", "--rejects", rejects)
-  const run = start()
+  const flags = ["--resume", "job", "--rejects", rejects]
+  const run = startLoad(db, file, ...flags)
   yield* until(db, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'gate'::regclass")
   run.child.kill("SIGTERM")
   expect((yield* run.result).stderr).toContain("may or may not be written")
   yield* gate.release
-  expect([(yield* start().result).status, yield* db.select("SELECT n FROM t")]).toEqual([2, [1]])
+  expect([(yield* runLoad(db, file, ...flags)).status, yield* db.select("SELECT n FROM t")]).toEqual([2, [1]])
   expect(readNdjson(rejects)).toMatchObject([{ line: 3, text: "x\u2028y" }])
 })

@@ -2,7 +2,7 @@
 import { expect } from "@effect/vitest"
 import { Effect } from "effect"
 import { range } from "../../../support/calls.ts"
-import { load, readNdjson, startCli, startLoad, tempFile } from "../../../support/cli.ts"
+import { load, readNdjson, runCli, startLoad, tempFile } from "../../../support/cli.ts"
 import { dbTest, deferredTrigger, holding, trigger, until } from "../../../support/database.ts"
 import { loadAs } from "../roles.ts"
 
@@ -110,7 +110,7 @@ dbTest("NDJSON with any mix of keys takes defaults, and an update keeps what a r
 dbTest("batches shrink to fit a statement_timeout", function*(db) {
   yield* db.run("CREATE TABLE t (n int CHECK (pg_sleep(0.02) IS NOT NULL))")
   const args = ["load", yield* tempFile(`n\n${range(60).join("\n")}`), "--table", `${db.schema}.t`, "--url", db.url]
-  expect((yield* startCli(args, { PGOPTIONS: "-c statement_timeout=1000" }).result).status).toBe(0)
+  expect((yield* runCli(args, { PGOPTIONS: "-c statement_timeout=1000" })).status).toBe(0)
   expect(yield* db.select("SELECT count(DISTINCT n)::int, count(*)::int FROM t")).toEqual([[60, 60]])
 })
 

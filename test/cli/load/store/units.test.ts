@@ -1,6 +1,6 @@
 import { expect } from "@effect/vitest"
 import { Effect } from "effect"
-import { readNdjson, startLoad, tempFile } from "../../../support/cli.ts"
+import { readNdjson, runLoad, tempFile } from "../../../support/cli.ts"
 import { ownServer } from "../../../support/database.ts"
 import { startProxy } from "../../../support/proxy.ts"
 
@@ -19,7 +19,7 @@ for (const [sabotage, stored] of [["dropAnswer", [1]], ["dropRequest", []]]) {
       return hasRows && request.includes("COMMIT") ? sabotage : undefined
     })
     const [file, rejects] = [yield* tempFile("n\n1\nx\n"), yield* tempFile("")]
-    const run = (url) => startLoad({ ...db, url }, file, "--resume", "job", "--rejects", rejects).result
+    const run = (url) => runLoad({ ...db, url }, file, "--resume", "job", "--rejects", rejects)
     expect([yield* run(proxy.url), yield* db.select("SELECT n FROM t")])
       .toMatchObject([{ status: 1, stderr: expect.stringContaining("may or may not be written") }, stored])
     expect([(yield* run(db.url)).status, yield* db.select("SELECT n FROM t"), readNdjson(rejects).length])
