@@ -154,7 +154,7 @@ const manyRows = (binding: Binding, rows: ReadonlyArray<Row>, params: Params): s
 }
 
 /** An index's SQL is evaluated twice: on the new row, where it gets a name, and on the table, where it finds the index. */
-const lookupSql = ({ lookup, reader, relation }: Binding, source: string, join: string): string => {
+const lookupSql = ({ isTakenOver, lookup, reader, relation }: Binding, source: string, join: string): string => {
   const { computed, keys } = lookup!
   const parts = ["pg_batcher_ordinal"]
   const ofNewRow = (sql: string) => `pg_batcher.e${parts.push(`${sql} AS e${parts.length}`) - 1}`
@@ -171,7 +171,11 @@ const lookupSql = ({ lookup, reader, relation }: Binding, source: string, join: 
   })
   const generated = computed.map((part) => `, ${named(part, typed(part.sql, part))}`).join("")
   const newRows = `(SELECT *${generated} FROM (${source} OFFSET 0) given) ${quote(relation.name)}`
-  return `SELECT stored.* FROM (SELECT ${parts.join(", ")} FROM ${newRows} OFFSET 0) pg_batcher `
-    + `${join} LATERAL (SELECT true AS existed, pg_batcher_ordinal AS ordinal, ${reader!.sql} `
-    + `FROM ${tableSql(relation)} WHERE ${tests.join(" OR ")} LIMIT 1) stored ON true`
+  const wanted = `(SELECT ${parts.join(", ")} FROM ${newRows} OFFSET 0) pg_batcher`
+  const select = `SELECT true AS existed, pg_batcher_ordinal AS ordinal, ${reader!.sql} FROM ${tableSql(relation)}`
+  const where = `WHERE ${tests.join(" OR ")} LIMIT 1`
+  // Such a table looks up one row at a time, and Citus refuses a LIMIT under LATERAL.
+  return isTakenOver
+    ? `${select}, ${wanted} ${where}`
+    : `SELECT stored.* FROM ${wanted} ${join} LATERAL (${select} ${where}) stored ON true`
 }

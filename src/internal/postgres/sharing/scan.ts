@@ -4,8 +4,8 @@
  */
 import { type Token, tokensOf } from "../../row/tokens.ts"
 import { clip } from "../connection/names.ts"
-import { type ClockText, clockTextOf } from "./clockText.ts"
 import type { FunctionFacts } from "./objects.ts"
+import { type TimeClauses, timeClausesOf } from "./timeClauses.ts"
 import { isName, keyword, startsStatement } from "./words.ts"
 
 export type Event = "insert" | "update" | "delete"
@@ -28,7 +28,7 @@ export interface Scan {
   readonly mindsTimeouts: boolean
   /** It may run code that its words do not show, as dynamic SQL does, or change what its names mean. */
   readonly hidesCode: boolean
-  readonly clock: ClockText
+  readonly clock: TimeClauses
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(" "))
@@ -80,7 +80,7 @@ export const scan = (text: string, isBody = true): Scan => {
     hasOtherCommands: commands.length > 0,
     mindsTimeouts,
     hidesCode: commands.some((word) => !inertCommands.has(word)) || /search_path/i.test(text),
-    clock: clockTextOf(text, tokens)
+    clock: timeClausesOf(text, tokens)
   }
 }
 

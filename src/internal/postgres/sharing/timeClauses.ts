@@ -3,7 +3,7 @@ import type { Token } from "../../row/tokens.ts"
 import { clip } from "../connection/names.ts"
 import { isName, keyword } from "./words.ts"
 
-export interface ClockText {
+export interface TimeClauses {
   /** It reads the transaction's clock: in a condition, in a SET clause, or anywhere else. */
   readonly compares: boolean
   readonly sets: boolean
@@ -59,7 +59,7 @@ const staysATime = (words: ReadonlyArray<string>, i: number): boolean => {
     && /^($|[,);+-]|: : (date|time)|(where|from|into|returning|on|at|as|end|else|when)\b)/.test(after)
 }
 
-export const clockTextOf = (text: string, tokens: ReadonlyArray<Token>): ClockText => {
+export const timeClausesOf = (text: string, tokens: ReadonlyArray<Token>): TimeClauses => {
   const words = tokens.map(keyword)
   const clauses = clausesOf(words)
   const [assigned, tested, selected] = [new Set<string>(), new Set<string>(), new Set<string>()]
