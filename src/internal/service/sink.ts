@@ -40,7 +40,13 @@ export const makeSink =
       const counts = { written: 0, skipped: 0, rejected: 0 }
       const writeChunk = chunkWriter(context, layout, options, counts)
       const buffer = new ChunkBuffer(layout, context.limits, ({ rows }) => {
-        const sinkPart = { checkpoint: undefined, goesOn: false, otherRows: () => [], refused: false }
+        const sinkPart = {
+          checkpoint: undefined,
+          goesOn: false,
+          laterRows: () => [],
+          wroteAt: -Infinity,
+          refused: false
+        }
         context.planAhead(
           new Call(
             { subject: layout, rows, bytes: 0, finish: finishCount },
@@ -69,20 +75,13 @@ const chunkWriter = <E, R>(
     return onRejected === undefined ? Effect.fail(error) : onRejected(input, error)
   }
 
-  let lastWritten: Row | undefined
+  let wroteAt = -Infinity
 
-  /** The next row, which is likely to be good, and then ever further ones, since bad rows come in runs. */
-  const rowsAround = (rows: ReadonlyArray<Row>, index: number): ReadonlyArray<Row> => {
-    const others: Array<Row> = []
-    for (let distance = 1; index + distance < rows.length - 1; distance *= 4) others.push(rows[index + distance])
-    if (index < rows.length - 1) others.push(rows[rows.length - 1])
-    return lastWritten === undefined ? others : [...others, lastWritten]
-  }
-
-  const partEndingAt = (last: unknown, otherRows: SinkPart["otherRows"]) =>
+  const partEndingAt = (last: unknown, laterRows: SinkPart["laterRows"]) =>
     validating((): SinkPart => ({
       goesOn: onRejected !== undefined,
-      otherRows,
+      laterRows,
+      wroteAt,
       refused: false,
       checkpoint: checkpoint && {
         statement: makeCommand(checkpoint.statement).statement,
@@ -94,7 +93,7 @@ const chunkWriter = <E, R>(
     const search = new Bisection(rows.length)
     while (!search.done) {
       const { end, start } = search
-      const sinkPart = yield* partEndingAt(inputs[end - 1], () => rowsAround(rows, start))
+      const sinkPart = yield* partEndingAt(inputs[end - 1], () => rowsAfter(rows, start))
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
       const result = yield* Effect.result(
@@ -102,7 +101,7 @@ const chunkWriter = <E, R>(
       )
       if (Result.isSuccess(result)) {
         search.pass()
-        lastWritten = rows[end - 1]
+        if (result.success !== 0) wroteAt = performance.now()
         counts.written += result.success as number
         counts.skipped += end - start - (result.success as number)
         if (onProgress !== undefined) yield* onProgress({ ...counts }, inputs[end - 1])
@@ -121,6 +120,13 @@ const chunkWriter = <E, R>(
     }
     if (invalid !== undefined) yield* reject(...invalid)
   })
+}
+
+/** The next row, which is likely to be good, and then ever further ones, since bad rows come in runs. */
+const rowsAfter = (rows: ReadonlyArray<Row>, index: number): ReadonlyArray<Row> => {
+  const later: Array<Row> = []
+  for (let distance = 1; index + distance < rows.length - 1; distance *= 2) later.push(rows[index + distance])
+  return index < rows.length - 1 ? [...later, rows[rows.length - 1]] : later
 }
 
 /** Renumbers the error of a one-row call by the row's place in the stream. */

@@ -14,6 +14,10 @@ const audit = (columns, values) => [
   `CREATE TABLE audit (${columns})`,
   ...trigger("AFTER INSERT", "t", `INSERT INTO audit ${values}`)
 ]
+const partitioned = (end) => [
+  `${create()} PARTITION BY RANGE (k)`,
+  `CREATE TABLE part PARTITION OF t FOR VALUES FROM (0) TO (${end})`
+]
 const policy = (check) => [create(), "ALTER TABLE t ENABLE ROW LEVEL SECURITY", `CREATE POLICY p ON t USING (${check})`]
 
 /** For each way to run the stream: its error or its count of rows written, and the keys that it rejected. */
@@ -50,6 +54,23 @@ for (const [name, code, ddl] of [
     ...trigger("BEFORE INSERT", "t", `IF ${tenant} = '' THEN RAISE 'no tenant'; END IF`)
   ]],
   ["an AFTER trigger that refuses everything", "P0001", [create(), ...trigger("AFTER INSERT", "t", "RAISE 'closed'")]],
+  ["a broken audit trigger that passes NULLs", "42601", audit("k int", "SELECT NEW.* WHERE NEW.s IS NOT NULL")],
+  ["a demand for a tenant that names the row", "P0001", [
+    create(),
+    ...trigger("BEFORE INSERT", "t", `IF ${tenant} = '' THEN RAISE 'no tenant for %', NEW.k; END IF`)
+  ]],
+  ["a demand for a tenant, on partitions", "P0001", [
+    ...partitioned(9),
+    ...trigger("BEFORE INSERT", "t", `IF ${tenant} = '' THEN RAISE 'no tenant'; END IF`)
+  ]],
+  ["a missing partition for today", "23514", [
+    "CREATE TABLE t (k int, s text, day date DEFAULT now()) PARTITION BY RANGE (day)"
+  ]],
+  ["a foreign key with a missing tenant in it", "23503", [
+    "CREATE TABLE p (tenant text, s text, PRIMARY KEY (tenant, s))",
+    "INSERT INTO p VALUES ('acme', 'a')",
+    `CREATE TABLE t (k int, s text NOT NULL, tenant text DEFAULT ${tenant}, FOREIGN KEY (tenant, s) REFERENCES p)`
+  ]],
   ["a trigger that finds no configuration", "P0002", [
     create(),
     ...trigger("BEFORE INSERT", "t", "SELECT 'x' INTO STRICT NEW.s WHERE false")
@@ -65,6 +86,16 @@ for (const [name, ddl] of Object.entries({
   "a check": [create("CHECK (s <> '0')")],
   "a check on a generated column": [create("n int GENERATED ALWAYS AS (s::int) STORED CHECK (n > 0)")],
   "a check that cannot be evaluated": [create("CHECK (1 / s::int >= 0)")],
+  "a check beneath a view": ["CREATE TABLE b (k int PRIMARY KEY, s text CHECK (s <> '0'))", "CREATE VIEW t AS TABLE b"],
+  "a partition's own check": [...partitioned(9), "ALTER TABLE part ADD CHECK (s <> '0')"],
+  "a missing partition": [
+    "CREATE TABLE t (k int, s text) PARTITION BY LIST (s)",
+    "CREATE TABLE part PARTITION OF t FOR VALUES IN ('1')"
+  ],
+  "an AFTER trigger's RAISE about the key": [
+    create(),
+    ...trigger("AFTER INSERT", "t", "IF NEW.k NOT IN (2, 4) THEN RAISE 'no'; END IF")
+  ],
   "a policy": policy(`s = ${tenant}`),
   "a trigger's RAISE": [create(), ...trigger("BEFORE INSERT", "t", "IF NEW.s = '0' THEN RAISE 'no'; END IF")],
   "an AFTER trigger's RAISE": [create(), ...trigger("AFTER INSERT", "t", "IF NEW.s = '0' THEN RAISE 'no'; END IF")],
@@ -91,14 +122,23 @@ for (const [name, ddl] of Object.entries({
   })
 }
 
-dbTest("a trigger that breaks in mid-stream fails it, after the rows before", function*(db) {
-  yield* db.run(...audit("k int", "VALUES (NEW.k)"))
-  const sink = (yield* Batcher.make({ maxRows: 3 })).sink(t, {
-    onRejected: () => Effect.die("no row is at fault"),
-    onProgress: () => db.run("DELETE FROM audit", "ALTER TABLE audit ADD who text NOT NULL")
+for (const maxRows of [1, 3]) {
+  dbTest(`a trigger that breaks in mid-stream fails it, after the ${maxRows} row(s) before`, function*(db) {
+    yield* db.run(...audit("k int", "VALUES (NEW.k)"))
+    const sink = (yield* Batcher.make({ maxRows })).sink(t, {
+      onRejected: () => Effect.die("no row is at fault"),
+      onProgress: () => db.run("DELETE FROM audit", "ALTER TABLE audit ADD who text NOT NULL")
+    })
+    expect(yield* outcome(Stream.run(Stream.fromIterable(range(9).map((k) => ({ k }))), sink))).toBe("23502")
+    expect(yield* db.select("SELECT k FROM t")).toEqual(range(maxRows))
   })
-  expect(yield* outcome(Stream.run(Stream.fromIterable(range(9).map((k) => ({ k }))), sink))).toBe("23502")
-  expect(yield* db.select("SELECT k FROM t")).toEqual([0, 1, 2])
+}
+
+dbTest("a row that is skipped is no evidence that the table works", function*(db) {
+  yield* db.run(create(), "INSERT INTO t VALUES (0), (2)", ...trigger("AFTER INSERT", "t", "PERFORM 1 / 0"))
+  const table = looseTable("t", ["k"], { onConflict: { ignore: true } })
+  const sink = (yield* Batcher.make()).sink(table, { onRejected: () => Effect.die("no row is at fault") })
+  expect(yield* outcome(Stream.run(Stream.fromIterable(range(4).map((k) => ({ k }))), sink))).toBe("22012")
 })
 
 dbTest("a deferred trigger that refuses every row fails the stream", function*(db) {

@@ -64,8 +64,10 @@ export interface SinkPart {
   readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
   /** The stream will go on after a bad row. */
   readonly goesOn: boolean
-  /** A few other rows of the stream. If they all fail as one row has, that row is not the cause. */
-  readonly otherRows: () => ReadonlyArray<Row>
+  /** A few of the stream's later rows. If they all fail as one row has, that row may not be the cause. */
+  readonly laterRows: () => ReadonlyArray<Row>
+  /** When the stream last wrote a row, by `performance.now()`. */
+  readonly wroteAt: number
   /** Set before the call fails, if some of its rows might pass without the others. */
   refused: boolean
   /** Set with `refused`: the indexes of the rows that are likely to be at fault, in order. */

@@ -3,13 +3,15 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
 import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
+import type { Layout } from "../../row/layout.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { anonymous, serverError } from "../connection/sqlstate.ts"
 import { askingUnder } from "../connection/switching.ts"
 import { failureToPlan, mayBeStatements, unplannableCalls } from "./blame.ts"
 import type { Database } from "./database.ts"
-import { isRowAtFault, trialOn } from "./fault.ts"
+import { faultShownBy, isRowAtFault, trialOn } from "./fault.ts"
+import { orFinal } from "./lookups.ts"
 
 type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
 
@@ -37,7 +39,7 @@ export class Diagnosis {
     profiles: Profiles,
     error: SqlError,
     refused: Refused
-  ): Effect.fn.Return<NotWritten> {
+  ): Effect.fn.Return<NotWritten, SqlError> {
     const { ledger, screens } = this.database
     let isPredictable = false
     for (const [subject, profile] of profiles) {
@@ -59,8 +61,8 @@ export class Diagnosis {
     if (calls.length === 1) {
       // A stream would take a refusal of its one row to mean that the row is bad.
       if (rows.length === 1) {
-        const trial = trialOn(session, calls[0])
-        const isAtFault = yield* isRowAtFault(calls[0], bindingOf(calls[0], profiles)!, error, trial)
+        const isAtFault = faultShownBy(error, calls[0], bindingOf(calls[0], profiles)!)
+          ?? (yield* this.isRowAtFault(session, calls[0], error))
         return isAtFault ? refused : { _tag: "Blamed", errors: blameAll(calls, error) }
       }
       if (isPredictable && rows.length >= leastToScreen) {
@@ -72,6 +74,14 @@ export class Diagnosis {
     }
     const suspects = isPredictable ? yield* this.screenAgain("refused", session, calls, profiles) : none
     return suspects.size === 0 ? refused : { _tag: "Screened", suspects, blocked: none, lockTimeout: Infinity }
+  }
+
+  private *isRowAtFault(session: Session, call: Call, error: SqlError): Effect.fn.Return<boolean, SqlError> {
+    const layout = call.subject as Layout
+    const binding = yield* orFinal(this.database.catalog.current(askingUnder(session, layout.under), layout))
+    if ("_tag" in binding) return false
+    const hasTakenRows = call.sinkPart!.wroteAt > binding.footprint.readAt
+    return yield* isRowAtFault(call, binding as Binding, hasTakenRows, error, trialOn(session, call))
   }
 
   *ofLock(

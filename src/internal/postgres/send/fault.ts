@@ -7,90 +7,104 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
+import type { Column } from "../catalog/relation.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
-import { type ErrorFields, isInParameter, mayBeRowsFault, serverError } from "../connection/sqlstate.ts"
+import { type ErrorFields, isDeliberate, isInParameter, mayBeRowsFault, serverError } from "../connection/sqlstate.ts"
 import { switchSettings } from "../connection/switching.ts"
 import { inBlock } from "../connection/transaction.ts"
 import { plainInsert } from "../plan/insert.ts"
 import { hasUnfitValue } from "../screen/fit.ts"
 
-/** Runs an INSERT under the call's settings, and rolls it back. */
-export type Trial = (insert: Query) => Effect.Effect<unknown, SqlError>
+/** Runs an INSERT under the call's settings, rolls it back, and gives how many rows it wrote. */
+export type Trial = (insert: Query) => Effect.Effect<number, SqlError>
 
 /** Outside a transaction block. A deferred trigger has its say too. */
-export const trialOn = (session: Session, { settings }: Call): Trial => (insert) =>
-  undone(inBlock(session, [
-    ...settings === undefined ? [] : [switchSettings(undefined, settings, false)],
-    insert,
-    bare("SET CONSTRAINTS ALL IMMEDIATE")
-  ], () => undo))
+export const trialOn = (session: Session, { settings }: Call): Trial => (insert) => {
+  const first = settings === undefined ? [] : [switchSettings(undefined, settings, false)]
+  const queries = [...first, insert, bare("SET CONSTRAINTS ALL IMMEDIATE")]
+  return undone(inBlock(session, queries, (results) => Effect.fail(results[first.length].rowCount)))
+}
 
-/** Fails a transaction or a savepoint that has done its work, so that it is rolled back. */
-export const undo = Effect.fail("undo" as const)
+/** A transaction or a savepoint fails with its count of rows, so that it is rolled back. */
+export const undone = (effect: Effect.Effect<never, SqlError | number>): Effect.Effect<number, SqlError> =>
+  Effect.catch(effect, (error) => typeof error === "number" ? Effect.succeed(error) : Effect.fail(error))
 
-export const undone = (effect: Effect.Effect<unknown, SqlError | "undo">): Effect.Effect<unknown, SqlError> =>
-  Effect.catch(effect, (error) => error === "undo" ? Effect.void : Effect.fail(error))
+/** If this many later rows fail alike, the table may have broken since the stream last wrote to it. */
+const manyAlike = 3
 
-/** `call` has one row, and `error` is from its plain statement or is known to be the same. */
+/**
+ * The evidence is an error about the row's own values, or else another row that gets further. `binding` must be
+ * current, and `hasTakenRows` says whether the table has taken one of the stream's rows since it last changed.
+ */
 export const isRowAtFault = Effect.fnUntraced(function*(
   { rows: [row], sinkPart }: Call,
   binding: Binding,
+  hasTakenRows: boolean,
   error: SqlError,
   trial: Trial
 ) {
-  if (!mayBeRowsFault(error)) return false
   const server = serverError(error)!
-  const shown = shownByError(server, row, binding)
-  if (shown !== undefined || !sinkPart!.goesOn) return shown ?? true
-  // The table's constraints come after its defaults, policies and BEFORE triggers.
-  const isBeforeConstraints = server.where === undefined
-    ? !server.code.startsWith("23")
-    : ![...binding.footprint.afterTriggers].some((name) => server.where!.includes(`${name}(`))
-  const getsPast = (other: ErrorFields | undefined): boolean => {
-    if (other === undefined) return false
-    if (other.code === server.code && other.where === server.where) {
-      return !server.code.startsWith("23") && other.message !== server.message
-    }
-    return isBeforeConstraints && other.code.startsWith("23") && other.table !== undefined && other.where === undefined
-  }
-  for (const other of rowsToTry(row, sinkPart!.otherRows(), binding)) {
-    const isEvidence = yield* Effect.suspend(() => trial(plainInsert(binding, [other], false))).pipe(
-      Effect.match({ onSuccess: () => true, onFailure: (its) => getsPast(serverError(its)) }),
+  const attempt = (other: Row) =>
+    Effect.suspend(() => trial(plainInsert(binding, [other], false))).pipe(
+      Effect.match({ onSuccess: (count) => count > 0, onFailure: (its) => serverError(its) ?? false }),
       // A value of the other row cannot be encoded.
       Effect.catchDefect(() => Effect.succeed(false))
     )
-    if (isEvidence) return true
+  let alike = 0
+  for (const later of sinkPart!.laterRows()) {
+    const end = yield* attempt(later)
+    if (end === true) return true
+    if (end !== false && end.code === server.code) alike++
+  }
+  if (hasTakenRows && alike < manyAlike) return true
+
+  // NULL passes any check or foreign key.
+  if (server.where === undefined && server.code.startsWith("23")) return false
+  // NOT NULL is checked after the table's defaults, policies and BEFORE triggers.
+  const isBeforeConstraints = server.where === undefined
+    || ![...binding.footprint.afterTriggers].some((name) => server.where!.includes(`${name}(`))
+  for (const keepsRequired of [false, true]) {
+    const keeps = (cell: number) => row[cell] === undefined || (keepsRequired && binding.columns[cell].notNull)
+    const end = yield* attempt(row.map((value, cell) => keeps(cell) ? value : null))
+    if (end === true || (end !== false && isBeforeConstraints && end.column !== undefined && !end.where)) return true
   }
   return false
 })
 
-/** `undefined` if the error alone does not show whose fault it is. */
-const shownByError = (server: ErrorFields, row: Row, binding: Binding): boolean | undefined => {
-  const { code, message, where } = server
-  if (isInParameter(server) || code === "428C9") return true
+/** Whether the error of a stream's one row is that row's fault, or `undefined` if the error alone does not show it. */
+export const faultShownBy = (
+  error: SqlError,
+  { rows: [row], sinkPart }: Call,
+  binding: Binding
+): boolean | undefined => {
+  if (!mayBeRowsFault(error)) return false
+  const server = serverError(error)!
+  const { code, file, message, where } = server
+  // Without `onRejected`, the stream fails either way.
+  if (isInParameter(server) || code === "428C9" || !sinkPart!.goesOn) return true
+  // Only a text search query has a syntax that a value can get wrong.
+  if (code === "42601") return file?.startsWith("ts") === true
   if (code.startsWith("22") && row.some((value) => typeof value === "string" && isQuotedIn(message, value))) return true
-  if (where !== undefined) return undefined
-  if (code.startsWith("22")) return hasUnfitValue(row, binding) || undefined
-  const columns = server.column === undefined
-    ? binding.relation.constraintColumns[server.constraint ?? ""]
-    : [server.column]
-  if (columns === undefined) return code === "23505" || code === "23P01" || undefined
-  // A constraint on other columns may still be on what a trigger makes of the row.
-  const madeOfRow = [...binding.columns, ...binding.relation.columns.filter(({ computed }) => computed)]
-  return madeOfRow.some(({ name }) => columns.includes(name)) || undefined
+  if (where !== undefined || isDeliberate(server)) return undefined
+  return code.startsWith("23") ? faultOfConstraint(server, row, binding) : hasUnfitValue(row, binding) || undefined
 }
 
 const isQuotedIn = (message: string, value: string): boolean => value !== "" && message.includes(`"${value}"`)
 
-/** The stream's other rows; one of them under this row's keys, since it may be stored already; and this row with NULLs. */
-const rowsToTry = (row: Row, others: ReadonlyArray<Row>, { columns, relation }: Binding): ReadonlyArray<Row> => {
-  const isKey = (cell: number) => relation.indexes.some(({ keys }) => keys.some((k) => k.column === columns[cell].name))
-  const blank = (keeps: (cell: number) => boolean) =>
-    row.map((value, i) => value === undefined || keeps(i) ? value : null)
-  return [
-    ...others,
-    ...others.slice(-1).map((other) => other.map((value, cell) => isKey(cell) ? row[cell] : value)),
-    blank(() => false),
-    blank((cell) => columns[cell].notNull)
-  ]
+const faultOfConstraint = (server: ErrorFields, row: Row, { columns, footprint, relation }: Binding) => {
+  const { code, column, constraint, detail } = server
+  // With neither, the row has no partition, and only the detail names the key.
+  const names = column !== undefined
+    ? [column]
+    : constraint !== undefined
+    ? relation.constraintColumns[constraint]
+    : /\((.+?)\) = /.exec(detail ?? "")?.[1].split(", ")
+  const used = relation.columns.filter(({ name }) => names?.includes(name))
+  // A view, a partition or an index does not show its columns.
+  if (used.length === 0) return column === undefined && constraint !== undefined || undefined
+  const isRows = (part: Column) =>
+    part.computed || (columns.includes(part) && (row[columns.indexOf(part)] !== undefined || part.default === null))
+  if (used.every(isRows) || (code === "23505" && used.some(isRows))) return true
+  const { assigns } = footprint.changes.insert
+  return used.some((part) => isRows(part) || assigns === "any" || assigns.includes(part.name)) ? undefined : false
 }

@@ -14,7 +14,7 @@ import { allOrNothing, withGrace } from "../connection/whole.ts"
 import { checkpointsOf } from "../plan/executes.ts"
 import { mayBeStatements, unencodableCheckpoint } from "./blame.ts"
 import type { Database } from "./database.ts"
-import { isRowAtFault, type Trial, undo, undone } from "./fault.ts"
+import { faultShownBy, isRowAtFault, type Trial, undone } from "./fault.ts"
 import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
 const turns = new WeakMap<object, Semaphore.Semaphore>()
@@ -72,8 +72,11 @@ const checkFault = Effect.fnUntraced(function*(
   sinkPart.refused = false
   const open = lendingSettings(yield* session, settings)
   const binding = (yield* privateCatalog.current(open, subject as Layout)) as Binding
-  const trial: Trial = (insert) => undone(sql.withTransaction(Effect.andThen(open.query(insert), undo)))
-  sinkPart.refused = yield* isRowAtFault(call, binding, error, trial)
+  const trial: Trial = (insert) =>
+    undone(sql.withTransaction(Effect.flatMap(open.query(insert), ({ rowCount }) => Effect.fail(rowCount))))
+  // The transaction's locks have kept migrations out since the stream's first row.
+  sinkPart.refused = faultShownBy(error, call, binding)
+    ?? (yield* isRowAtFault(call, binding, sinkPart.wroteAt > -Infinity, error, trial))
 })
 
 /** The client fails a savepoint whose transaction has ended first, though what it wrote may have committed. */

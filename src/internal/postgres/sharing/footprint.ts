@@ -61,6 +61,8 @@ export interface Footprint {
   readonly conditions: ReadonlyArray<Condition>
   /** What `sessionSql` gave when it was read. */
   readonly session: string
+  /** When it was read, by `performance.now()`. */
+  readonly readAt: number
 }
 
 /** Assumes the worst. */
@@ -90,6 +92,7 @@ const unknownFootprint: Footprint = {
   actsBeforeRows: true,
   locks: [],
   session: "",
+  readAt: Infinity,
   hasKeysOnPartitions: true,
   conditions: []
 }
@@ -180,6 +183,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     actsBeforeRows: walk.actsBeforeRows,
     locks,
     session,
+    readAt: performance.now(),
     conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]
   }
 }
