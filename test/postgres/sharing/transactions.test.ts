@@ -3,7 +3,7 @@ import { expect } from "@effect/vitest"
 import { Effect, Schema } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
 import { range, together } from "../../support/calls.ts"
-import { dbTest, looseTable, trigger, triggerFunction, writersOf } from "../../support/database.ts"
+import { dbTest, looseTable, trigger, writersOf } from "../../support/database.ts"
 
 const create = (more = "") => `CREATE TABLE t (k int PRIMARY KEY, v int${more && `, ${more}`})`
 const t = looseTable("t", ["k", "v"])
@@ -141,6 +141,18 @@ for (const [name, ddl] of Object.entries({
     "CREATE TABLE history (k int, v int)",
     ...recording(`IF OLD IS NULL OR OLD.updated_at < now() THEN ${record}; END IF`)
   ],
+  "keeps the row's time in a variable": [
+    ...stamped,
+    "CREATE TABLE history (k int, v int)",
+    ...recording(
+      `DECLARE was timestamptz := OLD.updated_at; BEGIN IF was = now() THEN NULL; ELSE ${record}; END IF; END`
+    )
+  ],
+  "compares the rows as JSON": [
+    ...stamped,
+    "CREATE TABLE history (k int, v int)",
+    ...recording(`IF to_jsonb(OLD) IS DISTINCT FROM to_jsonb(NEW) THEN ${record}; END IF`)
+  ],
   "fires only if the time has changed": [
     ...stamped,
     "CREATE TABLE history (k int, v int)",
@@ -155,6 +167,25 @@ for (const [name, ddl] of Object.entries({
     expect(yield* count(db, "history")).toBe(3)
   })
 }
+
+dbTest("no period in a history is empty", function*(db) {
+  yield* db.run(
+    ...stamped,
+    "CREATE TABLE history (period tstzrange)",
+    ...trigger("AFTER UPDATE", "t", "INSERT INTO history VALUES (tstzrange(OLD.updated_at, now()))")
+  )
+  const write = (yield* Batcher.make()).insert(upsert(), { k: 1, v: 1 })
+  yield* together([write, write, write])
+  expect(yield* db.select("SELECT isempty(period) FROM history")).toEqual([false, false])
+})
+
+dbTest("a statement that compares two stamps in its result gets its own answer", function*(db) {
+  yield* db.run(...stamped, "ALTER TABLE t ADD created_at timestamptz DEFAULT now()")
+  const sql =
+    "INSERT INTO t (k) VALUES (1) ON CONFLICT (k) DO UPDATE SET v = 1 RETURNING created_at = updated_at AS new"
+  const write = (yield* Batcher.make()).query(sql, [], Schema.Unknown)
+  expect(yield* together([write, write])).toEqual([[{ new: true }], [{ new: false }]])
+})
 
 const ignoring = (keys, onConflict = {}) => looseTable("history", keys, { onConflict: { ignore: true, ...onConflict } })
 const byTrigger = [history, keyed(), ...trigger("BEFORE INSERT", "history", "NEW.at := CURRENT_TIMESTAMP")]
@@ -272,6 +303,38 @@ for (const [name, ddl, write] of [
     byText(
       "UPDATE t SET updated_at = now() WHERE k = $1 AND expires_at > now()"
     )
+  ],
+  ["a trigger that counts by the hour", [
+    "CREATE TABLE hours (hour timestamptz PRIMARY KEY, n int)",
+    ...recording(
+      "INSERT INTO hours VALUES (date_trunc('hour', now()), 1) ON CONFLICT (hour) DO UPDATE SET n = hours.n + 1"
+    )
+  ], byTable(t)],
+  ["upserts of different keys whose audit trigger compares rows", [
+    history,
+    ...trigger("BEFORE UPDATE", "t", "NEW.updated_at := now()"),
+    ...recording(`IF NEW IS DISTINCT FROM OLD THEN ${record}; END IF`)
+  ], byTable(upsert())],
+  [
+    "SQL that gives a key its time",
+    ["CREATE UNIQUE INDEX ON t (v, created_at)"],
+    byText(
+      "INSERT INTO t (k, created_at) VALUES ($1, '2025-03-09') ON CONFLICT DO NOTHING"
+    )
+  ],
+  [
+    "an upsert in SQL on a soft-delete index",
+    ["CREATE UNIQUE INDEX ON t (v) WHERE expires_at IS NULL"],
+    byText(
+      "INSERT INTO t (k, updated_at) VALUES ($1, (now() AT TIME ZONE 'utc')) ON CONFLICT DO NOTHING"
+    )
+  ],
+  [
+    "an UPDATE that claims a job",
+    ["INSERT INTO t (k) SELECT generate_series(0, 2)"],
+    byText(
+      "UPDATE t SET v = 1 WHERE k = $1 AND created_at <= now()"
+    )
   ]
 ]) {
   dbTest(`the clock stays shared by ${name}`, function*(db) {
@@ -282,13 +345,21 @@ for (const [name, ddl, write] of [
   })
 }
 
-dbTest("a trigger that finds the latest row by its time finds the latest", function*(db) {
-  yield* db.run(
-    create("total int, at timestamptz DEFAULT now()"),
-    triggerFunction("f", "NEW.total := NEW.v + coalesce((SELECT total FROM t ORDER BY at DESC LIMIT 1), 0)"),
-    "CREATE TRIGGER f BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION f()"
-  )
-  const batcher = yield* Batcher.make()
-  yield* together(range(4).map((k) => batcher.insert(upsert(), { k, v: 1 })))
-  expect(yield* db.select("SELECT total FROM t ORDER BY k")).toEqual([1, 2, 3, 4])
-})
+for (const [how, latest, ddl] of [
+  ["its time", "SELECT total FROM history ORDER BY at DESC LIMIT 1", []],
+  ["a number made of its time", "SELECT total FROM history ORDER BY micros DESC LIMIT 1", []],
+  ["a view", "SELECT total FROM latest", ["CREATE VIEW latest AS SELECT total FROM history ORDER BY at DESC LIMIT 1"]]
+]) {
+  dbTest(`a trigger that finds the latest row by ${how} finds the latest`, function*(db) {
+    const micros = latest.includes("micros") ? "extract(epoch FROM now()) * 1e6" : "0"
+    yield* db.run(
+      create(),
+      "CREATE TABLE history (total int, micros bigint, at timestamptz DEFAULT now())",
+      ...ddl,
+      ...recording(`INSERT INTO history VALUES (1 + coalesce((${latest}), 0), ${micros})`)
+    )
+    const batcher = yield* Batcher.make()
+    yield* together(range(4).map((k) => batcher.insert(upsert(), { k, v: 1 })))
+    expect(yield* db.select("SELECT total FROM history ORDER BY 1")).toEqual([1, 2, 3, 4])
+  })
+}

@@ -72,7 +72,7 @@ const oncePerTransaction = ({ next, pick }, table) => {
 const skipsOwnRows = ({ next }, table) => {
   const index = next()
   const body = `INSERT INTO audit SELECT ${index}, 0
-    WHERE NOT EXISTS (SELECT FROM audit WHERE source = ${index} AND xmin = pg_current_xact_id()::xid)`
+    WHERE NOT EXISTS (SELECT FROM audit WHERE source = ${index} AND pg_xact_status(xmin::text::xid8) <> 'committed')`
   return attach(table, "BEFORE INSERT", `own${index}`, body)
 }
 

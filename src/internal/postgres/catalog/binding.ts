@@ -141,6 +141,7 @@ const withFootprint = (
   const limitedBy = slowest([
     ...features,
     ...clockCells.some(({ cell, isDefault }) => cell < 0 && isDefault)
+        || (footprint.clock.decidesRepeats && !keepsToItsKeys(upsert, relation, footprint))
       ? ["a conflict or a condition that the transaction's clock can decide" as const]
       : [],
     ...maySendArrays ? [] : ["a right that shared statements need and the role lacks" as const],

@@ -2,7 +2,7 @@
 import { type Call, operationsIn } from "../../engine/model/call.ts"
 import type { NotWritten } from "../../engine/model/writer.ts"
 import type { Profile, Profiles } from "../catalog/binding.ts"
-import { isBinding } from "../catalog/dependence.ts"
+import { isBinding, keysOf } from "../catalog/dependence.ts"
 import { testsAnyOf } from "../sharing/clock.ts"
 import { isAlone } from "./lookups.ts"
 
@@ -31,7 +31,7 @@ const bringsClock = ({ rows }: Call, profile: Profile): boolean =>
 export const keptApart = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWritten | undefined => {
   const apart = withOtherRights(calls, profiles)
   if (apart.length > 0) return { _tag: "Apart", calls: new Set(apart) }
-  const alone = calls.length > 1 ? testingOthersClock(calls, profiles) : []
+  const alone = calls.length > 1 ? [...testingOthersClock(calls, profiles), ...repeatingKeys(calls, profiles)] : []
   return alone.length > 0 ? { _tag: "Regroup", alone: new Set(alone) } : undefined
 }
 
@@ -46,6 +46,24 @@ const withOtherRights = (calls: ReadonlyArray<Call>, profiles: Profiles): Readon
   [...profiles.values()].some(({ footprint }) => footprint.runsUserCode)
     ? calls.filter((call) => outlookOf(call) !== outlookOf(calls[0]))
     : []
+
+/** The calls that may update a row which an earlier one has stamped, where a trigger would take that for no change. */
+const repeatingKeys = (calls: ReadonlyArray<Call>, profiles: Profiles): ReadonlyArray<Call> =>
+  [...new Set(profiles.values())].flatMap((profile) => {
+    if (!profile.footprint.clock.decidesRepeats || !isBinding(profile)) return []
+    const { family } = profile.footprint
+    const hasRival = [...profiles.values()].some((other) =>
+      other !== profile && [...other.footprint.writes].some((oid) => family.has(oid))
+    )
+    const seen = new Set<string>()
+    return calls.filter((call) => {
+      const own = operationsIn(call).filter(({ subject }) => profiles.get(subject) === profile)
+      const keys = own.map((operation) => keysOf(operation, profile))
+      if (keys.some((texts) => hasRival || texts === undefined || texts.some((key) => seen.has(key)))) return true
+      for (const key of keys.flat()) seen.add(key!)
+      return false
+    })
+  })
 
 /** The calls that test a column which a write of another kind stamps with the transaction's clock. */
 const testingOthersClock = (calls: ReadonlyArray<Call>, profiles: Profiles): ReadonlyArray<Call> => {

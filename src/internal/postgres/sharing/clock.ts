@@ -9,7 +9,7 @@ import { comparesWholeRows } from "./functions.ts"
 import { bit, type Objects, type RelationFacts, type TriggerFacts } from "./objects.ts"
 import { rowChangesOfTrigger } from "./rowChanges.ts"
 import { bodyOf, type Scan } from "./scan.ts"
-import { callOf, columnsIn, hasWrite, relationsIn, type Tree } from "./trees.ts"
+import { callOf, columnsIn, hasWrite, relationsIn, type Tree, valuesIn } from "./trees.ts"
 import { membersOf, type Origin, Walk } from "./walk.ts"
 
 export interface ClockUse {
@@ -18,6 +18,8 @@ export interface ClockUse {
   readonly tests: ReadonlySet<string>
   /** One call of this write could notice the clock in another's row. */
   readonly decides: boolean
+  /** It could, but only if both have the same key: the second update would seem to change nothing. */
+  readonly decidesRepeats: boolean
   /**
    * The columns of the origin's table that decide its conflicts, and that hold the clock only if a row leaves them to
    * their default or says "now". For each, whether the default is the clock.
@@ -25,7 +27,13 @@ export interface ClockUse {
   readonly inputs: ReadonlyMap<string, boolean>
 }
 
-export const noClockUse: ClockUse = { stamps: new Set(), tests: new Set(), decides: false, inputs: new Map() }
+export const noClockUse: ClockUse = {
+  stamps: new Set(),
+  tests: new Set(),
+  decides: false,
+  decidesRepeats: false,
+  inputs: new Map()
+}
 
 export const testsAnyOf = ({ tests }: ClockUse, stamps: ReadonlySet<string>): boolean =>
   [...tests].some((column) => stamps.has(column))
@@ -45,13 +53,14 @@ const withSources = (facts: RelationFacts, names: ReadonlyArray<string>): Readon
   ...facts.defaults.flatMap(({ column, tree }) => names.includes(column) ? namesOf(facts, columnsIn(tree)) : [])
 ]
 
-const keyColumns: Columns = (facts) => withSources(facts, namesOf(facts, columnsIn(facts.keys)))
+const keyColumns: Columns = (facts) => withSources(facts, namesOf(facts, valuesIn(facts.keys)))
 
 class Survey implements ClockUse {
   readonly stamps = new Set<string>()
   readonly tests = new Set<string>()
   readonly inputs = new Map<string, boolean>()
   decides = false
+  decidesRepeats = false
   /** Those of `stamps` that code stores, whatever the row gives. */
   private readonly forced = new Set<string>()
   /** The code that stamps a row as it is updated, and the code that asks whether an update changed anything. */
@@ -63,7 +72,10 @@ class Survey implements ClockUse {
 
   constructor(walk: Walk, objects: Objects, { sql, table }: Origin) {
     this.objects = objects
-    for (const oid of walk.eventsOn.keys()) this.defaults(oid)
+    const spellsDefault = sql.some(({ names }) => names.includes("default"))
+    // A trigger's own INSERT may leave out what the statement gives.
+    const given = table === undefined && !walk.hasWritingFunction ? sql[0].clock.given : []
+    for (const [oid, events] of walk.eventsOn) if (events.has("insert") || spellsDefault) this.defaults(oid, given)
     // Code may copy a stamp from one column to another.
     for (let size = -1; size < (size = this.stamps.size);) {
       for (const [oid, events] of walk.eventsOn) {
@@ -77,17 +89,22 @@ class Survey implements ClockUse {
     }
     for (const tree of walk.queries) this.query(tree)
     if (table?.meetsConflicts) this.ownConflicts(table, sql, walk.family)
-    this.decides ||= testsAnyOf(this, this.stamps)
-      || [...this.rowComparers].some((code) => [...this.restampers].some((other) => other !== code))
+    const seesRepeats = [...this.rowComparers].some((code) => [...this.restampers].some((other) => other !== code))
+    // Where only the table's own upserts can update a row twice, their keys show whether they do.
+    this.decidesRepeats = seesRepeats && table !== undefined
+      && [...walk.eventsOn].every(([oid, events]) =>
+        walk.family.has(oid) ? !walk.codeReads.has(oid) : !events.has("update")
+      )
+    this.decides ||= testsAnyOf(this, this.stamps) || (seesRepeats && !this.decidesRepeats)
   }
 
-  private defaults(oid: number): void {
+  private defaults(oid: number, given: ReadonlyArray<string>): void {
     const { columns, defaults } = this.objects.relations.get(oid)!
     for (const { column, tree } of defaults) {
       const { isVolatile, readsClock } = this.follow(tree)
       const isDate = columns.some(({ kind, name }) => name === column && kind === "date")
       // With a sequence or a random part, the value is new each time.
-      if (readsClock && !isVolatile && !isDate) this.mark(this.stamps, [oid], () => [column])
+      if (readsClock && !isVolatile && !isDate && !given.includes(column)) this.mark(this.stamps, [oid], () => [column])
     }
   }
 
@@ -131,24 +148,27 @@ class Survey implements ClockUse {
     const written = tablesNamed(targets)
     const callsClock = this.callsClock(text)
     const stores = clock.stores || callsClock || ((isFunction || names.includes("select")) && this.copiesStamp(text))
-    if (stores && events.includes("insert")) this.stamp(written, timeColumns)
+    const holders: Columns = clock.converts ? ({ columns }) => columns.map(({ name }) => name) : timeColumns
+    if (stores && events.includes("insert")) this.stamp(written, holders)
     if ((stores || clock.sets) && events.includes("update")) {
-      this.stamp(written, (facts) => clock.assigned.filter((name) => timeColumns(facts).includes(name)))
+      this.stamp(written, (facts) => clock.assigned.filter((name) => holders(facts).includes(name)))
       if (clock.sets && !isFunction) this.restampers.add(text)
     }
     if (!clock.meetsConflicts) return
     this.mark(this.tests, written, keyColumns)
-    this.decides ||= clock.converts || callsClock
+    this.decides ||= callsClock
+    if (clock.testsWholeRow && !isFunction) this.rowComparers.add(clock)
   }
 
-  /** A view, a policy's subquery, or a function's body in the SQL standard's form. It is not looked into. */
+  /** A view, a policy's subquery, or a function's body in the SQL standard's form. Any column that it uses may be tested. */
   private query(tree: Tree): void {
-    const { readsClock } = new Walk(this.objects, { sql: [], tree: tree.replaceAll(":relid", "") })
     if (hasWrite(tree)) {
       this.stamp(relationsIn(tree), timeColumns)
       if (/ONCONFLICTEXPR|MERGEACTION/.test(tree)) this.mark(this.tests, relationsIn(tree), keyColumns)
     }
-    if (readsClock && /:quals \{/.test(tree)) this.mark(this.tests, relationsIn(tree), timeColumns)
+    if (/:quals \{|:sortClause \(|AGGREF|WINDOWFUNC/.test(tree)) {
+      this.mark(this.tests, relationsIn(tree), (facts) => namesOf(facts, valuesIn(tree)))
+    }
   }
 
   private ownConflicts(
@@ -159,7 +179,8 @@ class Survey implements ClockUse {
     const deciding = new Set<string>()
     this.mark(deciding, family, (facts) => conflictColumns ? withSources(facts, conflictColumns) : keyColumns(facts))
     for (const text of sql) {
-      const { compares, stores, tested } = text.clock
+      const { compares, stores, tested, testsWholeRow } = text.clock
+      if (testsWholeRow) this.rowComparers.add(text)
       this.mark(compares ? this.tests : deciding, [oid], () => tested)
       if (!stores && !this.callsClock(text)) continue
       this.stamp([oid], (facts) => timeColumns(facts).filter((name) => updates === "any" || updates?.includes(name)))

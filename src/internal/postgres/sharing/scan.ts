@@ -80,7 +80,7 @@ export const scan = (text: string, isBody = true): Scan => {
     hasOtherCommands: commands.length > 0,
     mindsTimeouts,
     hidesCode: commands.some((word) => !inertCommands.has(word)) || /search_path/i.test(text),
-    clock: timeClausesOf(text, tokens)
+    clock: timeClausesOf(text)
   }
 }
 

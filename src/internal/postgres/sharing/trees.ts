@@ -13,6 +13,9 @@ export const typesIn = (tree: Tree) => numbersIn(tree, /:resulttype (\d+)/g)
 /** 0 stands for the whole row. */
 export const columnsIn = (tree: Tree) => numbersIn(tree, /:varattno (\d+)/g)
 
+/** Without those that it only asks whether they are NULL. */
+export const valuesIn = (tree: Tree) => columnsIn(tree.replace(/\{NULLTEST :arg \{VAR [^{}]*\}/g, ""))
+
 export const callOf = (oid: number): Tree => `:funcid ${oid}`
 
 /** In `commandType`, 1 is SELECT. */

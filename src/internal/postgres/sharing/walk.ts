@@ -75,6 +75,7 @@ export class Walk {
   /** Nothing that it runs could catch the error of a lock's timeout. */
   passesErrorsOn = true
   runsUserCode = false
+  hasWritingFunction = false
   readsClock = false
   readsSettings = false
   isVolatile = false
@@ -228,6 +229,7 @@ export class Walk {
   /** A write that code makes. */
   private write(oid: number, events: ReadonlyArray<Event>): void {
     this.note("code that writes to tables")
+    this.hasWritingFunction ||= this.depth > 0
     const facts = this.relation(oid)
     if (facts === undefined || !this.isNew("write", oid, events)) return
     // An update can move a row between partitions.
