@@ -8,6 +8,7 @@ import { ConnectionError, ConstraintError, DeadlockError, LockTimeoutError, SqlE
 import type * as Table from "../Table.ts"
 import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestDatabase.ts"
 import { Rounds } from "./engine/job/rounds.ts"
+import { type Conflict, type KeysOf, never } from "./engine/model/access.ts"
 import { type Call, operationsIn, type Written } from "./engine/model/call.ts"
 import type { Limits } from "./engine/model/limits.ts"
 import type { MakeAttempt, NotWritten, Outcome, Writer } from "./engine/model/writer.ts"
@@ -71,15 +72,17 @@ const withInserted = ({ subject }: Call, answer: object | undefined) => {
 const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): boolean =>
   rows.some((row) => matches(row, target))
 
-/** Tables have no ties to each other here, and no key but the conflict target. */
-const relate: Writer["relate"] = (a, b) =>
-  a._tag !== "Table" || b._tag !== "Table" ? "any" : a.label !== b.label ? "none" : a === b ? "byKey" : "any"
-
-const keysOf: Writer["keysOf"] = ({ rows, subject }) => {
+const keysOf: KeysOf = ({ rows, subject }) => {
   const cells = subject._tag === "Table" ? subject.conflict?.target?.map((key) => subject.keys.indexOf(key)) : undefined
   // Nothing here tells the rows of a plain table apart, so they all keep their order.
   return cells && rows.map((row) => `key ${cells.map((cell) => String(shown(row[cell] ?? null)))}`)
 }
+
+const byKey: Conflict = [{ earlier: keysOf, later: keysOf }]
+
+/** Tables have no ties to each other here, and no key but the conflict target. */
+const conflicts: Writer["conflicts"] = (a, b) =>
+  a._tag !== "Table" || b._tag !== "Table" ? "always" : a.label !== b.label ? never : a === b ? byKey : "always"
 
 /** As many as a client has by default, or as the lanes need. */
 const poolSizeFor = (lanes: number): number => Math.max(10, lanes)
@@ -177,8 +180,8 @@ export const makeMemoryDatabase = (
     }
     const fault = nextFault()
     let written: Written | undefined
-    attempt.started = attempt.inDoubt = fault !== "outage"
-    attempt.resolve = hasLedger ? Effect.sync(() => written) : undefined
+    attempt.started = fault !== "outage"
+    if (attempt.started) attempt.enterDoubt(hasLedger ? Effect.sync(() => written) : undefined)
     if (!Duration.isZero(latency)) yield* Effect.sleep(latency)
 
     const result = fault === undefined || fault === "answerLost" ? transact(calls, record, attempt.isInTurn) : undefined
@@ -189,7 +192,7 @@ export const makeMemoryDatabase = (
       written = result
       return fault === undefined ? { _tag: "Committed", written } : lost()
     }
-    attempt.inDoubt = false
+    if (attempt.started) attempt.leaveDoubt()
     if (result !== undefined) return result
     return fault === "outage"
       ? { _tag: "Unavailable", error: disconnected() }
@@ -204,9 +207,9 @@ export const makeMemoryDatabase = (
       name: undefined,
       canStall: false,
       begin: () => write,
-      relate,
-      keysOf,
-      keyedDefinition: (subject) => subject._tag === "Table" ? subject : undefined,
+      conflicts,
+      knows: always,
+      mayRunSideBySide: (subject) => subject._tag === "Table",
       goesAlone: () => false,
       planAhead: () => {},
       rest: () => Infinity,

@@ -26,6 +26,10 @@ memoryTest("upserts of other keys take the second lane", {}, function*(t) {
   expect(yield* attemptsOf(t, upserts(t, range(10)), upserts(t, from(10, 70)))).toEqual([[0, 10], [0, 70]])
 })
 
+memoryTest("so do upserts of another table", {}, function*(t) {
+  expect(yield* attemptsOf(t, upserts(t, [0], Other), upserts(t, range(70)))).toEqual([[0, 1], [0, 70]])
+})
+
 memoryTest("a repeated key waits for the earlier flush, and so do the calls behind it", {}, function*(t) {
   const later = upserts(t, [...from(10, 40), 9, ...from(50, 29)])
   expect(yield* attemptsOf(t, upserts(t, range(10)), later)).toEqual([[0, 10], [0, 40], [10, 30]])
@@ -43,7 +47,6 @@ for (
   const [name, options, first, later] of [
     ["under concurrency 1", { concurrency: 1 }, (t) => upserts(t, [0]), (t) => upserts(t, from(10, 70))],
     ["behind a submit", {}, (t) => [t.batcher.submit(Keyed, [{ n: 0 }])], (t) => upserts(t, from(10, 70))],
-    ["behind another table", {}, (t) => upserts(t, [0], Other), (t) => upserts(t, from(10, 70))],
     ["if they are few", {}, (t) => upserts(t, [0]), (t) => upserts(t, from(10, 20))]
   ]
 ) {

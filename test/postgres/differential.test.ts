@@ -3,7 +3,7 @@ import { expect, inject, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { vi } from "vitest"
-import { sendExpress } from "../../src/internal/postgres/send/express.ts"
+import { fromTemplate } from "../../src/internal/postgres/send/express.ts"
 import { range, together } from "../support/calls.ts"
 import { dbTest, looseTable, trigger, uniqueName } from "../support/database.ts"
 import { seeds } from "../support/random.ts"
@@ -70,10 +70,10 @@ it("batching is invisible", () =>
 
 it("so is the short way, for flushes of like rows", () =>
   withDatabase(inject("databaseUrl"), async (url) => {
-    vi.mocked(sendExpress).mockClear()
+    vi.mocked(fromTemplate).mockClear()
     await runAll(url, true)
     if (isReplay) return
-    const sizes = vi.mocked(sendExpress).mock.calls.map(([, , calls]) => calls.length)
+    const sizes = vi.mocked(fromTemplate).mock.results.flatMap(({ value }) => value?.operations.length ?? [])
     expect(sizes.filter((size) => size === 1).length).toBeGreaterThan(10)
     expect(sizes.filter((size) => size > 1).length).toBeGreaterThan(10)
   }), timeout)

@@ -11,19 +11,19 @@ import type * as Scope from "effect/Scope"
 import type { Stats } from "../../Api.ts"
 import type { BatcherError } from "../../Errors.ts"
 import { Deadlines } from "./job/deadlines.ts"
-import { Expectation } from "./job/expectation.ts"
 import { Histories } from "./job/history.ts"
 import { Settlement } from "./job/settlement.ts"
-import { type Call, type Complete, hasOnlyPlainInserts, Order } from "./model/call.ts"
+import type { Access } from "./model/access.ts"
+import type { Call, Complete } from "./model/call.ts"
 import type { FlushCause } from "./model/epochs.ts"
 import { closed, overloaded } from "./model/failures.ts"
 import type { Limits } from "./model/limits.ts"
+import { isSettled } from "./model/moves.ts"
 import { stopwatch } from "./model/stopwatch.ts"
 import type { Writer } from "./model/writer.ts"
 import { spansIn } from "./observe/spans.ts"
 import { Telemetry } from "./observe/telemetry.ts"
 import { Backlog } from "./queue/backlog.ts"
-import { Claims } from "./queue/claims.ts"
 import { Alarm } from "./schedule/alarm.ts"
 import { Scheduler } from "./schedule/scheduler.ts"
 
@@ -56,11 +56,12 @@ export const makeEngine = Effect.fnUntraced(function*(
   const dispatchSoon = (): void => {
     if (!scheduler.isAboutToDispatch) wake.openUnsafe()
   }
-  const backlog = new Backlog(yield* Queue.unbounded<Call>(), limits, now, telemetry, complete, dispatchSoon)
   // With one lane, every call keeps its place.
-  const ordered: Writer = limits.concurrency === 1 ? { ...writer, relate: () => "any" } : writer
-  const [claims, histories] = [new Claims(ordered), new Histories()]
-  const settlement = new Settlement(backlog, claims, histories, telemetry, new Expectation(now))
+  const access: Access = limits.concurrency === 1 ? { ...writer, conflicts: () => "always" } : writer
+  const queue = yield* Queue.unbounded<Call>()
+  const backlog = new Backlog(queue, limits, access, now, telemetry, complete, dispatchSoon)
+  const histories = new Histories()
+  const settlement = new Settlement(backlog, histories, telemetry)
   /** Opened by whatever could make a flush due or possible. */
   const wake = Latch.makeUnsafe()
   const runFork = Effect.runForkWith(context)
@@ -68,10 +69,10 @@ export const makeEngine = Effect.fnUntraced(function*(
   const deadlines = new Deadlines(limits.flushTimeout, now, runFork)
   yield* Effect.forkScoped(deadlines.watchdog, { startImmediately: true })
   const scheduler = new Scheduler({
-    writer: ordered,
+    writer,
     limits,
     backlog,
-    claims,
+    sequencer: backlog.sequencer,
     histories,
     settlement,
     telemetry,
@@ -111,32 +112,28 @@ export const makeEngine = Effect.fnUntraced(function*(
       telemetry.rows("closed", call)
       return Exit.fail(closed())
     }
-    if (limits.whenFull === "fail" && call.sinkPart === undefined && !backlog.hasRoomFor(call)) {
+    if (limits.whenFull === "fail" && call.stream === undefined && !backlog.hasRoomFor(call)) {
       telemetry.rows("overloaded", call)
       endLinger("full")
       return Exit.fail(overloaded())
     }
-    if (call.atomic !== undefined && hasOnlyPlainInserts(call) && settlement.atomics.isOnlyPlainInserts) {
-      call.order = Order.Open
-    }
+    call.isExpectedPlain = settlement.expectsPlainInserts
     backlog.add(call)
-    if (call.sinkPart !== undefined) endLinger("sink")
+    if (call.stream !== undefined) endLinger("sink")
     else dispatchSoon()
     return undefined
   }
 
   const withdraw = (call: Call): void => {
-    if (call.held !== undefined) {
-      settlement.withdrawn([call])
-      return void wake.openUnsafe()
-    }
-    if (call.state === "inFlight") {
+    if (call.state === "new" || isSettled(call)) return
+    if (call.state === "behind") settlement.withdrawn([call])
+    else if (call.state === "waitingForRoom" || call.state === "queued") {
+      telemetry.rows("withdrawn", call)
+      backlog.withdraw(call)
+    } else {
       call.isUnwanted = true
       return scheduler.noticeInterruption()
     }
-    if (call.state !== "waiting" && call.state !== "queued") return
-    telemetry.rows("withdrawn", call)
-    backlog.withdraw(call)
     wake.openUnsafe()
   }
 
@@ -159,7 +156,7 @@ export const makeEngine = Effect.fnUntraced(function*(
       call.onSettled = undefined
       telemetry.rows("closed", call)
     }
-    backlog.settle(waiting, waiting.map(() => exit))
+    backlog.settle(waiting, "notWritten", waiting.map(() => exit))
     for (const { accepted } of waiting) if (accepted !== undefined) complete(accepted, exit)
     yield* Effect.timeoutOption(endLinger("close"), limits.drainTimeout)
     yield* Fiber.interrupt(fiber)
@@ -168,8 +165,8 @@ export const makeEngine = Effect.fnUntraced(function*(
     // A caller may close the batcher from within the step that woke it.
     while (!scheduler.isIdle) yield* Effect.yieldNow
     settlement.failed(scheduler.takeSideCalls(), () => cause)
-    // Those that waited behind other calls are back in the queue by now.
-    settlement.failed(takeQueued(), () => cause)
+    // Those that are parked behind other calls come back to the queue as those fail.
+    while (backlog.queuedRows > 0) settlement.failed(takeQueued(), () => cause)
   })
 
   yield* Effect.acquireRelease(Effect.forkDetach(flushFiber, { startImmediately: true }), close)

@@ -9,9 +9,8 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Settings } from "../service/options.ts"
-import type { Binding } from "./catalog/binding.ts"
 import { Catalog } from "./catalog/catalog.ts"
-import { dependenceOf, keysOf, mayRunSideBySide } from "./catalog/dependence.ts"
+import { conflicts, mayRunSideBySide } from "./catalog/ties.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { Connections, databaseName, discard, poolSizeOf } from "./connection/pool.ts"
@@ -84,19 +83,14 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     name: databaseName(sql),
     canStall: true,
     begin: (slot) => new Attempts(database, slot, leases[slot] ??= new Lease(sql, connections, runFork)).write,
-    relate: (earlier, later) => {
+    conflicts: (earlier, later) => {
       const [a, b] = [catalog.cached(earlier), catalog.cached(later)]
-      if (a === undefined || a.footprint.reachesAnything) return "any"
-      // The later call's attempt will read its subject, and then ask again.
-      return b === undefined ? "none" : dependenceOf(a, b)
+      return a === undefined || b === undefined ? "always" : conflicts(a, b)
     },
-    keysOf: (call) => {
-      const profile = call.subject._tag === "Table" ? catalog.cached(call.subject) : undefined
-      return profile && keysOf(call, profile as Binding)
-    },
-    keyedDefinition: (subject) => {
+    knows: (subject) => catalog.cached(subject) !== undefined,
+    mayRunSideBySide: (subject) => {
       const profile = catalog.cached(subject)
-      return profile !== undefined && mayRunSideBySide(profile) ? profile : undefined
+      return profile !== undefined && mayRunSideBySide(profile)
     },
     goesAlone: (subject) => {
       const profile = catalog.cached(subject)

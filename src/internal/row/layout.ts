@@ -31,6 +31,8 @@ export interface Layout {
   readonly conflict: Conflict | undefined
   /** `afterTriggers` is `"batch"`. */
   readonly batchesTriggers: boolean
+  /** On a copy of the table's layout: its rows come from a stream, so they keep their order and have no results. */
+  readonly isStreamed?: boolean
   /** On a copy of the table's layout: the settings of some calls, under which its name may mean something else. */
   readonly under?: Outlook
 }
@@ -50,6 +52,11 @@ export const layoutOf = (table: unknown): Layout => {
   if (isLayout(table)) return table
   throw new ValidationError({ message: `Expected a table from Table.make, not ${typeof table}` })
 }
+
+const streamed = new WeakMap<Layout, Layout>()
+
+export const streamedLayoutOf = (layout: Layout): Layout =>
+  streamed.get(layout) ?? streamed.set(layout, { ...layout, isStreamed: true }).get(layout)!
 
 export const makeLayout = (name: string, options: Options): Layout => {
   const refuse: Refuse = (field, expected) => {

@@ -19,7 +19,7 @@ import * as Option from "effect/Option"
 import type { Receipt } from "../../Api.ts"
 import type { WriteError } from "../../Errors.ts"
 import type { Engine } from "../engine/engine.ts"
-import { Call, type Operation, type Order, type SinkPart } from "../engine/model/call.ts"
+import { Call, type Operation, type Order, RefusedChunk, type StreamFacts } from "../engine/model/call.ts"
 import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
@@ -31,7 +31,7 @@ export const CurrentSettings = Context.Reference<CallersSettings | undefined>("e
 })
 
 /** Each run of the effect makes a new call. */
-export type Send<A> = (operation: Operation, order: Order, sinkPart?: SinkPart) => Effect.Effect<A, WriteError>
+export type Send<A> = (operation: Operation, order: Order, stream?: StreamFacts) => Effect.Effect<A, WriteError>
 
 export interface Sender {
   /** Waits for the call's outcome. Interruption withdraws it, if no flush has it yet. */
@@ -55,7 +55,11 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
     if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
     call.span = fiber.cache.span
     const transaction = writer.transactionOf(fiber.context)
-    return transaction && Effect.flatMap(transaction(call), (written) => call.finish(call, written, 0))
+    return transaction
+      && Effect.flatMap(
+        transaction(call),
+        (written) => written instanceof RefusedChunk ? Exit.succeed(written) : call.finish(call, written, 0)
+      )
   }
 
   const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
@@ -64,10 +68,10 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
     return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
   }
 
-  const run: Sender["run"] = (operation, order, sinkPart) =>
+  const run: Sender["run"] = (operation, order, stream) =>
     Effect.callback((resume) => {
       const fiber = Fiber.getCurrent()!
-      return wait(new Call(operation, order, fiber.getRef(CurrentSettings), sinkPart), fiber, resume)
+      return wait(new Call(operation, order, fiber.getRef(CurrentSettings), stream), fiber, resume)
     })
 
   const runMade: Sender["runMade"] = (make) =>
@@ -92,7 +96,7 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       }
       call.onSettled = logIfUnwatched
       const refusal = engine.offer(call)
-      if (call.state !== "waiting") return resume(refusal ?? receipt)
+      if (call.state !== "waitingForRoom") return resume(refusal ?? receipt)
       call.accepted = Deferred.makeUnsafe()
       call.accepted.resumes = [(accepted) => resume(Effect.andThen(accepted, receipt))]
       return new Withdrawal(engine, call)

@@ -46,7 +46,7 @@ export const makeService = Effect.fnUntraced(function*(
 
   const atomic = (write: unknown) =>
     sender.runMade((settings) => {
-      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject) || Order.Open, settings)
+      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject), settings)
       const state = new Atomic(write, toCall, limits.capacityBytes)
       const first = Atomic.attempt(() => state.start())
       if (Exit.isFailure(first)) return first

@@ -5,18 +5,17 @@
  */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import * as Result from "effect/Result"
 import * as Sink from "effect/Sink"
 import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../../Api.ts"
 import type { ValidationError, WriteError } from "../../Errors.ts"
 import { Bisection } from "../engine/job/bisection.ts"
-import { Call, type Order, type SinkPart } from "../engine/model/call.ts"
+import { Call, type Order, type RefusedChunk, type StreamFacts } from "../engine/model/call.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Telemetry } from "../engine/observe/telemetry.ts"
 import { invalidRow } from "../row/capture.ts"
-import { type Layout, layoutOf } from "../row/layout.ts"
+import { type Layout, layoutOf, streamedLayoutOf } from "../row/layout.ts"
 import { captureValues, makeCommand } from "../row/statements.ts"
 import { validating } from "../row/validating.ts"
 import { Capture, type Row } from "../row/value.ts"
@@ -36,26 +35,15 @@ export const makeSink =
   (context: SinkContext) =>
   <E, R>(table: unknown, options: SinkOptions<unknown, E, R> = {}): Sink.Sink<SinkCounts, unknown, never, unknown, R> =>
     Sink.fromTransform(Effect.fnUntraced(function*(upstream) {
-      const layout = yield* validating(() => layoutOf(table))
+      const layout = yield* validating(() => streamedLayoutOf(layoutOf(table)))
       const counts = { written: 0, skipped: 0, rejected: 0 }
       const writeChunk = chunkWriter(context, layout, options, counts)
-      const buffer = new ChunkBuffer(layout, context.limits, ({ rows }) => {
-        const sinkPart = {
-          checkpoint: undefined,
-          goesOn: false,
-          laterRows: () => [],
-          wroteAt: -Infinity,
-          refused: false
-        }
-        context.planAhead(
-          new Call(
-            { subject: layout, rows, bytes: 0, finish: finishCount },
-            context.orderOf(layout),
-            undefined,
-            sinkPart
-          )
-        )
-      })
+      const buffer = new ChunkBuffer(
+        layout,
+        context.limits,
+        ({ rows }) =>
+          context.planAhead(new Call({ subject: layout, rows, bytes: 0, finish: finishCount }, context.orderOf(layout)))
+      )
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {
         for (let chunk = yield* buffer.take; chunk !== undefined; chunk = yield* buffer.take) yield* writeChunk(chunk)
@@ -77,12 +65,11 @@ const chunkWriter = <E, R>(
 
   let wroteAt = -Infinity
 
-  const partEndingAt = (last: unknown, laterRows: SinkPart["laterRows"]) =>
-    validating((): SinkPart => ({
+  const partEndingAt = (last: unknown, laterRows: StreamFacts["laterRows"]) =>
+    validating((): StreamFacts => ({
       goesOn: onRejected !== undefined,
       laterRows,
       wroteAt,
-      refused: false,
       checkpoint: checkpoint && {
         statement: makeCommand(checkpoint.statement).statement,
         values: captureValues(checkpoint.values(last), 0, new Capture())
@@ -93,26 +80,24 @@ const chunkWriter = <E, R>(
     const search = new Bisection(rows.length)
     while (!search.done) {
       const { end, start } = search
-      const sinkPart = yield* partEndingAt(inputs[end - 1], () => rowsAfter(rows, start))
+      const stream = yield* partEndingAt(inputs[end - 1], () => rowsAfter(rows, start))
       const bytes = bytesBefore[end] - bytesBefore[start]
       const part = end - start === rows.length ? rows : rows.slice(start, end)
-      const result = yield* Effect.result(
-        send({ subject: layout, rows: part, bytes, finish: finishCount }, orderOf(layout), sinkPart)
-      )
-      if (Result.isSuccess(result)) {
+      const operation = { subject: layout, rows: part, bytes, finish: finishCount }
+      const result = (yield* send(operation, orderOf(layout), stream)) as number | RefusedChunk
+      if (typeof result === "number") {
         search.pass()
-        if (result.success !== 0) wroteAt = performance.now()
-        counts.written += result.success as number
-        counts.skipped += end - start - (result.success as number)
+        if (result > 0) wroteAt = performance.now()
+        counts.written += result
+        counts.skipped += end - start - result
         if (onProgress !== undefined) yield* onProgress({ ...counts }, inputs[end - 1])
         continue
       }
-      const error = result.failure
-      if (!sinkPart.refused || error._tag === "BatcherError") return yield* Effect.fail(error)
+      const { error, suspects } = result
       search.fail()
       if (end - start > 1) {
         telemetry.split()
-        if (sinkPart.suspects !== undefined) search.isolate(sinkPart.suspects.map((row) => start + row))
+        search.isolate(suspects.map((row) => start + row))
       } else {
         telemetry.rows("failed", { subject: layout, rows: part })
         yield* reject(inputs[start], error._tag === "ValidationError" ? atIndex(error, first + start) : error)

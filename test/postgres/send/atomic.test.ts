@@ -123,12 +123,12 @@ dbTest("a read and then a write run whole, one call after another", function*(db
   expect(yield* together(later)).toEqual(range(150).map((i) => -150 - i))
 })
 
-dbTest("plain orders share the lanes, and go back in line if they turn out to read and write", function*(db) {
+dbTest("plain orders share statements, and run whole and in order if they turn out to read and write", function*(db) {
   yield* db.run(...create)
   const batcher = yield* Batcher.make()
   yield* batcher.atomic(place(0))
   yield* together(range(200).map((i) => batcher.atomic(place(1 + i))))
-  expect(yield* writersOf(db, "orders")).toEqual({ transactions: 3, statements: 3 })
+  expect(yield* writersOf(db, "orders")).toEqual({ transactions: 2, statements: 2 })
   const later = range(200).map((i) => batcher.atomic(Write.flatMap(place(201 + i), () => takeOne)))
   expect(yield* together([...later, batcher.atomic(takeOne)])).toEqual(range(201).map((i) => 100 - i))
   expect(yield* stored(db)).toEqual(range(401))

@@ -60,8 +60,11 @@ for (
     const { batcher, release, upsert } = yield* withHeldFlush(db)
     yield* db.run(...migration)
     const others = yield* start(together(range(70).map((i) => upsert(`key ${i}`, 7 + i))))
-    // They have been sent on the old proof, and have either come back or committed.
-    yield* untilStats(batcher, ({ flushes, inFlight }) => flushes > 1 && inFlight === 1)
+    // They are sent on the old proof, and have time to commit if nothing stops them.
+    yield* Effect.andThen(
+      untilStats(batcher, ({ flushes }) => flushes > 1),
+      Effect.timeoutOption(Fiber.await(others), 400)
+    )
     expect([yield* release, (yield* Fiber.join(others))[0]]).toEqual([{ v: 7 }, expected])
   })
 }
@@ -72,7 +75,7 @@ own.test("a blocked upsert from the second lane waits for the first once a migra
   const others = yield* start(together(range(70).map((i) => upsert(`key ${i}`, 7 + i))))
   yield* untilStats(batcher, ({ written }) => written === 69)
   yield* Effect.andThen(lock.run("CREATE UNIQUE INDEX ON t (v)"), lock.release)
-  yield* untilStats(batcher, ({ inFlight }) => inFlight === 1)
+  yield* Effect.timeoutOption(Fiber.await(others), 400)
   expect([yield* release, (yield* Fiber.join(others))[0]]).toEqual([{ v: 7 }, "23505"])
 })
 

@@ -3,7 +3,15 @@ import { expect } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
 import { start } from "../../support/calls.ts"
-import { dbTest, holding, looseTable, trigger, triggerFunction, until } from "../../support/database.ts"
+import {
+  dbTest,
+  deferredTrigger,
+  holding,
+  looseTable,
+  trigger,
+  triggerFunction,
+  until
+} from "../../support/database.ts"
 
 const t = looseTable("t", ["k"])
 const create = ["CREATE TABLE t (k int)", "CREATE TABLE counter AS SELECT 0 AS n"]
@@ -32,6 +40,7 @@ const members = {
 for (const [member, write] of Object.entries(members)) {
   for (const [change, before, migration] of [
     ["a new trigger", [], trigger("AFTER INSERT", "t", swallowing)],
+    ["a new deferred trigger", [], deferredTrigger("t", swallowing)],
     ["a replaced function", trigger("BEFORE INSERT", "t", "NULL", "f"), [triggerFunction("f", swallowing)]]
   ]) {
     dbTest(`a lone ${member} waits for the lock that ${change} needs`, function*(db) {

@@ -1,8 +1,8 @@
 /** A stage that was not known when a call was queued still keeps that call's place. */
 import { expect } from "@effect/vitest"
-import { Deferred, Effect, Fiber, Schema } from "effect"
+import { Effect, Fiber, Schema } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
-import { outcome, range, start, together, told, untilStats } from "../../support/calls.ts"
+import { outcome, range, start, together, told } from "../../support/calls.ts"
 import { dbTest, holding, looseTable, trigger, uniqueName, until } from "../../support/database.ts"
 
 const create = [
@@ -434,28 +434,15 @@ const gate = Effect.fnUntraced(function*(db, table, condition) {
   return { open, reached: until(db, isReached) }
 })
 
-dbTest("a later stage follows every stage of an earlier call that is back in the queue", function*(db) {
+dbTest("a later call follows every stage of an earlier one that began with plain inserts", function*(db) {
   yield* db.run(...create, "CREATE TABLE marks (k int)")
   const b = yield* Batcher.make()
-  const [one, two] = [yield* gate(db, "log", "NEW.n = 1"), yield* gate(db, "log", "NEW.n = 2")]
+  const one = yield* gate(db, "log", "NEW.n = 1")
   const gated = (n, write) => start(b.atomic(after(write, Write.insert(log, { n }))))
-  // After this, atomic calls are expected to hold only plain inserts.
-  yield* b.atomic(Write.insert(log, { n: 0 }))
   const first = yield* gated(1, after(Write.insert(kv, { k: 1, v: "first" }), Write.insert(marks, {})))
   yield* one.reached
-  // And after this, they are not.
-  const isOutgrown = yield* Deferred.make()
-  const other = yield* start(
-    b.atomic(Write.flatMap(Write.insert(log, { n: 0 }), () => {
-      Deferred.doneUnsafe(isOutgrown, Effect.void)
-      return Write.insert(marks, {})
-    }))
-  )
-  yield* Effect.all([Deferred.await(isOutgrown), Fiber.interrupt(other)])
-  yield* untilStats(b, ({ inFlight, queued }) => inFlight + queued === 1)
   const second = yield* gated(2, Write.insert(kv, { k: 1, v: "second" }))
-  yield* two.reached
-  yield* Effect.all([one.open, Effect.sleep(20), two.open])
+  yield* Effect.andThen(Effect.timeoutOption(Fiber.await(second), 200), one.open)
   expect([yield* ends([first, second]), yield* db.select("SELECT v FROM kv")]).toEqual([[1, 1], ["second"]])
 })
 
@@ -488,4 +475,65 @@ dbTest("an atomic call keeps its whole place behind a flush that is only slow", 
     b.insert(kv, { k: 1, v: "second" })
   ])
   expect(yield* db.select("SELECT v FROM kv")).toEqual(["second"])
+})
+
+const outboxOf = (options) => ({
+  ddl: [
+    "CREATE TABLE accounts (id int PRIMARY KEY, version int)",
+    "CREATE TABLE events (id serial, key uuid UNIQUE, account int, version int)"
+  ],
+  accounts: looseTable("accounts", ["id", "version"], {
+    returning: ["version"],
+    onConflict: { target: ["id"], update: { version: "accounts.version + 1" } }
+  }),
+  events: looseTable("events", ["key", "account", "version"], options)
+})
+
+for (
+  const [name, options, tenantOf, delay = () => 0] of [
+    ["alternate between tenants", {}, (i) => i % 2],
+    ["ignore conflicts on a UUID", { onConflict: { target: ["key"], ignore: true } }, () => 0],
+    ["reach their events at different stages", {}, () => 0, (i) => 1 - i % 2]
+  ]
+) {
+  dbTest(`one account's events are numbered by version, though its calls ${name}`, function*(db) {
+    const { accounts, ddl, events } = outboxOf(options)
+    yield* db.run(...create, ...ddl)
+    const b = yield* Batcher.make()
+    yield* together(
+      range(4).map((i) =>
+        Write.flatMap(Write.insert(accounts, { id: 1, version: 1 }), ({ version }) => {
+          const event = Write.insert(events, { key: `${9 - i}`.repeat(32), account: 1, version })
+          return delay(i) ? after(event) : event
+        }).pipe(b.atomic, Batcher.withSettings({ "app.tenant": tenantOf(i) }))
+      )
+    )
+    expect(yield* db.select("SELECT version FROM events ORDER BY id")).toEqual([1, 2, 3, 4])
+  })
+}
+
+dbTest("a child waits for its own blocked parent, and for no other", function*(db) {
+  yield* db.run(...create, "INSERT INTO kv VALUES (3, 'old')")
+  const b = yield* Batcher.make({ tables: [kv, child] })
+  const lock = yield* holding(db, "SELECT FROM kv WHERE k = 1 FOR UPDATE")
+  yield* b.submit(kv, [{ k: 1, v: "x" }, { k: 2, v: "x" }])
+  const own = yield* start(b.insert(child, { k: 2 }))
+  expect(yield* b.insert(child, { k: 3 })).toBe(1)
+  yield* lock.release
+  expect(yield* ends([own])).toEqual([1])
+})
+
+dbTest("a call that waited for one whose table was not yet known passes it once it is", function*(db) {
+  yield* db.run(...create, "CREATE TABLE marks (k int)")
+  const b = yield* Batcher.make({ tables: [marks] })
+  const [catalog, table] = [yield* holding(db, "LOCK kv"), yield* holding(db, "SELECT")]
+  // Reading an index's definition waits for its table.
+  const byIndex = looseTable("kv", ["k", "v"], { onConflict: { index: "kv_pkey", update: ["v"] } })
+  const first = yield* start(b.atomic(Write.insert(byIndex, { k: 1, v: "x" })))
+  yield* Effect.sleep(100)
+  const later = yield* start(b.insert(marks, {}))
+  yield* Effect.sleep(100)
+  yield* Effect.all([start(table.run("SELECT FROM kv FOR UPDATE")), Effect.sleep(50), catalog.release])
+  expect(yield* Fiber.join(later)).toBe(1)
+  yield* Effect.andThen(table.release, Fiber.join(first))
 })

@@ -102,6 +102,20 @@ dbTest("upserts of one key keep their order when their roles keep them apart", f
   expect(yield* db.select("SELECT v FROM t")).toEqual(["01234567"])
 })
 
+for (const member of ["submit", "execute"]) {
+  dbTest(`${member}s of alternating roles are sent once each, in their order`, function*(db) {
+    yield* db.run(
+      "CREATE TABLE t (k int, v text, id serial)",
+      ...trigger("BEFORE INSERT", "t", "NEW.v := current_user")
+    )
+    const [roles, batcher] = [[yield* makeRole(db), yield* makeRole(db)], yield* Batcher.make()]
+    yield* db.run("GRANT USAGE ON t_id_seq TO PUBLIC")
+    yield* together(range(8).map((k) => Batcher.withSettings(members[member](batcher, { k }), { role: roles[k % 2] })))
+    expect(yield* db.select("SELECT k FROM t ORDER BY id")).toEqual(range(8))
+    expect(yield* batcher.stats).toMatchObject({ flushes: 1, transactions: 8 })
+  })
+}
+
 const falseConstant =
   "CREATE FUNCTION tenant() RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT current_setting('app.tenant') $$"
 

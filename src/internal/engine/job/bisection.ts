@@ -34,6 +34,12 @@ export class Bisection {
     this.aim()
   }
 
+  /** Cuts the part to this size. The next one starts from twice that. */
+  shorten(size: number): void {
+    this.stride = size
+    this.end = this.start + size
+  }
+
   get done(): boolean {
     return this.start >= this.length
   }

@@ -3,19 +3,21 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Latch from "effect/Latch"
+import * as Option from "effect/Option"
 import type { SqlError } from "effect/sql/SqlError"
 import type { WriteError } from "../../../Errors.ts"
-import { type Call, type Claim, Order, type Subject, type Written } from "../model/call.ts"
+import { type Call, Order, RefusedChunk, type Written } from "../model/call.ts"
 import { closed, commitUnknown, kindOf } from "../model/failures.ts"
 import type { Limits } from "../model/limits.ts"
 import { lockMillis, LockWait } from "../model/lockWait.ts"
+import { assert, moveAll } from "../model/moves.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
-import type { Attempt, MakeAttempt, Outcome } from "../model/writer.ts"
+import type { Attempt, MakeAttempt, Outcome, Resolve, Writer } from "../model/writer.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
+import type { Sequencer } from "../queue/sequencer.ts"
 import type { Approach, Histories } from "./history.ts"
 import { type LoopContext, type Step, type Steps, Timed } from "./loop.ts"
 import { outcomeOf } from "./outcome.ts"
-import { hasOutgrownOrder, outOfTurn, type Surroundings } from "./precedence.ts"
 import { Retries } from "./retries.ts"
 import type { Settlement } from "./settlement.ts"
 import { Worklist } from "./worklist.ts"
@@ -27,9 +29,13 @@ const maxCulprits = 3
 /** For this long after a subject has met a lock, it is taken to be there still. */
 const lockMemoryMillis = 1000
 
+const mayHaveCommitted: ReadonlyArray<Outcome["_tag"]> = ["Committed", "Lost", "Slow"]
+
 type Of<Tag> = Extract<Outcome, { readonly _tag: Tag }>
 
-export interface JobContext extends LoopContext, Surroundings {
+export interface JobContext extends LoopContext {
+  readonly writer: Writer
+  readonly sequencer: Sequencer
   readonly limits: Limits
   readonly histories: Histories
   readonly settlement: Settlement
@@ -46,13 +52,13 @@ export interface JobContext extends LoopContext, Surroundings {
 /** Every call ends up settled or among the departures, even if the job is stopped. */
 export class Job implements Steps {
   readonly worklist: Worklist
-  /** Set while it has stalled and later calls may pass it. */
-  claim: Claim | undefined
   /** To be opened when any call in flight becomes unwanted. Only a job that has paused has one. */
   interrupted: Latch.Latch | undefined
   /** The latest attempt, which is at `worklist.part`. */
   private attempt: Attempt | undefined
   private attemptedAt = 0
+  /** The calls whose commit has been sent, and how to ask what became of it. */
+  private doubt: { readonly calls: ReadonlyArray<Call>; readonly resolve: Resolve | undefined } | undefined
   private screens: boolean
   private retries: Retries | undefined
   /** The calls on which `retries` was last spent, if one of them may have been the cause. */
@@ -65,7 +71,7 @@ export class Job implements Steps {
   private readonly turnMillis: number | undefined
 
   constructor(calls: ReadonlyArray<Call>, approach: Approach, slot: number, context: JobContext, turnMillis?: number) {
-    this.worklist = new Worklist(calls, approach.size, context.writer)
+    this.worklist = new Worklist(calls, approach.size)
     this.screens = approach.screens
     this.write = context.writer.begin(slot)
     this.context = context
@@ -85,7 +91,7 @@ export class Job implements Steps {
   }
 
   step(): Step {
-    const { claims, histories, limits, mustNotStall, now, settlement, telemetry } = this.context
+    const { histories, limits, mustNotStall, now, sequencer, settlement, telemetry } = this.context
     this.attempt = undefined
     if (this.worklist.search.done) return settlement.withdrawn(this.worklist.removeDeparted(isUnwanted))
     if (this.failures.culprits >= maxCulprits) {
@@ -100,25 +106,32 @@ export class Job implements Steps {
       && part.some(({ subject }) =>
         this.attemptedAt - (histories.get(subject)?.lockedAt ?? -Infinity) < lockMemoryMillis
       )
-    const passed = part.some(hasPassed) ? subjectsPassedBy(part) : []
+    let [isOver, wasOutOfTurn] = [false, false]
     const attempt: Attempt = this.attempt = {
       onlyScreens: this.screens,
       expectsLock,
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
-      passesOthers: !claims.isEmpty || passed.length > 0,
-      passed,
+      passed: sequencer.subjectsPassedBy(part),
       isStillWanted: () => !part.some(isUnwanted),
-      isInTurn: () => this.outOfTurn(part).length === 0,
+      isInTurn: () => !(wasOutOfTurn ||= sequencer.blockersOf(part).size > 0),
       statements: 0,
       started: false,
-      inDoubt: false,
-      resolve: undefined
+      enterDoubt: (resolve) => {
+        assert(!isOver, "an attempt that was given up sends no commit")
+        moveAll(part, "inDoubt")
+        this.doubt = { calls: part, resolve }
+      },
+      leaveDoubt: () => isOver ? undefined : this.leaveDoubt()
     }
     this.screens = false
     return Timed.make(Effect.suspend(() => this.write(part, attempt)), (exit) => {
+      isOver = true
       telemetry.statements(part, attempt.statements)
-      return this.respond(part, outcomeOf(exit, part, attempt, limits.flushTimeout))
+      const outcome = outcomeOf(exit, part, attempt, limits.flushTimeout)
+      assert(this.doubt === undefined || mayHaveCommitted.includes(outcome._tag), "only proof ends a doubt")
+      if (wasOutOfTurn && outcome._tag === "Regroup") this.parkFollowers(new Set(part))
+      return this.respond(part, outcome)
     })
   }
 
@@ -127,8 +140,39 @@ export class Job implements Steps {
     this.context.settlement.withdrawn(this.worklist.remove(isUnwanted))
   }
 
-  private outOfTurn(part: ReadonlyArray<Call>): ReadonlyArray<Call> {
-    return outOfTurn(part, this.worklist.departures, this.claim, this.slot, this.context)
+  private leaveDoubt(): void {
+    moveAll(this.doubt!.calls, "running")
+    this.doubt = undefined
+  }
+
+  /** Lets go of the calls that must follow one outside this job. A call whose subject is still to be read stays for that. */
+  private parkFollowers(read?: ReadonlySet<Call>): void {
+    const { sequencer } = this.context
+    const blockers = sequencer.blockersOf(this.worklist.remaining)
+    const isRead = (call: Call) => read?.has(call) || sequencer.isRead(call)
+    for (const call of this.worklist.remove((other) => blockers.has(other) && isRead(other) && !other.isUnwanted)) {
+      sequencer.park(call, blockers.get(call)!)
+    }
+  }
+
+  /** Those of the calls that can leave the job: ordered ones only if that holds up none of its other calls. */
+  private ableToLeave(calls: ReadonlySet<Call>): ReadonlySet<Call> {
+    // Even a suspect may pass, and a barrier must then commit in its turn.
+    const keyed = new Set([...calls].filter(({ order }) => order === Order.Keyed))
+    const blockers = keyed.size === 0 ? [] : this.context.sequencer.blockersOf(this.worklist.remaining, keyed).values()
+    const mayLeave = ![...blockers].some((blocker) => keyed.has(blocker))
+    return new Set([...calls].filter((call) => call.order === Order.Free || (mayLeave && keyed.has(call))))
+  }
+
+  private isolate(calls: ReadonlySet<Call>): void {
+    if (calls.size > 0) this.worklist.isolate(calls, this.ableToLeave(calls))
+  }
+
+  /** The side queue groups calls by subject, and so by role and search path. Those that must stay go run by run. */
+  private keepApart(part: ReadonlyArray<Call>, others: ReadonlySet<Call>): void {
+    const leaving = part.length < this.worklist.remaining.length ? undefined : this.ableToLeave(others)
+    if (leaving?.size) this.worklist.sendAway(leaving, "untried")
+    else this.worklist.search.shorten(part.findIndex((call) => others.has(call)))
   }
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
@@ -143,14 +187,9 @@ export class Job implements Steps {
         return
       case "Regroup":
         for (const call of outcome.alone) telemetry.alone(call, "unshareable")
-        if (part.some(hasOutgrownOrder)) this.putInOrder()
-        worklist.sendAway(new Set(this.outOfTurn(part)), "queue")
-        worklist.isolate(outcome.alone)
-        return
+        return this.isolate(outcome.alone)
       case "Apart":
-        // The side queue groups calls by subject, and so by role and search path, but it keeps no order.
-        worklist.sendAway(new Set([...outcome.calls].filter(({ order }) => order !== Order.Free)), "queue")
-        return worklist.sendAway(outcome.calls, "untried")
+        return this.keepApart(part, outcome.calls)
       case "TooMany":
         return worklist.limitTo(outcome.fit)
       case "Screened":
@@ -176,35 +215,29 @@ export class Job implements Steps {
       case "Slow":
         // It may have waited for its table's lock.
         for (const { subject } of part) this.context.histories.of(subject).lockedAt = this.context.now()
-        return this.attempt!.inDoubt ? this.recover(part, outcome.error, outcome) : this.retryOrSplit(part, outcome)
+        return this.doubt ? this.recover(part, outcome.error, outcome) : this.retryOrSplit(part, outcome)
       case "Lost":
         return this.recover(part, outcome.error, outcome.ifNotCommitted)
     }
   }
 
-  /** Another lane may hold earlier calls of the same kind, so these start afresh, behind it. */
-  private putInOrder(): void {
-    const open = this.worklist.remaining.filter(({ order }) => order === Order.Open)
-    for (const call of open) call.order = Order.Keyed
-    this.context.settlement.atomics.sawOrder()
-    this.worklist.sendAway(new Set(open), "queue")
-  }
-
   private commit(part: ReadonlyArray<Call>, written: Written): void {
-    this.attempt!.inDoubt = false
-    this.retries = this.contenders = undefined
+    // Atomic calls with nothing to write have sent no commit.
+    if (this.doubt === undefined) moveAll(part, "inDoubt")
+    moveAll(part, "written")
+    this.doubt = this.retries = this.contenders = undefined
     this.worklist.pass()
     if (this.isDone) this.context.aboutToEnd(this.slot)
     this.context.settlement.committed(part, written)
   }
 
-  private refused(part: ReadonlyArray<Call>, { cause, isPredictable = false }: Of<"Refused">): void {
+  private refused(part: ReadonlyArray<Call>, { cause, isPredictable = false, suspects }: Of<"Refused">): void {
     const [call] = part
-    if (part.length === 1 && call.sinkPart !== undefined) {
+    const error = Option.getOrUndefined(Cause.findErrorOption(cause))
+    if (part.length === 1 && call.stream !== undefined && error !== undefined && error._tag !== "BatcherError") {
       // A stream splits its own chunk, so none of its rows has failed yet.
-      call.sinkPart.refused = true
       this.worklist.search.fail()
-      return this.context.settlement.settle(part, [Exit.failCause(cause)])
+      return this.context.settlement.settle(part, "notWritten", [Exit.succeed(new RefusedChunk(error, suspects))])
     }
     if (part.length === 1) this.learnFrom(call, isPredictable)
     this.splitOrFail(part, cause)
@@ -233,7 +266,8 @@ export class Job implements Steps {
     for (const call of blocked) this.startWaiting(call, now(), lockTimeout)
     for (const call of suspects) telemetry.alone(call, "suspect")
     this.worklist.sendAway(blocked, "blocked")
-    this.worklist.isolate(suspects)
+    if (blocked.size > 0) this.parkFollowers()
+    this.isolate(suspects)
   }
 
   private locked(part: ReadonlyArray<Call>, { blocked, error, lockTimeout }: Of<"Locked">): Effect.Effect<void> {
@@ -254,13 +288,16 @@ export class Job implements Steps {
       if (this.turnMillis !== undefined) this.worklist.sendAway(new Set(this.worklist.remaining), "blocked")
       else if (blocked.size > 0) this.worklist.sendAway(blocked, "blocked")
       else this.worklist.search.fail()
+      if (blocked.size > 0) this.parkFollowers()
       settlement.failed(failed, () => Cause.fail(error))
     })
   }
 
   private startWaiting(call: Call, since: number, lockTimeout: number): LockWait {
     if (call.lockWait === undefined) this.context.telemetry.alone(call, "locked")
-    return call.lockWait ??= new LockWait(since, lockTimeout)
+    call.lockWait ??= new LockWait(since, lockTimeout)
+    this.context.sequencer.stepAside(call)
+    return call.lockWait
   }
 
   private retryOrSplit(part: ReadonlyArray<Call>, { _tag, error }: Of<"Contended" | "Slow">): Effect.Effect<void> {
@@ -280,15 +317,19 @@ export class Job implements Steps {
   }
 
   /** Asks what became of a lost attempt, for as long as the retry schedule allows. Never retries blindly. */
-  private recover(part: ReadonlyArray<Call>, error: SqlError, ifNotCommitted: Outcome): Effect.Effect<void> {
+  private recover(
+    part: ReadonlyArray<Call>,
+    error: SqlError,
+    ifNotCommitted: Outcome | undefined
+  ): Effect.Effect<void> {
     return Effect.gen({ self: this }, function*() {
-      const { resolve } = this.attempt!
-      if (resolve !== undefined) {
+      const { resolve } = this.doubt!
+      if (resolve !== undefined && ifNotCommitted !== undefined) {
         do {
           const answer = yield* this.context.deadlines.within(resolve)
           if (answer === undefined || Exit.isFailure(answer)) continue
-          this.attempt!.inDoubt = false
           if (answer.value !== undefined) return this.commit(part, answer.value)
+          this.leaveDoubt()
           return yield* this.respond(part, ifNotCommitted) ?? Effect.void
         } while (yield* this.waitToRetry(part, error))
       }
@@ -324,14 +365,14 @@ export class Job implements Steps {
   private giveUpOnPart(cause: unknown): void {
     const { part, search } = this.worklist
     const unknown = Cause.fail(commitUnknown(cause))
-    this.attempt!.inDoubt = false
+    this.doubt = undefined
     search.pass()
     this.context.settlement.failed(part, () => unknown, "unknown")
   }
 
   abandon(cause: Cause.Cause<never>): void {
     const reason = Cause.hasInterruptsOnly(cause) ? Cause.fail(closed()) : cause
-    if (this.attempt?.inDoubt) this.giveUpOnPart(Cause.squash(reason))
+    if (this.doubt !== undefined) this.giveUpOnPart(Cause.squash(reason))
     this.context.settlement.failed(this.takeAll(), () => reason)
   }
 
@@ -341,10 +382,3 @@ export class Job implements Steps {
 }
 
 const isUnwanted = (call: Call): boolean => call.isUnwanted
-const hasPassed = (call: Call): boolean => call.passed !== undefined
-
-const subjectsPassedBy = (calls: ReadonlyArray<Call>): ReadonlyArray<Subject> => {
-  const subjects = new Set<Subject>()
-  for (const passed of new Set(calls.map((call) => call.passed))) passed?.forEach((_, subject) => subjects.add(subject))
-  return [...subjects]
-}

@@ -14,11 +14,8 @@ export const outcomeOf = (
 ): Outcome => {
   if (exit === undefined) return { _tag: attempt.started ? "Slow" : "Unavailable", error: timedOut(millis) }
   if (Exit.isSuccess(exit)) return exit.value
-  if (attempt.inDoubt) {
-    // After a defect, what the writer expected to have written cannot be trusted.
-    attempt.resolve = undefined
-    return { _tag: "Lost", error: unexpected(), ifNotCommitted: { _tag: "Refused", cause: exit.cause } }
-  }
+  // After a defect, what the writer expected to have written cannot be trusted.
+  if (calls[0].state === "inDoubt") return { _tag: "Lost", error: unexpected(), ifNotCommitted: undefined }
   // A pool that has shut down interrupts its borrowers.
   if (Cause.hasInterruptsOnly(exit.cause)) return { _tag: "Blamed", errors: blameAll(calls, unexpected()) }
   return { _tag: "Refused", cause: exit.cause }

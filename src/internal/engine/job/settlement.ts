@@ -1,25 +1,22 @@
-/** Ends calls: counts how they ended, learns from it, lets go of their claims, and tells their callers. */
+/** Ends calls: counts how they ended, learns from it, and tells their callers. */
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { WriteError } from "../../../Errors.ts"
-import type { Call, Written } from "../model/call.ts"
+import { type Call, hasAtomic, hasOnlyPlainInserts, type Written } from "../model/call.ts"
+import type { Settled } from "../model/moves.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import type { Claims } from "../queue/claims.ts"
-import type { Expectation } from "./expectation.ts"
 import type { Histories } from "./history.ts"
 
 export class Settlement {
-  readonly atomics: Expectation
+  /** The latest atomic calls to commit held only plain inserts, in all their stages. */
+  expectsPlainInserts = false
   private readonly backlog: Backlog
-  private readonly claims: Claims
   private readonly histories: Histories
   private readonly telemetry: Telemetry
 
-  constructor(backlog: Backlog, claims: Claims, histories: Histories, telemetry: Telemetry, atomics: Expectation) {
-    this.atomics = atomics
+  constructor(backlog: Backlog, histories: Histories, telemetry: Telemetry) {
     this.backlog = backlog
-    this.claims = claims
     this.histories = histories
     this.telemetry = telemetry
   }
@@ -31,7 +28,7 @@ export class Settlement {
       exits.push(call.finish(call, written, offset))
       offset += call.rows.length
     }
-    this.atomics.committed(calls)
+    if (hasAtomic(calls)) this.expectsPlainInserts = calls.every((call) => !call.atomic || hasOnlyPlainInserts(call))
     this.telemetry.committed(calls, written)
     if (this.histories.size > 0) {
       for (const { screened, subject } of calls) {
@@ -39,7 +36,7 @@ export class Settlement {
         else if (screened === "suspect") this.histories.get(subject)?.falseAlarm()
       }
     }
-    this.settle(calls, exits)
+    this.settle(calls, "written", exits)
   }
 
   failed(
@@ -49,21 +46,17 @@ export class Settlement {
   ): void {
     const causes = calls.map(causeOf)
     calls.forEach((call, i) => this.telemetry.failed(call, outcome, causes[i]))
-    this.settle(calls, causes.map(Exit.failCause))
+    this.settle(calls, outcome === "failed" ? "notWritten" : outcome, causes.map(Exit.failCause))
   }
 
   withdrawn(calls: ReadonlyArray<Call>): void {
     for (const call of calls) this.telemetry.rows("withdrawn", call)
-    this.settle(calls, calls.map(() => Exit.failCause(Cause.interrupt())))
+    this.settle(calls, "notWritten", calls.map(() => Exit.failCause(Cause.interrupt())))
   }
 
   /** The last callers to wake find their flush already in the metrics and traces. */
-  settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
-    for (const call of calls) {
-      call.flush?.leave()
-      if (call.held !== undefined) this.backlog.putBack(this.claims.drop(call))
-      if (call.claim !== undefined) this.backlog.putBack(this.claims.release(call.claim))
-    }
-    this.backlog.settle(calls, exits)
+  settle(calls: ReadonlyArray<Call>, state: Settled, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
+    for (const call of calls) call.flush?.leave()
+    this.backlog.settle(calls, state, exits)
   }
 }

@@ -1,24 +1,15 @@
 /** The calls that a job has yet to deal with, which of them go in its next attempt, and those that are leaving it. */
-import { type Call, Claim, Order } from "../model/call.ts"
-import type { Writer } from "../model/writer.ts"
-import { Claims } from "../queue/claims.ts"
+import type { Call } from "../model/call.ts"
+import type { Parked } from "../model/moves.ts"
 import { Bisection } from "./bisection.ts"
 
-/**
- * Why a call runs beside the lanes.
- *
- * - `alone`: it needs a transaction of its own, or is likely to be refused.
- * - `blocked`: it needs a lock that someone else holds.
- * - `untried`: it may share with others of its subject. Those are grouped only when a connection is free, so that
- *   they gather while the connections are busy.
- */
-export type Route = "alone" | "blocked" | "untried"
+/** The lines of the side queue. */
+export type Route = Exclude<Parked, "behind">
 
-/** `queue`: it has to wait for another call, and then starts afresh. */
-export type Departure = readonly [call: Call, route: Route | "queue"]
+export type Departure = readonly [call: Call, route: Route]
 
 export class Worklist {
-  /** They go when the job ends, since they may have to follow calls that it has yet to write. */
+  /** They go when the job ends: a suspect may only lack a parent that the job has yet to write. */
   readonly departures: Array<Departure> = []
   search: Bisection
   private calls: ReadonlyArray<Call>
@@ -27,12 +18,10 @@ export class Worklist {
   private size: number
   /** `size` is a bound, not just the size to start with. */
   private isLimited = false
-  private readonly writer: Writer
 
-  constructor(calls: ReadonlyArray<Call>, size: number, writer: Writer) {
+  constructor(calls: ReadonlyArray<Call>, size: number) {
     this.calls = calls
     this.size = size
-    this.writer = writer
     this.search = new Bisection(calls.length, size)
   }
 
@@ -75,44 +64,21 @@ export class Worklist {
     return removed
   }
 
-  /** Sends calls elsewhere, and with them any later call that has to wait for one of them. */
-  sendAway(calls: ReadonlySet<Call>, route: Departure[1]): void {
-    const followers = this.followersOf(calls, route === "blocked")
+  sendAway(calls: ReadonlySet<Call>, route: Route): void {
     const { search } = this
-    const isOnlyPart = calls.size === 1 && search.end - search.start === 1 && calls.has(this.calls[search.start])
-    if (isOnlyPart && followers.size === 0) {
+    if (calls.size === 1 && search.end - search.start === 1 && calls.has(this.calls[search.start])) {
       // What the search has learnt of the others still holds.
       this.departures.push([this.calls[search.start], route])
       return search.fail()
     }
-    for (const call of this.remove((other) => calls.has(other) || followers.has(other))) {
-      this.departures.push([call, calls.has(call) ? route : "queue"])
-    }
+    for (const call of this.remove((other) => calls.has(other))) this.departures.push([call, route])
   }
 
-  /** Gives each call a transaction of its own: beside the lanes if that holds up no other call, or else in its place. */
-  isolate(calls: ReadonlySet<Call>): void {
-    if (calls.size === 0) return
-    // Even a suspect may pass, and a barrier must then commit in its turn.
-    const keyed = new Set([...calls].filter(({ order }) => order === Order.Open || order === Order.Keyed))
-    const keyedMayLeave = this.followersOf(keyed, false).size === 0
-    const mayLeave = (call: Call) => call.order === Order.Free || (keyed.has(call) && keyedMayLeave)
-    for (const call of calls) if (!mayLeave(call)) (this.isolated ??= new Set()).add(call)
-    for (const call of this.remove((other) => calls.has(other) && mayLeave(other))) {
-      this.departures.push([call, "alone"])
-    }
+  /** Gives each call a transaction of its own: beside the lanes if it is `leaving`, or else in its place. */
+  isolate(calls: ReadonlySet<Call>, leaving: ReadonlySet<Call>): void {
+    for (const call of calls) if (!leaving.has(call)) (this.isolated ??= new Set()).add(call)
+    for (const call of this.remove((other) => leaving.has(other))) this.departures.push([call, "alone"])
     this.restart(this.remaining)
-  }
-
-  private followersOf(leaders: ReadonlySet<Call>, areBlocked: boolean): ReadonlySet<Call> {
-    const followers = new Set<Call>()
-    if ([...leaders].every(({ order }) => order === Order.Free)) return followers
-    const [claims, claim] = [new Claims(this.writer), new Claim(areBlocked)]
-    for (const call of this.remaining) {
-      if (claims.blockerOf(call) !== undefined) followers.add(call)
-      if (followers.has(call) || leaders.has(call)) claims.add(claim, call)
-    }
-    return followers
   }
 
   private restart(calls: ReadonlyArray<Call>): void {

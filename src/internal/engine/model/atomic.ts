@@ -8,7 +8,6 @@ import { Refusal, Run } from "./program.ts"
 
 export class Atomic implements Stages {
   readonly operations: Array<Call> = []
-  claimed = 0
   rows = 0
   bytes = 0
   counts: Array<ReadonlyArray<number>> = []

@@ -1,14 +1,16 @@
 /** One caller's write, from its acceptance to its outcome. */
 import * as Deferred from "effect/Deferred"
 import type * as Exit from "effect/Exit"
+import type { SqlError } from "effect/sql/SqlError"
 import type * as Tracer from "effect/Tracer"
-import type { WriteError } from "../../../Errors.ts"
+import type { ValidationError, WriteError } from "../../../Errors.ts"
 import type { Layout } from "../../row/layout.ts"
 import { type CallersSettings, seenUnder } from "../../row/localSettings.ts"
 import type { Command } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Epoch } from "./epochs.ts"
 import type { LockWait } from "./lockWait.ts"
+import type { State } from "./moves.ts"
 
 /** Stands for every call of `atomic`, whose operations have subjects of their own. */
 export const severalSubjects = { _tag: "Several", under: undefined } as const
@@ -28,21 +30,15 @@ export interface Operation {
 export const Order = {
   /** Passes anything but a `Barrier`. */
   Free: 0,
-  /** `Keyed` to all but its own kind: an atomic call that holds only plain inserts, and each of those. */
-  Open: 1,
   /** Keeps its place among other `Keyed` calls, since they may touch the same rows. */
-  Keyed: 2,
+  Keyed: 1,
   /** No call that could depend on it passes it: its caller has moved on, and may rely on it. */
-  Barrier: 3
+  Barrier: 2
 } as const
 export type Order = typeof Order[keyof typeof Order]
 
 export const mustFollow = (later: Order, earlier: Order): boolean =>
   earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
-  || (earlier === Order.Open && later > Order.Open)
-
-/** Which calls of two subjects could end otherwise in another order. */
-export type Dependence = "none" | "byKey" | "any"
 
 /** What the server did with the rows of some calls, numbered through from the first call's first row. */
 export interface Written {
@@ -58,8 +54,8 @@ export type Finish = (call: Call, written: Written, offset: number) => Exit.Exit
 /** Completes a `Deferred`, and so runs those who wait on it. Never throws, whatever they do. */
 export type Complete = <A, E>(deferred: Deferred.Deferred<A, E>, exit: Exit.Exit<A, E>) => void
 
-/** Marks a call as a chunk of a stream, or a part of one: its rows keep their order, and it returns none of them. */
-export interface SinkPart {
+/** What a call knows of the stream that its rows come from. */
+export interface StreamFacts {
   /** One more statement for the same transaction. */
   readonly checkpoint: { readonly statement: string; readonly values: Row } | undefined
   /** The stream will go on after a bad row. */
@@ -68,10 +64,19 @@ export interface SinkPart {
   readonly laterRows: () => ReadonlyArray<Row>
   /** When the stream last wrote a row, by `performance.now()`. */
   readonly wroteAt: number
-  /** Set before the call fails, if some of its rows might pass without the others. */
-  refused: boolean
-  /** Set with `refused`: the indexes of the rows that are likely to be at fault, in order. */
-  suspects?: ReadonlyArray<number>
+}
+
+/** What a stream's call gives if some of its rows might pass without the others. Nothing was written. */
+export class RefusedChunk {
+  readonly _tag = "RefusedChunk"
+  readonly error: ValidationError | SqlError
+  /** The indexes of the rows that are likely to be at fault, in order. */
+  readonly suspects: ReadonlyArray<number>
+
+  constructor(error: RefusedChunk["error"], suspects: RefusedChunk["suspects"] = []) {
+    this.error = error
+    this.suspects = suspects
+  }
 }
 
 /** What the metrics and the span of a call's flush need to hear. */
@@ -84,28 +89,10 @@ export interface FlushRecord {
   readonly leave: () => void
 }
 
-/** An ordered call's hold on the rows that it will write. See `Claims`. */
-export class Claim {
-  /** The calls that wait behind it. */
-  readonly waiters = new Set<Call>()
-  /** Its places in the index. */
-  readonly places: Array<readonly [Order, Subject, key: string]> = []
-  /** The number of its earliest call. It holds up none before that. */
-  since = Infinity
-  /** It waits for a lock, which may last long. So it holds up only what is known to depend on it. */
-  readonly isBlocked: boolean
-
-  constructor(isBlocked: boolean) {
-    this.isBlocked = isBlocked
-  }
-}
-
 /** Where a call of `atomic` has got to. Each attempt runs its write afresh. */
 export interface Stages {
   /** Every operation that a run has reached, each as a call that is never queued. The latest run's come first. */
   readonly operations: ReadonlyArray<Call>
-  /** How many of `operations` its claim was made from, or infinity if the claim covers whatever may come. */
-  claimed: number
   /** Of the latest run: what its operations hold, and for each of them, how many rows each of its rows wrote. */
   readonly rows: number
   readonly bytes: number
@@ -122,14 +109,13 @@ export interface Stages {
 
 export class Call {
   readonly deferred = Deferred.makeUnsafe<unknown, WriteError>()
-  /** Moves forward through this list, except that a call that had to wait for another is queued again. */
-  state: "new" | "waiting" | "queued" | "inFlight" | "settled" = "new"
+  /** Only `move` changes it. */
+  readonly state: State = "new"
   /** Emptied when the call is withdrawn, so that what the queue still holds of it is small. */
   rows: ReadonlyArray<Row>
   readonly subject: Subject
   readonly bytes: number
-  /** An atomic call's changes between `Keyed` and `Open`, but never while it is in the queue. */
-  order: Order
+  readonly order: Order
   readonly finish: Finish
   readonly settings: CallersSettings | undefined
   /** For `atomic`. `rows` and `bytes` are then those of its first stage. */
@@ -146,15 +132,17 @@ export class Call {
   flush: FlushRecord | undefined = undefined
   /** What a screen or an attempt has shown of it, once its subject's history has counted that. */
   screened: "passed" | "suspect" | "blocked" | undefined = undefined
-  /** While it is ordered, and beside the lanes. */
-  claim: Claim | undefined = undefined
-  /** While it waits behind a claim, it has one too. */
-  held: { readonly behind: Claim; readonly claim: Claim } | undefined = undefined
-  /** The subjects of the claims that it has passed since it left the queue, and what was then known of each. */
-  passed: Map<Subject, Dependence> | undefined = undefined
+  /** For `atomic`: when it was made, such calls held only plain inserts, in all their stages. */
+  isExpectedPlain = false
+  /** It waits for a lock, or behind a call that does. */
+  hasSteppedAside = false
+  /** For an operation of an atomic call, once it is in the sequencer. */
+  owner: Call | undefined = undefined
+  /** The last that were worked out. */
+  keys: { readonly of: unknown; readonly texts: ReadonlyArray<string> | undefined } | undefined = undefined
   lockWait: LockWait | undefined = undefined
   span: Tracer.AnySpan | undefined = undefined
-  readonly sinkPart: SinkPart | undefined
+  readonly stream: StreamFacts | undefined
   /** For `submit`: succeeds once the call is accepted, and fails if it never is. */
   accepted: Deferred.Deferred<void, WriteError> | undefined = undefined
 
@@ -165,9 +153,9 @@ export class Call {
     { bytes, finish, rows, subject }: Operation,
     order: Order,
     settings?: CallersSettings,
-    sinkPart?: SinkPart
+    stream?: StreamFacts
   ) {
-    this.sinkPart = sinkPart
+    this.stream = stream
     this.subject = subject._tag === "Several" ? subject : seenUnder(subject, settings)
     this.rows = rows
     this.bytes = bytes
@@ -182,6 +170,10 @@ export const operationsIn = (call: Call): ReadonlyArray<Call> => call.atomic?.op
 
 export const hasAtomic = (calls: ReadonlyArray<Call>): boolean => calls.some(({ atomic }) => atomic !== undefined)
 
-export const hasOnlyPlainInserts = (call: Call): boolean => operationsIn(call).every(({ order }) => order < Order.Keyed)
+/** It is an atomic call that has so far reached no upsert or statement. */
+export const hasOnlyPlainInserts = ({ atomic }: Call): boolean =>
+  atomic !== undefined && atomic.operations.every(({ order }) => order === Order.Free)
+
+export const ownerOf = (operation: Call): Call => operation.owner ?? operation
 
 export const rowsIn = (calls: ReadonlyArray<Call>): number => calls.reduce((sum, { rows }) => sum + rows.length, 0)

@@ -4,9 +4,10 @@ import type * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError, WriteError } from "../../../Errors.ts"
-import type { Call, Dependence, Subject, Written } from "./call.ts"
+import type { Access } from "./access.ts"
+import type { Call, RefusedChunk, Subject, Written } from "./call.ts"
 
-export interface Writer {
+export interface Writer extends Access {
   /** How many connections the database's client can have open. */
   readonly poolSize: number
   /** The database's name, for spans. */
@@ -15,15 +16,8 @@ export interface Writer {
   readonly canStall: boolean
   /** Starts a job. No two running jobs have the same `slot`. */
   readonly begin: (slot: number) => MakeAttempt
-  /** As far as is known without asking. Each attempt has the engine look again, once it knows more. */
-  readonly relate: (earlier: Subject, later: Subject) => Dependence
-  /** Under `byKey`, two calls can affect each other only if they share one of these. `undefined` if it cannot tell. */
-  readonly keysOf: (call: Call) => ReadonlyArray<string> | undefined
-  /**
-   * Stands for what is known of the subject, and is another object after any migration. `undefined` unless two of its
-   * flushes with different keys neither affect nor wait for each other.
-   */
-  readonly keyedDefinition: (subject: Subject) => object | undefined
+  /** Whether two open transactions that write different keys of it are sure not to wait for each other. */
+  readonly mayRunSideBySide: (subject: Subject) => boolean
   /** Whether each of its calls is known to need a transaction of its own. */
   readonly goesAlone: (subject: Subject) => boolean
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
@@ -41,7 +35,10 @@ export interface Writer {
 export type MakeAttempt = (calls: ReadonlyArray<Call>, attempt: Attempt) => Effect.Effect<Outcome>
 
 /** Writes one call at once, in a transaction that its caller will end. */
-export type Transaction = (call: Call) => Effect.Effect<Written, WriteError>
+export type Transaction = (call: Call) => Effect.Effect<Written | RefusedChunk, WriteError>
+
+/** Succeeds with what a lost attempt wrote, or with `undefined` once it is certain that it has not and never will commit. */
+export type Resolve = Effect.Effect<Written | undefined, SqlError>
 
 /** What the engine asks of an attempt, and what lets it tell the truth about one that it has to abandon. */
 export interface Attempt {
@@ -52,9 +49,7 @@ export interface Attempt {
   readonly lockMillis: number
   /** That limit must hold for a table's lock too, even at some cost. */
   readonly mustNotStall: boolean
-  /** Its calls may be passing earlier ones, on the word of `relate`, which must therefore be up to date. */
-  readonly passesOthers: boolean
-  /** The subjects of the earlier calls that they have passed. */
+  /** The subjects of the earlier calls that it passes, on the word of `conflicts`, which must therefore be up to date. */
   readonly passed: ReadonlyArray<Subject>
   /** These two are to be asked just before sending. If either is not so, the outcome is `Regroup`. */
   readonly isStillWanted: () => boolean
@@ -63,19 +58,16 @@ export interface Attempt {
   statements: number
   /** It had a connection, and sent its statements. */
   started: boolean
-  /** True from just before a commit is sent until the server is known to have refused it. */
-  inDoubt: boolean
-  /**
-   * Settles that doubt: succeeds with what the attempt wrote, or with
-   * `undefined` once it is certain that the attempt has not and never will commit.
-   */
-  resolve: Effect.Effect<Written | undefined, SqlError> | undefined
+  /** To be called just before a commit is sent. */
+  readonly enterDoubt: (resolve: Resolve | undefined) => void
+  /** To be called only on proof that the commit did not happen, and never will. */
+  readonly leaveDoubt: () => void
 }
 
 export type Outcome =
   | { readonly _tag: "Committed"; readonly written: Written }
-  /** The commit may have happened. */
-  | { readonly _tag: "Lost"; readonly error: SqlError; readonly ifNotCommitted: NotWritten }
+  /** The commit may have happened. Without `ifNotCommitted`, the attempt's `Resolve` cannot be trusted to say. */
+  | { readonly _tag: "Lost"; readonly error: SqlError; readonly ifNotCommitted: NotWritten | undefined }
   /** It ran out of time, and may be in doubt. If it does so again, a row or the number of them may be the cause. */
   | { readonly _tag: "Slow"; readonly error: SqlError }
   | NotWritten
@@ -101,14 +93,23 @@ export type NotWritten =
     readonly blocked: ReadonlySet<Call>
     readonly lockTimeout: number
   }
-  /** Some row is at fault. The cause may quote any of the calls, so only a call that was alone may see it. `isPredictable`: a screen looks for errors of its kind. */
-  | { readonly _tag: "Refused"; readonly cause: Cause.Cause<WriteError>; readonly isPredictable?: boolean }
+  /** Some row is at fault. The cause may quote any of the calls, so only a call that was alone may see it. */
+  | {
+    readonly _tag: "Refused"
+    readonly cause: Cause.Cause<WriteError>
+    /** A screen looks for errors of its kind. */
+    readonly isPredictable?: boolean
+    /** For a stream's chunk: the indexes of the rows that a screen has found. */
+    readonly suspects?: ReadonlyArray<number>
+  }
   /** These calls are at fault, each with an error fit for it to see. The others deserve another attempt. */
   | { readonly _tag: "Blamed"; readonly errors: ReadonlyMap<Call, ValidationError | SqlError> }
   /** The database is out of service, whatever the rows. */
   | { readonly _tag: "Unavailable"; readonly error: SqlError }
   /** Likely to pass on a retry; if it never does, a row may be the cause. */
   | { readonly _tag: "Contended"; readonly error: SqlError }
+
+export type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
 
 export const blameAll = <E>(calls: ReadonlyArray<Call>, error: E): ReadonlyMap<Call, E> =>
   new Map(calls.map((call) => [call, error]))

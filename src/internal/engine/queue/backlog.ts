@@ -10,14 +10,18 @@ import * as Exit from "effect/Exit"
 import * as MutableList from "effect/MutableList"
 import * as Queue from "effect/Queue"
 import type { WriteError } from "../../../Errors.ts"
+import type { Access } from "../model/access.ts"
 import { type Call, type Complete, Order } from "../model/call.ts"
 import { Epochs } from "../model/epochs.ts"
 import type { Limits } from "../model/limits.ts"
+import { assert, move, type Settled } from "../model/moves.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Telemetry } from "../observe/telemetry.ts"
+import { Sequencer } from "./sequencer.ts"
 
 export class Backlog {
   readonly epochs = new Epochs()
+  readonly sequencer: Sequencer
   /** Calls that wait for room, oldest first. While there is one, no newcomer is let in. */
   readonly waiting = new Set<Call>()
   queuedRows = 0
@@ -49,11 +53,13 @@ export class Backlog {
   constructor(
     queue: Queue.Queue<Call>,
     limits: Limits,
+    access: Access,
     now: Stopwatch,
     telemetry: Telemetry,
     complete: Complete,
     onRefill: () => void
   ) {
+    this.sequencer = new Sequencer(access, (calls) => this.putBack(calls))
     this.onRefill = onRefill
     this.telemetry = telemetry
     this.complete = complete
@@ -74,7 +80,7 @@ export class Backlog {
   add(call: Call): void {
     this.epochs.enter(call)
     if (this.hasRoomFor(call)) return this.accept(call)
-    call.state = "waiting"
+    move(call, "waitingForRoom")
     this.waiting.add(call)
   }
 
@@ -87,28 +93,20 @@ export class Backlog {
     return this.head
   }
 
-  /** The queued calls that were accepted before this one, which they can be only if they have come back. */
-  earlierThan({ number }: Call): ReadonlyArray<Call> {
-    return [this.head, ...this.returned].filter((call): call is Call =>
-      call?.state === "queued" && call.number < number
-    )
-  }
-
   /** Hands the call that `peek` gave to a flush. */
   advance(): void {
     this.leaveQueue(this.head!)
-    this.head!.state = "inFlight"
+    move(this.head!, "running")
     this.head = undefined
   }
 
   /** Queues calls again, in their old places, now that what they waited for has settled. */
-  putBack(calls: ReadonlyArray<Call>): void {
+  private putBack(calls: ReadonlyArray<Call>): void {
     if (calls.length === 0) return
     if (this.head !== undefined) this.returned.push(this.head)
     this.head = undefined
     for (const call of calls) {
       call.wasTaken = true
-      call.passed = undefined
       this.enterQueue(call)
       this.returned.push(call)
     }
@@ -119,7 +117,8 @@ export class Backlog {
   /** Forgets a call that no flush has taken yet. */
   withdraw(call: Call): void {
     call.flush?.leave()
-    this.release(call)
+    this.release(call, "notWritten")
+    this.sequencer.remove([call])
     this.epochs.leave(call)
     call.rows = []
     if (this.withdrawn > 1024 && this.withdrawn * 2 > Queue.sizeUnsafe(this.queue)) this.compact()
@@ -127,9 +126,10 @@ export class Backlog {
     this.epochs.notify(this.complete)
   }
 
-  /** Gives each call its outcome. None of them may be settled already. */
-  settle(calls: ReadonlyArray<Call>, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
-    for (let i = 0; i < calls.length; i++) this.release(calls[i])
+  /** Gives each call its outcome. */
+  settle(calls: ReadonlyArray<Call>, state: Settled, exits: ReadonlyArray<Exit.Exit<unknown, WriteError>>): void {
+    for (let i = 0; i < calls.length; i++) this.release(calls[i], state)
+    this.sequencer.remove(calls)
     const admitted = this.admitWaiting()
     this.telemetry.queueDepth(this.heldRows)
     this.wakeAccepted(admitted)
@@ -157,12 +157,13 @@ export class Backlog {
     call.queuedAt = this.acceptedAt
     this.heldRows += call.rows.length
     this.heldBytes += call.bytes
+    this.sequencer.add(call)
     this.enterQueue(call)
     Queue.offerUnsafe(this.queue, call)
   }
 
   private enterQueue(call: Call): void {
-    call.state = "queued"
+    move(call, "queued")
     this.queuedRows += call.rows.length
     this.queuedBytes += call.bytes
     if (call.order >= Order.Keyed) this.queuedOrdered++
@@ -190,8 +191,9 @@ export class Backlog {
     if (call.order >= Order.Keyed) this.queuedOrdered--
   }
 
-  private release(call: Call): void {
-    if (call.state === "waiting") this.waiting.delete(call)
+  private release(call: Call, state: Settled): void {
+    assert(call.epoch !== undefined, "a call is answered once")
+    if (call.state === "waitingForRoom") this.waiting.delete(call)
     else {
       this.heldRows -= call.rows.length
       this.heldBytes -= call.bytes
@@ -200,7 +202,8 @@ export class Backlog {
       this.leaveQueue(call)
       this.withdrawn++
     }
-    call.state = "settled"
+    // A job marks its calls as written at once, so that the next flush need not wait for them to be answered.
+    if (state !== "written" || call.state !== state) move(call, state)
   }
 
   private dequeue(): Call | undefined {

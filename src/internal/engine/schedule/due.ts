@@ -1,12 +1,10 @@
 /** Decides when a flush is due, and which calls go in it. */
-import type { Settlement } from "../job/settlement.ts"
-import { type Call, mustFollow, Order } from "../model/call.ts"
+import { type Call, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Limits } from "../model/limits.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import type { Claims } from "../queue/claims.ts"
-import type { Ahead, Disjoint } from "./disjoint.ts"
+import { Company } from "../queue/search.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
 export const leastShare = 64
@@ -14,12 +12,11 @@ export const leastShare = 64
 const breakEven = (tables: number): number => 8 + 2 * tables
 
 /** The calls that one flush takes from the queue to a lane. */
-export interface Batch extends Ahead {
+export interface Batch {
+  readonly calls: ReadonlyArray<Call>
   readonly rows: number
   /** The strictest order among its calls. */
   readonly order: Order
-  /** Why its ordered calls need not wait for those in other lanes. */
-  readonly proof: Disjoint | undefined
 }
 
 /** Callers that are shared between lanes come back at different times, so Node and the server both stay busy. */
@@ -40,9 +37,7 @@ export const flushCause = (backlog: Backlog, limits: Limits, now: Stopwatch): Fl
 
 interface Sources {
   readonly backlog: Backlog
-  readonly claims: Claims
   readonly limits: Limits
-  readonly settlement: Pick<Settlement, "atomics">
 }
 
 /**
@@ -51,45 +46,52 @@ interface Sources {
  */
 export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
   if (limits.linger > 0) return Infinity
-  if (backlog.queuedOrdered === 0) return shareOf(backlog.queuedRows, freeLanes)
+  const oldest = backlog.peek()!
+  const sharesLanes = backlog.queuedOrdered === 0 || (oldest.isExpectedPlain && hasOnlyPlainInserts(oldest))
+  if (sharesLanes) return shareOf(backlog.queuedRows, freeLanes)
   return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
 }
 
 /**
- * Takes the oldest calls that fit in one flush and need not wait for the flushes in the lanes, whose strictest order is
- * `ahead`, or that the `proof` lets pass them. On the way, it puts calls behind the claims that they must wait for, and
- * sets apart those that `divert` asks for.
+ * Takes the oldest calls that fit in one flush. `ahead` is the strictest order in the lanes: a call that follows it
+ * stays in the queue, unless it `mayOverlap` and conflicts with nothing. On the way, this parks the calls that must
+ * follow one outside the lanes, and sets apart those that `divert` asks for.
  */
 export const takeBatch = (
-  { backlog, claims, limits, settlement }: Sources,
+  { backlog, limits }: Sources,
   share: number,
   ahead: Order,
-  proof: Disjoint | undefined,
+  mayOverlap: (call: Call) => boolean,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
+  // If every ordered call is in the queue, they all leave it in order.
+  const company = backlog.sequencer.size === backlog.queuedOrdered ? undefined : new Company(backlog.sequencer)
   let rows = 0
   let bytes = 0
   const queued = backlog.queuedRows
   let order: Order = Order.Free
   for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
     if (rows > 0 && queued - backlog.queuedRows >= share) break
-    const usual = call.atomic && settlement.atomics
-    const callRows = usual ? Math.max(usual.rows, call.rows.length) : call.rows.length
-    const callBytes = usual ? Math.max(usual.bytes, call.bytes) : call.bytes
-    if (rows > 0 && (rows + callRows > limits.maxRows || bytes + callBytes > limits.maxBytes)) break
-    if (mustFollow(call.order, ahead) && !proof?.admits(call)) break
+    if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
+    const followsLane = mustFollow(call.order, ahead)
+    if (followsLane && !mayOverlap(call)) break
+    const blocker = company?.blockerOf(call)
+    if (followsLane && blocker !== undefined) break
     backlog.advance()
-    if (claims.hold(call)) continue
-    rows += callRows
-    bytes += callBytes
+    if (blocker !== undefined && backlog.sequencer.isRead(call)) {
+      backlog.sequencer.park(call, blocker)
+      if (call.atomic !== undefined) company!.forget()
+      continue
+    }
+    company?.add(call)
+    rows += call.rows.length
+    bytes += call.bytes
     if (call.order === Order.Free && order !== Order.Barrier && divert(call)) diverted.push(call)
     else calls.push(call)
     if (call.order > order) order = call.order
   }
-  // It has the ordered lane to itself, so they are free to turn out ordered too.
-  if (order >= Order.Keyed) { for (const call of calls) if (call.order === Order.Open) call.order = Order.Keyed }
-  return rows === 0 ? undefined : { batch: { calls, rows, order, proof, keys: proof?.keys }, diverted }
+  return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
 }
 
 /** Whether its tables have so few rows each that a transaction for each, side by side, is faster. */

@@ -1,14 +1,14 @@
 /**
  * Decides which calls get a connection next. A flush runs in a lane. Calls that
- * would hold a lane up go to the side queue, or wait behind a claim.
+ * would hold a lane up go to the side queue, or are parked behind an earlier call.
  */
 import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
-import { type Call, Claim, type FlushRecord, mustFollow, Order } from "../model/call.ts"
-import { Disjoint } from "./disjoint.ts"
+import { type Call, type FlushRecord, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
+import { isSettled } from "../model/moves.ts"
+import type { Backlog } from "../queue/backlog.ts"
 import { type Batch, flushCause, isScattered, leastShare, shareFor, takeBatch } from "./due.ts"
-import { handOn } from "./handOn.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -26,9 +26,8 @@ interface Running {
   readonly loop: Loop
 }
 
-export interface SchedulerContext
-  extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd" | "earlierInLanes" | "isProvenDisjoint">
-{
+export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
+  readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
   /** What the flush fiber does after it has dispatched. */
@@ -63,9 +62,7 @@ export class Scheduler {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
       takeSideCalls: () => this.takeSideCalls(),
-      aboutToEnd: (slot) => this.aboutToEnd(slot),
-      earlierInLanes: (slot, order, number) => this.earlierInLanes(slot, order, number),
-      isProvenDisjoint: (slot) => this.slots[slot]?.batch?.proof?.holds === true
+      aboutToEnd: (slot) => this.aboutToEnd(slot)
     }
   }
 
@@ -148,15 +145,6 @@ export class Scheduler {
     return order
   }
 
-  /** A call that was passed while it waited may get a lane while the one that passed it still runs beside the lanes. */
-  private earlierInLanes(own: number, order: Order, number: number): ReadonlyArray<Call> {
-    return this.slots.flatMap((slot, i) =>
-      i !== own && slot?.batch !== undefined && mustFollow(order, slot.batch.order)
-        ? slot.batch.calls.filter((call) => call.state === "inFlight" && call.number < number)
-        : []
-    )
-  }
-
   private startFlushes(areBack: boolean): void {
     const { backlog, limits, now, telemetry } = this.context
     const loops: Array<Loop> = []
@@ -167,9 +155,9 @@ export class Scheduler {
       const queued = backlog.queuedRows
       const divert = (call: Call) => this.side.wants(call.subject, queued)
       const ahead = this.orderAhead
-      const proof = ahead === Order.Keyed ? this.proofFor(backlog.peek()!) : undefined
-      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack && proof === undefined)
-      const taken = takeBatch(this.context, share, ahead, proof, divert)
+      const mayOverlap = (call: Call) => ahead === Order.Keyed && this.mayOverlap(call, queued)
+      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack && !mayOverlap(backlog.peek()!))
+      const taken = takeBatch(this.context, share, ahead, mayOverlap, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
@@ -185,13 +173,16 @@ export class Scheduler {
     for (const flush of flushes) flush.report()
   }
 
-  /** While there is no claim, every earlier ordered call is in a lane. */
-  private proofFor({ order, subject }: Call): Disjoint | undefined {
-    const { backlog, claims, histories, writer } = this.context
-    if (order !== Order.Keyed || backlog.queuedRows < leastShare || !claims.isEmpty) return undefined
-    if (histories.get(subject)?.isTroubled(backlog.queuedRows)) return undefined
-    const ahead = this.slots.flatMap((slot) => slot?.batch?.order ? [slot.batch] : [])
-    return Disjoint.from(ahead, subject, writer)
+  /** Whether it pays to start a call while an earlier flush of ordered calls is in a lane, if they do not conflict. */
+  private mayOverlap(call: Call, queued: number): boolean {
+    const { histories, writer } = this.context
+    const { order, settings, subject } = call
+    if (order !== Order.Keyed || queued < leastShare) return false
+    // A later stage that is no plain insert would have to be rolled back, and wait. With 1,024 callers, orders with
+    // their lines have 0.6 of the rate in one lane.
+    if (call.atomic !== undefined) return call.isExpectedPlain && hasOnlyPlainInserts(call)
+    // Calls with settings take several statements, which cannot take their keys in one order.
+    return settings === undefined && writer.mayRunSideBySide(subject) && !histories.get(subject)?.isTroubled(queued)
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */
@@ -268,13 +259,11 @@ export class Scheduler {
 
   private vacate(slot: number): void {
     const { batch, job, lines, side } = this.slots[slot]!
-    const { backlog, claims } = this.context
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
-    if (job.claim !== undefined) backlog.putBack(claims.release(job.claim))
     const { departures } = job.worklist
-    if (departures.length > 0) handOn(departures, this.side, this.context)
+    for (const [call, route] of departures) this.side.add(call, route)
     for (const line of lines) this.side.ended(line, true)
     if (side !== undefined) this.side.ended(side.line, side.isWhole)
     if (side?.turn !== undefined) {
@@ -290,16 +279,15 @@ export class Scheduler {
       && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneAtomic)
   }
 
-  /** A stalled flush goes on, but gives up its lane. It claims its subjects, and counts towards their own limit. */
+  /** A stalled flush goes on, but gives up its lane. It counts towards its subjects' own limit. */
   private releaseStalledLanes(): void {
-    const { backlog, claims, now } = this.context
+    const { backlog, now, sequencer } = this.context
     if (this.lanes === 0 || backlog.queuedRows === 0) return
     for (const slot of this.slots) {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
-      const calls = slot.batch!.calls.filter(({ state }) => state === "inFlight")
-      // It may be only slow, so an atomic call that waits behind it gives up none of its place.
-      slot.job.claim = new Claim(false)
-      for (const call of calls) claims.addWhole(slot.job.claim, call, calls.length === 1)
+      const calls = slot.batch!.calls.filter((call) => !isSettled(call))
+      // All its stages are known by now, so the calls that need none of them can pass.
+      if (calls.length === 1 && calls[0].atomic?.isLastStage) sequencer.stepAside(calls[0])
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
         (subject) => this.side.started(subject, true)

@@ -1,12 +1,13 @@
 /**
- * Calls that run beside the lanes, by subject. None of them has to wait for any
- * other call, so they are served in whatever order is fair and fast.
+ * Calls that run beside the lanes, by subject. They are served in whatever order is fair and fast,
+ * since each attempt asks the sequencer first.
  */
 import * as MutableList from "effect/MutableList"
 import { allTogether, type Approach, type Histories } from "../job/history.ts"
 import type { Route } from "../job/worklist.ts"
 import type { Call, Subject } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
+import { move, moveAll } from "../model/moves.ts"
 import type { Writer } from "../model/writer.ts"
 import { shareOf } from "./due.ts"
 import type { Turn } from "./turns.ts"
@@ -58,6 +59,7 @@ export class SideQueue {
   }
 
   add(call: Call, route: Route): void {
+    move(call, route)
     MutableList.append(this.lineOf(call.subject)[route], call)
     this.queued++
     if (route === "blocked") this.blocked++
@@ -150,7 +152,8 @@ export class SideQueue {
     }
     this.queued -= calls.length
     if (route === "blocked") this.blocked -= calls.length
-    return calls
+    moveAll(calls, "running")
+    return calls.sort((a, b) => a.number - b.number)
   }
 
   private lineOf(subject: Subject): Line {

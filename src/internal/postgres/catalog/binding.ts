@@ -65,6 +65,8 @@ export interface Binding extends Profile {
 /** A table's profile is its `Binding`. */
 export type Profiles = ReadonlyMap<Subject, Profile>
 
+export const isBinding = (profile: Profile): profile is Binding => "relation" in profile
+
 export const bindingOf = ({ subject }: Call, profiles: Profiles): Binding | undefined =>
   subject._tag === "Table" ? profiles.get(subject) as Binding : undefined
 
@@ -75,8 +77,9 @@ export interface Draft {
 }
 
 /** Its results include stored rows, which are found by their keys. */
-export const looksUp = ({ conflict, returning }: Layout): boolean =>
-  conflict?.select === true && returning !== undefined
+export const looksUp = (layout: Layout): boolean => layout.conflict?.select === true && resultsOf(layout) !== undefined
+
+export const resultsOf = ({ isStreamed, returning }: Layout): Layout["returning"] => isStreamed ? undefined : returning
 
 /** Its binding needs a relation that was read with its expressions. */
 export const needsExpressions = (layout: Layout): boolean => layout.conflict?.index !== undefined || looksUp(layout)
@@ -94,7 +97,8 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
     throw misfit(key, `has no column "${wanted}".${suggest(wanted, relation.columns.map(({ name }) => name))}`)
   }
 
-  const { conflict, keys, returning } = layout
+  const { conflict, keys } = layout
+  const returning = resultsOf(layout)
   const columns = keys.map(columnFor)
   const twice = columns.findIndex((column, i) => columns.indexOf(column) < i)
   if (twice >= 0) throw misfit(keys[twice], `has two keys for the column "${columns[twice].name}"`)
@@ -150,7 +154,7 @@ const withFootprint = (
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
   // PostgreSQL's own executor returns each row before it takes the next. Nothing promises that of an extension's.
   const mayMixUpRows = footprint.mayBeTakenOver
-    && (layout.returning !== undefined || upsert !== undefined || changes.insert.drops)
+    && (fitted.reader !== undefined || upsert !== undefined || changes.insert.drops)
   const needsPlain = isRewritten || mayMixUpRows
     || features.has("an IMMUTABLE function that reads a setting or a table")
   const sharedKeys = sharedKeysOf(relation, columns, footprint)
@@ -170,7 +174,9 @@ const withFootprint = (
     sharedKeys,
     rowsMeetOnlyByKey,
     selfReferenceCells: selfReferences,
-    sortKeys: upsert && rowsMeetOnlyByKey ? sortKeysOf(upsert, sharedKeys, columns, footprint) : undefined,
+    sortKeys: upsert && rowsMeetOnlyByKey && !layout.isStreamed
+      ? sortKeysOf(upsert, sharedKeys, columns, footprint)
+      : undefined,
     allOrNoneCells: columns.flatMap(({ generated, identity, maySpellDefault }, cell) =>
       relation.kind === "v" || generated || identity || !maySpellDefault || keepsDefaults
         || (watchesColumns && isAssigned(cell)) || isLookedUp(cell)

@@ -16,7 +16,7 @@ import { type Footprint, readFootprint, sessionSql, unreadFootprint } from "../s
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { slowest } from "../sharing/ways.ts"
-import { type Binding, draftBinding, looksUp, needsExpressions, type Profile } from "./binding.ts"
+import { type Binding, draftBinding, looksUp, needsExpressions, type Profile, resultsOf } from "./binding.ts"
 import { isCurrent, isSameDefinition, readRelation, type Relation, type TableName } from "./relation.ts"
 import { Warnings } from "./warnings.ts"
 
@@ -64,7 +64,7 @@ export class Catalog {
   currentShape(session: Session, layout: Layout, rows = 1): Reading<Binding> {
     if (layout.under !== this.outlook) return this.under(layout.under!).currentShape(session, layout, rows)
     // The worst would cost `select` a lock, and these results need to know whether an extension has taken over.
-    const { returning } = layout
+    const returning = resultsOf(layout)
     if (looksUp(layout) || (returning && (rows > 1 || returning.insertedKeys.length > 0))) {
       return this.binding(session, layout)
     }

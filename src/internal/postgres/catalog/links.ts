@@ -3,7 +3,7 @@ import type { Call } from "../../engine/model/call.ts"
 import type { Row } from "../../row/value.ts"
 import type { ForeignKey } from "../sharing/objects.ts"
 import type { Binding } from "./binding.ts"
-import { type Canonical, canonicalFor } from "./dependence.ts"
+import { type Canonical, canonicalFor } from "./canonical.ts"
 import { isAlwaysNew } from "./upsert.ts"
 
 /** Each gives a text for each row, equal for rows that may match, or `undefined` if it cannot tell. */

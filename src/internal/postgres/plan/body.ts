@@ -5,7 +5,7 @@ import { bare } from "../connection/session.ts"
 import { areSame, switchSettings } from "../connection/switching.ts"
 import { commandSteps } from "./executes.ts"
 import type { Group } from "./grouping.ts"
-import { Guards } from "./guard.ts"
+import { guardIfSlow, Guards } from "./guard.ts"
 import { tableSteps } from "./rowSteps.ts"
 import type { Style } from "./segments.ts"
 import { silent, type Step } from "./steps.ts"
@@ -21,6 +21,8 @@ interface BodyOptions {
   /** Even one row, or one statement, relies on what is known of its behaviour. */
   readonly watchesTables: boolean
   readonly watchesStatements: boolean
+  /** The guard matters only if the transaction takes this many milliseconds. */
+  readonly onlyAfter: number | undefined
   readonly settings: SettingsMode
   /** The transaction's calls differ in their settings. */
   readonly isMixed: boolean
@@ -32,13 +34,15 @@ export const bodyOf = (
   profiles: Profiles,
   options: BodyOptions
 ): { readonly steps: Array<Step>; readonly locks: ReadonlySet<string> } => {
-  const { isMixed, settings, style } = options
+  const { isMixed, onlyAfter, settings, style } = options
   const steps: Array<Step> = []
   const locks = new Set<string>()
   let guards = new Guards(groups.length === 1, options.firstTest)
   const endGuards = () => {
     const { last } = guards
-    if (last !== undefined) steps.push(silent(bare(`SELECT ${last}`)))
+    if (last !== undefined) {
+      steps.push(silent(onlyAfter === undefined ? bare(`SELECT ${last}`) : guardIfSlow(last, onlyAfter)))
+    }
     for (const table of guards.locks) locks.add(table)
   }
   let inForce = settings === "held" ? groups[0].settings : undefined

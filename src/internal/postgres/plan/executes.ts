@@ -21,8 +21,8 @@ const commandQuery = (statement: string, values: Row, skipsRows: boolean): Query
 
 export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> => {
   const queries = []
-  for (const { sinkPart } of calls) {
-    const checkpoint = sinkPart?.checkpoint
+  for (const { stream } of calls) {
+    const checkpoint = stream?.checkpoint
     if (checkpoint !== undefined) queries.push(commandQuery(checkpoint.statement, checkpoint.values, true))
   }
   return queries

@@ -1,8 +1,9 @@
 /** Gathers the calls of a flush into groups of like rows, moving a call only where no outcome can tell. */
+import { never } from "../../engine/model/access.ts"
 import { type Call, mustFollow, Order } from "../../engine/model/call.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
+import { conflicts } from "../catalog/ties.ts"
 import { areSame } from "../connection/switching.ts"
-import { interact as footprintsInteract } from "../sharing/footprint.ts"
 
 export interface Group {
   /** `undefined` for calls of `execute`. */
@@ -13,6 +14,8 @@ export interface Group {
   readonly offsets: Array<number>
   /** The strictest order among its calls. */
   order: Order
+  /** Its rows must get their sequence numbers in the order of their calls. */
+  keepsNumbering: boolean
 }
 
 /**
@@ -22,7 +25,7 @@ export interface Group {
 export const groupCalls = (
   calls: ReadonlyArray<Call>,
   profiles: Profiles,
-  stage: { readonly hasCompany: boolean } | undefined
+  stage: { readonly hasCompany: boolean; readonly hasConflicts: boolean } | undefined
 ): Array<Group> => {
   const keepsOrder = stage !== undefined
   const groups: Array<Group> = []
@@ -35,6 +38,7 @@ export const groupCalls = (
     group.calls.push(call)
     group.offsets.push(offset)
     if (keepsOrder || call.order > group.order) group.order = keepsOrder ? Order.Barrier : call.order
+    group.keepsNumbering ||= call.rows.length > 1 || stage?.hasConflicts === true
     offset += call.rows.length
   }
   return groups
@@ -60,11 +64,11 @@ const placeFor = (groups: ReadonlyArray<Group>, binding: Binding | undefined): n
 }
 
 const openGroup = (groups: Array<Group>, binding: Binding | undefined, { settings }: Call, place: number): Group => {
-  const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free }
+  const group: Group = { binding, settings, calls: [], offsets: [], order: Order.Free, keepsNumbering: false }
   groups.splice(place, 0, group)
   return group
 }
 
 /** Whether a write to one could change the outcome of a write to the other. */
 const interact = (a: Binding | undefined, b: Binding | undefined): boolean =>
-  a === undefined || b === undefined || footprintsInteract(a.footprint, b.footprint)
+  a === undefined || b === undefined || conflicts(a, b) !== never

@@ -7,6 +7,7 @@
 import type { Binding } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
+import type { Query } from "../connection/session.ts"
 import { type Condition, merge } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
@@ -68,6 +69,17 @@ export class Guards {
     return conditions.filter((test) => this.checked.size < this.checked.add(test).size)
   }
 }
+
+/**
+ * A guard for a lone call in SQL text, which relies on the catalog only so that no new code swallows the limit on locks.
+ * That takes a wait as long as the limit. To plan the guard costs twice as much as a small statement, so it is run, as
+ * dynamic SQL, only if the transaction has taken that long. The limit is then lifted, for any new deferred trigger.
+ */
+export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
+  sql: system`SELECT CASE WHEN clock_timestamp() >= (now() + '${lockMillis} ms'::interval)
+    THEN query_to_xml($1, false, false, '') IS NULL END, set_config('lock_timeout', NULL, true) IS NULL`,
+  params: [`SELECT ${guard}`]
+})
 
 /** SQL has no way to raise an error but a cast that fails. */
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>

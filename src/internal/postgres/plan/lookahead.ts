@@ -8,7 +8,7 @@ import { makePlan, type Plan, type Stage } from "./plan.ts"
 import type { Style } from "./segments.ts"
 import { fillingOf, isUsual, type Needs, Templates } from "./templates.ts"
 
-const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passesOthers: false }
+const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passed: [] }
 
 export class Lookahead {
   /** Made while the server was busy with a stream's last chunk. By the very array of the rows, which by then is complete. */
@@ -31,7 +31,7 @@ export class Lookahead {
     pipelines: boolean,
     stage?: Stage
   ): Plan | undefined {
-    const { lockMillis, mustNotStall, passesOthers: watches } = needs
+    const { lockMillis, mustNotStall, passed } = needs
     const { predicts } = this
     const make = () =>
       makePlan(calls, profiles, {
@@ -40,15 +40,15 @@ export class Lookahead {
         ownsTransaction: true,
         style,
         predicts,
-        watches,
+        watches: passed.length > 0,
         lockMillis: pipelines ? lockMillis : undefined,
         mustNotStall
       })
     const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
     try {
       if (binding === undefined) return make()
-      const [{ rows, settings, sinkPart }] = calls
-      if (sinkPart !== undefined) {
+      const [{ rows, settings }] = calls
+      if (binding.layout.isStreamed) {
         const ready = calls.length === 1 && settings === undefined && isUsual(needs) ? this.ready.get(rows) : undefined
         return ready?.profile === binding ? ready.plan : make()
       }

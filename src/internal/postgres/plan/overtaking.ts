@@ -1,71 +1,97 @@
 /** Proves that operations which run out of their calls' order end as they would have in it. */
 import type { Placed } from "../../engine/job/rounds.ts"
-import type { Call } from "../../engine/model/call.ts"
-import type { Binding, Profile, Profiles } from "../catalog/binding.ts"
-import { dependenceOf, isBinding, keysOf } from "../catalog/dependence.ts"
-import { linkOf } from "../catalog/links.ts"
-import type { Footprint } from "../sharing/footprint.ts"
-import { wayOf } from "../sharing/ways.ts"
+import { keysOf, type Tie } from "../../engine/model/access.ts"
+import { isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
+import { conflicts } from "../catalog/ties.ts"
 
 /** The operations of one profile, by their places in the sequence. */
 type Line = ReadonlyArray<readonly [place: number, Placed]>
 
 /** `undefined` if they are not known. */
-type Keys = (operation: Call) => ReadonlyArray<string> | undefined
+type Keys = (placed: Placed) => ReadonlyArray<string> | undefined
 
 const anyKey: Keys = () => [""]
 
-/** A profile whose operation runs before an earlier call's, and might end otherwise or make that one do so. */
-export const findOvertaker = (sequence: ReadonlyArray<Placed>, profiles: Profiles): Profile | undefined => {
+const keysIn = ({ earlier, later }: Tie): readonly [Keys, Keys] => [
+  ({ operation }) => keysOf(operation, earlier),
+  ({ operation }) => keysOf(operation, later)
+]
+
+const linesOf = (sequence: ReadonlyArray<Placed>, profiles: Profiles): ReadonlyMap<Profile, Line> => {
   const lines = new Map<Profile, Array<Line[number]>>()
   sequence.forEach((placed, place) => {
     const profile = profiles.get(placed.operation.subject)!
     ;(lines.get(profile) ?? lines.set(profile, []).get(profile)!).push([place, placed])
   })
+  return lines
+}
+
+/** Gives equal keys to calls that write one row, or may. `undefined` if there are none. */
+export const tiedCalls = (sequence: ReadonlyArray<Placed>, profiles: Profiles): Keys | undefined => {
+  const lines = linesOf(sequence, profiles)
+  /** A forest over the calls' ranks. */
+  const parents = new Map<number, number>()
+  const rootOf = (rank: number): number => {
+    let root = rank
+    while (parents.has(root)) root = parents.get(root)!
+    if (root !== rank) parents.set(rank, root)
+    return root
+  }
+  const join = (a: number, b: number) => {
+    const [low, high] = [rootOf(a), rootOf(b)].sort((x, y) => x - y)
+    if (low !== high) parents.set(high, low)
+  }
+  for (const [a, first] of lines) {
+    for (const [b, second] of lines) {
+      // Plain inserts and the checks of foreign keys take no lock that makes one call wait for another.
+      if (!locksRows(a) || !locksRows(b)) continue
+      const conflict = conflicts(a, b)
+      const [keysOfA, keysOfB] = conflict === "always"
+        ? [anyKey, anyKey]
+        : conflict.length > 0
+        ? keysIn(conflict[0])
+        : []
+      if (keysOfA === undefined || keysOfB === undefined) continue
+      const isKnown = first.every(([, placed]) => keysOfA(placed)) && second.every(([, placed]) => keysOfB(placed))
+      const holders = new Map<string, number>()
+      for (const [, placed] of first) for (const key of isKnown ? keysOfA(placed)! : [""]) holders.set(key, placed.rank)
+      for (const [, placed] of second) {
+        for (const key of isKnown ? keysOfB(placed)! : [""]) join(holders.get(key) ?? placed.rank, placed.rank)
+      }
+    }
+  }
+  return parents.size === 0 ? undefined : ({ rank }) => [String(rootOf(rank))]
+}
+
+const locksRows = (profile: Profile): boolean =>
+  !isBinding(profile) || profile.upsert !== undefined || profile.footprint.writes.size > profile.footprint.family.size
+
+/**
+ * A profile whose operation runs before an earlier call's, and might end otherwise or make that one do so. Calls that
+ * are `tied` must also take their sequence numbers in order.
+ */
+export const findOvertaker = (
+  sequence: ReadonlyArray<Placed>,
+  profiles: Profiles,
+  tied: Keys | undefined
+): Profile | undefined => {
+  const lines = linesOf(sequence, profiles)
   for (const [early, earlyLine] of lines) {
     for (const [late, lateLine] of lines) {
-      const dependence = dependenceOf(early, late)
-      if (dependence === "none" || !overtakes(earlyLine, lateLine, anyKey, anyKey)) continue
-      if (!isPlain(early) || !isPlain(late)) return early
-      const isSafe = dependence === "byKey"
-        ? keysDiffer(early, earlyLine, late, lateLine)
-        : areOnlyParentAndChild(early, earlyLine, late, lateLine)
-      if (!isSafe || readsWhatIsWritten(early.footprint, late.footprint)) return early
+      const conflict = conflicts(early, late)
+      if (conflict.length === 0 || !overtakes(earlyLine, lateLine, anyKey, anyKey)) continue
+      if (conflict === "always") return early
+      // An attempt that fails is split, and its calls are then sent in their order.
+      const ties = conflict.filter(({ failsIfSwapped }) => !failsIfSwapped)
+      if (ties.some((tie) => overtakes(earlyLine, lateLine, ...keysIn(tie), tie.isCertain))) return early
+      if (tied !== undefined && shareNumbers(early, late) && overtakes(earlyLine, lateLine, tied, tied)) return early
     }
   }
   return undefined
 }
 
-const isPlain = (profile: Profile): profile is Binding =>
-  isBinding(profile) && wayOf(profile.limitedBy) === "statement" && !profile.footprint.reachesAnything
-
-const overlap = (a: ReadonlySet<number>, b: ReadonlySet<number>): boolean => [...a].some((oid) => b.has(oid))
-
-const readsWhatIsWritten = (a: Footprint, b: Footprint): boolean =>
-  overlap(a.codeReads, b.writes) || overlap(b.codeReads, a.writes)
-
-/** Two plain inserts with the same key fail the attempt in either order, and are then sent apart. */
-const keysDiffer = (early: Binding, earlyLine: Line, late: Binding, lateLine: Line): boolean =>
-  (early.upsert === undefined && late.upsert === undefined)
-  || !overtakes(earlyLine, lateLine, (call) => keysOf(call, early), (call) => keysOf(call, late))
-
-/** A child that passes before its parent's table has been written to would pass afterwards too. The reverse needs proof. */
-const areOnlyParentAndChild = (early: Binding, earlyLine: Line, late: Binding, lateLine: Line): boolean => {
-  const [a, b] = [early.footprint, late.footprint]
-  const isParentsOwnWrite = ({ foreignKeys }: Footprint, { family, writes }: Footprint) =>
-    foreignKeys.every(({ relation }) => family.has(relation) || !writes.has(relation))
-  const readsTriggersWrite = ({ reads }: Footprint, { family, showsOrder, writes }: Footprint) =>
-    showsOrder && [...writes].some((oid) => reads.has(oid) && !family.has(oid))
-  if ((a.showsOrder || b.showsOrder) && overlap(a.writes, b.writes)) return false
-  if (readsTriggersWrite(a, b) || readsTriggersWrite(b, a)) return false
-  return !overlap(a.family, b.writes) && !overlap(b.family, a.writes) && isParentsOwnWrite(a, b)
-    && isParentsOwnWrite(b, a)
-    && b.foreignKeys.every((foreignKey) => {
-      if (!a.family.has(foreignKey.relation)) return true
-      const link = linkOf(foreignKey, late, early)
-      return link !== undefined && !overtakes(earlyLine, lateLine, link.parentKeys, link.childKeys, link.isCertain)
-    })
-}
+const shareNumbers = (a: Profile, b: Profile): boolean =>
+  isBinding(a) && isBinding(b) && a.numbersRows && a.relation.oid === b.relation.oid
 
 /**
  * Whether an early operation comes before a late one of an earlier call, and has one of its keys. With `onlyFirst`, a key
@@ -74,10 +100,11 @@ const areOnlyParentAndChild = (early: Binding, earlyLine: Line, late: Binding, l
 const overtakes = (early: Line, late: Line, earlyKeys: Keys, lateKeys: Keys, onlyFirst = false): boolean => {
   const ranks = new Map<string, number>()
   let [next, highest, highestUnknown] = [0, -1, -1]
-  for (const [place, { operation, rank }] of late) {
+  for (const [place, lateOne] of late) {
+    const { rank } = lateOne
     for (; next < early.length && early[next][0] < place; next++) {
       const [, placed] = early[next]
-      const keys = earlyKeys(placed.operation)
+      const keys = earlyKeys(placed)
       if (keys === undefined) highestUnknown = Math.max(highestUnknown, placed.rank)
       if (keys?.length !== 0) highest = Math.max(highest, placed.rank)
       for (const key of keys ?? []) {
@@ -85,7 +112,7 @@ const overtakes = (early: Line, late: Line, earlyKeys: Keys, lateKeys: Keys, onl
       }
     }
     if (highest <= rank) continue
-    if (highestUnknown > rank || (lateKeys(operation)?.some((key) => (ranks.get(key) ?? -1) > rank) ?? true)) {
+    if (highestUnknown > rank || (lateKeys(lateOne)?.some((key) => (ranks.get(key) ?? -1) > rank) ?? true)) {
       return true
     }
   }

@@ -42,6 +42,8 @@ export interface Plan {
 export interface Stage {
   /** They belong to several callers. */
   readonly hasCompany: boolean
+  /** Some of those callers conflict, so a lock would have made one wait for the other. */
+  readonly hasConflicts: boolean
   readonly settings: SettingsMode
   /** No earlier round ran code that could notice a limit on locks, or set its own. */
   readonly mayLimitLocks: boolean
@@ -80,6 +82,8 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isMixed = stage?.settings === "restores"
     || groups.some(({ settings }) => !areSame(settings, groups[0].settings))
 
+  const isLoneText = !hasCompany && !options.watches && groups.every(({ binding }) => binding === undefined)
+
   // Inside the statement, the limit leaves it the only one, and so prepared.
   const once = rowCount === 1 ? limit : `(SELECT ${limit})`
   const { locks, steps } = bodyOf(groups, profiles, {
@@ -89,6 +93,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     // New code might catch the error of the limit, and go on as if it had the lock.
     watchesTables: isShared || predicts || options.watches || limit !== undefined,
     watchesStatements: isShared || limit !== undefined || (options.watches && style !== "plain"),
+    onlyAfter: isLoneText && !has("a key that is checked at the commit") ? lockMillis : undefined,
     settings: ownsTransaction ? stage?.settings ?? "sets" : "held",
     isMixed
   })
@@ -172,7 +177,7 @@ export const closingFor = (
   const mayNotify = has("a command other than reading and writing rows") || has("a rule")
     || has("a function that is not known to be harmless")
   // A checkpoint's SQL is not read, so it may run code that catches the timeout.
-  const isLast = !runsCode && calls.every(({ sinkPart }) => sinkPart?.checkpoint === undefined)
+  const isLast = !runsCode && calls.every(({ stream }) => stream?.checkpoint === undefined)
   if (isLast && !checksKeys && !mayNotify && !has("a foreign table")) return []
   return [...(checksKeys && isLast) || has("a foreign table") ? [checkNow] : [], unlimitLocks]
 }

@@ -15,14 +15,13 @@ export const tableSteps = (
   watches: boolean
 ): Array<Step> => {
   const { segments, sorted } = segmentGroup(group, binding, style)
-  const isSinkPart = group.calls.every(({ sinkPart }) => sinkPart !== undefined)
-  const returning = binding.reader !== undefined && !isSinkPart
+  const returning = binding.reader !== undefined
   const isPlain = style === "plain" || binding.needsPlain
   const options = { guards: isPlain ? undefined : guards, watches, sorted, returning }
   const steps = returning && binding.lookup !== undefined
     ? segments.flatMap((segment) => getOrCreateSteps(binding, segment, { ...options, style }))
     : segments.map((segment) => insertStep(binding, segment, options))
-  if (binding.upsert !== undefined && !isSinkPart) {
+  if (binding.upsert !== undefined && !binding.layout.isStreamed) {
     const isOneKey = segments.length === 1 && segments[0].rows.length === 1
     steps[0].upserts = { table: binding.relation.oid, inKeyOrder: sorted || isOneKey }
   }

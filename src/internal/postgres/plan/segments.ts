@@ -3,7 +3,7 @@ import { type Call, Order } from "../../engine/model/call.ts"
 import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
-import { canonicalKeysOf } from "../catalog/dependence.ts"
+import { canonicalKeysOf } from "../catalog/canonical.ts"
 import { linkOf } from "../catalog/links.ts"
 import { wayOf } from "../sharing/ways.ts"
 import { encode } from "./encode.ts"
@@ -51,10 +51,9 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   const oneShape = shapes === undefined || shapes.every((shape) => shape === shapes[0])
   const keys = updates ? all.rows.map((row) => keyOf(row, binding)) : undefined
 
-  const mayBeSorted = ({ rows, sinkPart }: Call) =>
-    sinkPart === undefined && (rows.length === 1 || !binding.numbersRows)
   if (
-    oneShape && group.calls.every(mayBeSorted)
+    oneShape
+    && !(group.keepsNumbering && binding.numbersRows)
     && sortKeys?.every(({ cell }) => all.rows.every((row) => row[cell] !== undefined))
   ) {
     const segments = keys === undefined ? [all] : gather(all, occurrences(keys))

@@ -15,7 +15,7 @@ import { parametersOf } from "./insert.ts"
 import type { Plan } from "./plan.ts"
 import { checkAllOrNone } from "./rowSteps.ts"
 
-export type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passesOthers">
+export type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passed">
 
 export const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === lockMillis.usual
 
@@ -36,13 +36,16 @@ export const fillingOf = (calls: ReadonlyArray<Call>, binding: Binding, needs: N
   const { columns, layout } = binding
   const [first] = calls[0].rows
   const isSingle = calls.length === 1 && calls[0].rows.length === 1
-  if (!isUsual(needs) || columns.length > maxCells || (isSingle ? needs.passesOthers : !takesRowsAsTheyCome(binding))) {
+  if (
+    layout.isStreamed || !isUsual(needs) || columns.length > maxCells
+    || (isSingle ? needs.passed.length > 0 : !takesRowsAsTheyCome(binding))
+  ) {
     return undefined
   }
   const rows: Array<Row> = []
   for (let i = 0; i < calls.length; i++) {
     const call = calls[i]
-    if (call.subject !== layout || call.settings !== undefined || call.sinkPart !== undefined) return undefined
+    if (call.subject !== layout || call.settings !== undefined) return undefined
     for (let j = 0; j < call.rows.length; j++) {
       const row = call.rows[j]
       for (let cell = 0; cell < row.length; cell++) {

@@ -10,10 +10,9 @@ import { type Command, firstKeyword } from "../../row/statements.ts"
 import type { Row, Value } from "../../row/value.ts"
 import { bindingOf, type Profiles } from "../catalog/binding.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
-import { isDeliberate, isLockTimeout, isUndecodable, serverError } from "../connection/sqlstate.ts"
+import { isLockTimeout, serverError } from "../connection/sqlstate.ts"
 import { askingUnder } from "../connection/switching.ts"
 import { encode, encodeUntyped } from "../plan/encode.ts"
-import { staleMarker } from "../plan/guard.ts"
 import { plainInsert } from "../plan/insert.ts"
 import { limitLocksSql } from "../plan/plan.ts"
 import { shapeOf } from "../plan/segments.ts"
@@ -44,8 +43,8 @@ export const unencodableCalls = (calls: ReadonlyArray<Call>, profiles: Profiles)
 }
 
 /** Checked before the chunk is sent, since it is no fault of the rows. */
-export const unencodableCheckpoint = ({ sinkPart }: Call): ValidationError | undefined => {
-  for (const [cell, value] of sinkPart?.checkpoint?.values.entries() ?? []) {
+export const unencodableCheckpoint = ({ stream }: Call): ValidationError | undefined => {
+  for (const [cell, value] of stream?.checkpoint?.values.entries() ?? []) {
     try {
       encodeUntyped(value ?? null)
     } catch (cause) {
@@ -66,35 +65,6 @@ export const mayBeStatements = (error: SqlError): boolean => {
     && /^(42(?!8C9)...|0A000|3F000|55000|55P03|57014|08P01)$/.test(server.code)
 }
 
-/** Whether the statements may have failed for being built on an older definition of their tables. */
-export const mayBeStale = (error: SqlError, calls: ReadonlyArray<Call>): boolean => {
-  const server = serverError(error)
-  // A guard may come after a statement that returns a column's new type.
-  if (server === undefined) return isUndecodable(error)
-  // A parameter is read before the guard runs. That matters only once the error is about to be some call's outcome.
-  const [{ rows, sinkPart, subject }] = calls
-  const isOutcome = calls.length === 1 && subject._tag === "Table" && (rows.length === 1 || sinkPart === undefined)
-  // A domain's constraints run then, and may raise anything. The context names the parameter, in any language.
-  if (isOutcome && /\$\d/.test(server.where ?? "")) return true
-  if (isDeliberate(server)) return false
-  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
-  if (!server.code.startsWith("22")) return false
-  // With a position, the text of a default no longer parses.
-  return server.position !== undefined || (isOutcome && (rows.length > 1 || server.where !== undefined))
-}
-
-/** Whether the error of a call that was alone may come from how it was sent, so that the plain statement might pass. */
-export const mayBeOurs = (error: SqlError, { sinkPart, rows, subject }: Call): boolean => {
-  const server = serverError(error)
-  if (subject._tag === "Statement") return isUndecodable(error) || server?.message.includes(staleMarker) === true
-  if (server === undefined || isDeliberate(server)) return false
-  if (server.message.includes(staleMarker) || /^(42|0A|3F|55000|XX000)/.test(server.code)) return true
-  // The lookup that is part of the statement has missed the stored row.
-  if (server.code === "21000" && subject._tag === "Table" && subject.conflict?.select) return true
-  // Only a statement of several rows spells out defaults or holds arrays. A stream halves its own chunk.
-  return rows.length > 1 && sinkPart === undefined && /^(22|54)/.test(server.code)
-}
-
 /** Asks the server to plan each distinct statement, with no caller's values, and blames those that fail alike. */
 export const unplannableCalls = Effect.fnUntraced(function*(
   session: Session,
@@ -109,7 +79,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
     if (subject._tag === "Statement" && ["CALL", "TRUNCATE"].includes(firstKeyword(subject.statement))) continue
     const byShape = verdicts.get(subject) ?? verdicts.set(subject, new Map()).get(subject)!
     // A stream's chunk is blamed only for what its first row shows, so that the rows before a bad one are written.
-    for (const row of call.sinkPart === undefined ? call.rows : call.rows.slice(0, 1)) {
+    for (const row of call.stream === undefined ? call.rows : call.rows.slice(0, 1)) {
       const cells = subject._tag === "Table" ? shapeOf(row, row.keys()) : row.map(standIn).map(kindOf).join()
       const shape = cells + (call.settings?.key ?? "")
       if (!byShape.has(shape)) {
@@ -117,7 +87,7 @@ export const unplannableCalls = Effect.fnUntraced(function*(
           ? plainInsert(
             bindingOf(call, profiles)!,
             [blank(row)],
-            subject.returning !== undefined && call.sinkPart === undefined
+            bindingOf(call, profiles)!.reader !== undefined
           )
           : { sql: subject.statement, params: row.map(standIn) }
         byShape.set(shape, yield* failureToPlan(askingUnder(session, call.settings), query, error))

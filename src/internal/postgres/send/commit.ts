@@ -1,19 +1,18 @@
-/** Sends a plan as one transaction, and keeps the engine told of whether it may have committed. */
+/** Sends a plan as one transaction. Only this module sends a commit, and only it decides whether one is in doubt. */
 import * as Effect from "effect/Effect"
-import * as Result from "effect/Result"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
-import type { Written } from "../../engine/model/call.ts"
-import type { Attempt } from "../../engine/model/writer.ts"
+import type { Call, Written } from "../../engine/model/call.ts"
+import { type Attempt, blameAll, type Outcome, type Refused } from "../../engine/model/writer.ts"
 import { isRemoteCommit, provesRollback } from "../connection/rollback.ts"
 import type { Query, Session } from "../connection/session.ts"
+import { anonymous, classify, isLockTimeout, isReadOnly, serverError } from "../connection/sqlstate.ts"
 import { inBlock } from "../connection/transaction.ts"
+import { checkpointsOf } from "../plan/executes.ts"
 import type { Plan } from "../plan/plan.ts"
-
-/** An attempt's entry in the ledger. */
-export interface Claim {
-  readonly query: (firstParameter: number, guard?: string) => Query
-  readonly committed: Effect.Effect<boolean, SqlError>
-}
+import type { Database } from "./database.ts"
+import type { Entry } from "./ledger.ts"
+import { isAlone } from "./lookups.ts"
+import type { Request } from "./requests.ts"
 
 /** The stages that follow the plan, in the same block. It fails with an `E` to roll the block back. */
 export interface Sequel<E> {
@@ -21,102 +20,136 @@ export interface Sequel<E> {
   readonly isDistributed: () => boolean
 }
 
-export interface Transaction<E> {
-  readonly plan: Plan
-  readonly sequel: Sequel<E> | undefined
-  readonly claim: Claim | undefined
-  /** The plan may change the role or another setting, under which a claim that is a statement of its own must not run. */
-  readonly claimsFirst: boolean
-  readonly checkpoints: ReadonlyArray<Query>
-  /** Asked once the checkpoints hold their locks. Until then, a stream that was interrupted may have been resumed. */
-  readonly isAbandoned: () => boolean
+/** A refusal comes with its error, for a second look. */
+export type Sent = readonly [outcome: Outcome, error?: undefined] | readonly [outcome: Refused, error: SqlError]
+
+/** An attempt, and where it runs. */
+export interface Sending {
+  readonly database: Database
+  readonly slot: number
+  readonly session: Session
+  readonly calls: ReadonlyArray<Call>
+  readonly attempt: Attempt
 }
 
-/** It was rolled back, as `isAbandoned` asked. */
-export const abandoned = Symbol("abandoned")
-type Ending = Result.Result<Written, Failure | typeof abandoned>
-
-/** `attempt.inDoubt` says whether it may have committed all the same. */
-export interface Failure {
-  readonly error: SqlError
-  /** A stream's checkpoint failed, which is no fault of its rows. */
-  readonly inCheckpoint: boolean
-}
+const abandoned = Symbol("abandoned")
 
 /**
- * One round trip, unless something has to be known before the commit. With a
- * claim, that is any result that cannot be predicted: holding the results here
- * first means that the ledger need not store them.
+ * One round trip, unless something has to be known before the commit. With a ledger, that is any result that cannot be
+ * predicted: holding the results here first means that the ledger need not store them.
  */
-export const commit = <E>(
-  session: Session,
-  { checkpoints, claim, claimsFirst, isAbandoned, plan, sequel }: Transaction<E>,
-  attempt: Attempt
-): Effect.Effect<Ending, E> =>
-  Effect.suspend(() => {
-    attempt.started = true
-    let inCheckpoint = false
-    const isDistributed = () => plan.distributed || sequel?.isDistributed() === true
-    const aboutToCommit = (written: Written | undefined) => {
-      attempt.inDoubt = true
-      attempt.resolve = claim === undefined || isDistributed()
+export const commit = <E = never>(sending: Sending, request: Request, sequel?: Sequel<E>): Effect.Effect<Sent, E> => {
+  const { attempt, calls, database, session, slot } = sending
+  const { plan } = request
+  const entry = plan.distributed ? undefined : database.ledger?.enter(slot)
+  const checkpoints = checkpointsOf(calls)
+  const isOneTrip = session.isOneTrip(plan.queries) && !plan.needsBlock && checkpoints.length === 0
+    && (entry === undefined || plan.predicted !== undefined)
+  const [before, queries] = withEntry(request, entry, isOneTrip, sequel !== undefined)
+  const all = before.length === 0 ? queries : [...before, ...queries]
+  const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
+  // The ledger commits after the other servers do, so its silence would prove nothing of them.
+  const isDistributed = () => plan.distributed || sequel?.isDistributed() === true
+  let step: "writes" | "checkpoints" | "commit" = "writes"
+  const enterDoubt = (written: Written | undefined) => {
+    step = "commit"
+    attempt.enterDoubt(
+      entry === undefined || isDistributed()
         ? undefined
-        : Effect.map(claim.committed, (committed) => committed ? written : undefined)
-    }
-    const isOneTrip = session.isOneTrip(plan.queries) && !plan.needsBlock && checkpoints.length === 0
-      && (claim === undefined || plan.predicted !== undefined)
-    const [before, queries] = claim === undefined
-      ? [plan.preamble, plan.queries]
-      : isOneTrip && plan.queries.length === 1
-      ? [[], [withClaim(plan, claim)]]
-      : claimsFirst
-      ? [[...plan.preamble, claim.query(1)], plan.queries]
-      : [plan.preamble, [...plan.queries, claim.query(1)]]
-    const all = before.length === 0 ? queries : [...before, ...queries]
-    const read: Plan["read"] = (results) => plan.read(before.length === 0 ? results : results.slice(before.length))
-    if (isOneTrip) aboutToCommit(plan.predicted)
-    const sent: Effect.Effect<Written, SqlError | E | typeof abandoned> = isOneTrip
-      ? Effect.map(session.all(all), read)
-      : inBlock(
-        session,
-        [...all, ...plan.closing],
-        (results) =>
-          Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), (written) => {
-            inCheckpoint = true
-            return Effect.flatMap(Effect.forEach(checkpoints, session.query), () => {
-              inCheckpoint = false
-              if (isAbandoned()) return Effect.fail(abandoned)
-              aboutToCommit(written)
-              return Effect.succeed(written)
-            })
-          })
-      )
-    return Effect.matchEffect(sent, {
-      onSuccess: (written) => Effect.succeed(Result.succeed(written)),
-      onFailure: (error): Effect.Effect<Ending, E> => {
-        if (error === abandoned) return Effect.succeed(Result.fail(abandoned))
-        if (!isSqlError(error)) return Effect.fail(error)
-        const failure = Result.fail({ error, inCheckpoint })
-        if (!attempt.inDoubt) return Effect.succeed(failure)
-        // The ledger commits after the other servers do, so its silence would prove nothing of them.
-        if (isDistributed() || isRemoteCommit(error)) {
-          attempt.resolve = undefined
-          return Effect.succeed(failure)
-        }
-        return Effect.map(provesRollback(session, error, isOneTrip ? "implicit" : "explicit"), (isProven) => {
-          attempt.inDoubt = !isProven
-          return failure
-        })
-      }
+        : Effect.map(database.withSession(entry.resolve), (isCommitted) => isCommitted ? written : undefined)
+    )
+  }
+  const beforeCommit = (written: Written) => {
+    step = "checkpoints"
+    return Effect.flatMap(Effect.forEach(checkpoints, session.query), () => {
+      // Until its checkpoint held its lock, a stream that was interrupted may have been resumed.
+      if (checkpoints.length > 0 && calls.some(({ isUnwanted }) => isUnwanted)) return Effect.fail(abandoned)
+      enterDoubt(written)
+      return Effect.succeed(written)
     })
-  })
+  }
+  const failed = (error: SqlError): Effect.Effect<Sent> => {
+    if (step !== "commit") return rolledBack(sending, entry, error, step === "checkpoints")
+    if (isDistributed() || isRemoteCommit(error)) return Effect.succeed([lost(error, undefined)])
+    return Effect.flatMap(provesRollback(session, error, isOneTrip ? "implicit" : "explicit"), (isProven) => {
+      if (isProven) {
+        attempt.leaveDoubt()
+        return rolledBack(sending, entry, error, false)
+      }
+      // The timeout was this writer's own, so it is no reason to refuse the call.
+      const isOurs = plan.limitsLocks && isLockTimeout(error)
+      return Effect.succeed([
+        lost(error, isOurs ? { _tag: "Contended", error: anonymous(error) } : classify(error, calls))
+      ])
+    })
+  }
 
-/**
- * The driver prepares only a statement that travels alone. A rule either discards the claim with the INSERT, or fails
- * the premise. The server checks a statement's rights before any of it runs, so a role that a trigger sets needs none
- * on the ledger.
- */
-const withClaim = ({ premise, queries: [{ params, sql }] }: Plan, claim: Claim): Query => {
-  const query = claim.query(params.length + 1, premise)
-  return { sql: `WITH pg_batcher_claim AS (${query.sql}) ${sql}`, params: [...params, ...query.params] }
+  attempt.started = true
+  attempt.statements += plan.writes
+  if (isOneTrip) enterDoubt(plan.predicted)
+  const sent: Effect.Effect<Written, SqlError | E | typeof abandoned> = isOneTrip
+    ? Effect.map(session.all(all), read)
+    : inBlock(
+      session,
+      [...all, ...plan.closing],
+      (results) => Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), beforeCommit)
+    )
+  return Effect.matchEffect(sent, {
+    onSuccess: (written) => {
+      entry?.settle()
+      return Effect.succeed<Sent>([{ _tag: "Committed", written }])
+    },
+    onFailure: (error): Effect.Effect<Sent, E> => {
+      if (isSqlError(error)) return failed(error)
+      entry?.settle()
+      return error === abandoned ? Effect.succeed([{ _tag: "Regroup", alone: new Set() }]) : Effect.fail(error)
+    }
+  })
+}
+
+type Lost = Extract<Outcome, { readonly _tag: "Lost" }>
+
+const lost = (error: SqlError, ifNotCommitted: Lost["ifNotCommitted"]): Lost => ({
+  _tag: "Lost",
+  error: anonymous(error),
+  ifNotCommitted
+})
+
+const rolledBack = (
+  { calls, database, session }: Sending,
+  entry: Entry | undefined,
+  error: SqlError,
+  isInCheckpoint: boolean
+): Effect.Effect<Sent> => {
+  entry?.settle()
+  const outcome = classify(error, calls)
+  if (serverError(error)?.code === "25006" && !calls.some(isReadOnly)) {
+    return Effect.as(database.discard(session), [outcome])
+  }
+  if (outcome._tag !== "Refused") return Effect.succeed([outcome])
+  // A checkpoint's failure is no fault of the stream's rows.
+  return Effect.succeed(isInCheckpoint ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error])
+}
+
+/** The statements before the plan's own, and those, with the attempt's entry in the ledger among them. */
+const withEntry = (
+  { plan, profiles }: Request,
+  entry: Entry | undefined,
+  isOneTrip: boolean,
+  hasStages: boolean
+): readonly [ReadonlyArray<Query>, ReadonlyArray<Query>] => {
+  const { hasSettings, preamble, premise, queries } = plan
+  if (entry === undefined) return [preamble, queries]
+  if (isOneTrip && queries.length === 1) {
+    // The driver prepares only a statement that travels alone. A rule either discards the entry with the INSERT, or
+    // fails the premise. The server checks a statement's rights before any of it runs, so a role that a trigger sets
+    // needs none on the ledger.
+    const [{ params, sql }] = queries
+    const claim = entry.claim(params.length + 1, premise)
+    return [[], [{ sql: `WITH pg_batcher_claim AS (${claim.sql}) ${sql}`, params: [...params, ...claim.params] }]]
+  }
+  // The plan may change the role or another setting, under which the ledger must not be written.
+  return hasSettings || hasStages || [...profiles.values()].some(isAlone)
+    ? [[...preamble, entry.claim(1)], queries]
+    : [preamble, [...queries, entry.claim(1)]]
 }

@@ -1,8 +1,8 @@
 /** Finds the calls that may not share a transaction, now that their subjects are known. */
 import { type Call, operationsIn } from "../../engine/model/call.ts"
 import type { NotWritten } from "../../engine/model/writer.ts"
-import type { Profile, Profiles } from "../catalog/binding.ts"
-import { isBinding, keysOf } from "../catalog/dependence.ts"
+import { isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
+import { uniqueKeysOf } from "../catalog/canonical.ts"
 import { testsAnyOf } from "../sharing/clock.ts"
 import { isAlone } from "./lookups.ts"
 
@@ -58,7 +58,7 @@ const repeatingKeys = (calls: ReadonlyArray<Call>, profiles: Profiles): Readonly
     const seen = new Set<string>()
     return calls.filter((call) => {
       const own = operationsIn(call).filter(({ subject }) => profiles.get(subject) === profile)
-      const keys = own.map((operation) => keysOf(operation, profile))
+      const keys = own.map((operation) => uniqueKeysOf(profile)(operation))
       if (keys.some((texts) => hasRival || texts === undefined || texts.some((key) => seen.has(key)))) return true
       for (const key of keys.flat()) seen.add(key!)
       return false

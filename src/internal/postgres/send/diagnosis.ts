@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
-import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
+import { blameAll, type NotWritten, type Refused } from "../../engine/model/writer.ts"
 import type { Layout } from "../../row/layout.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
@@ -12,8 +12,6 @@ import { failureToPlan, mayBeStatements, unplannableCalls } from "./blame.ts"
 import type { Database } from "./database.ts"
 import { faultShownBy, isRowAtFault, trialOn } from "./fault.ts"
 import { orFinal } from "./lookups.ts"
-
-type Refused = Extract<NotWritten, { readonly _tag: "Refused" }>
 
 /** Halving finds a bad call among fewer than this as quickly as a screen does. */
 const leastToScreen = 8
@@ -45,8 +43,8 @@ export class Diagnosis {
     for (const [subject, profile] of profiles) {
       if (subject._tag === "Table" && screens.learn(profile as Binding, error)) isPredictable = true
     }
-    const [{ rows, sinkPart }] = calls
-    if (calls.length === 1 && sinkPart === undefined) return { ...refused, isPredictable }
+    const [{ rows, stream }] = calls
+    if (calls.length === 1 && stream === undefined) return { ...refused, isPredictable }
 
     if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
       const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
@@ -65,12 +63,13 @@ export class Diagnosis {
           ?? (yield* this.isRowAtFault(session, calls[0], error))
         return isAtFault ? refused : { _tag: "Blamed", errors: blameAll(calls, error) }
       }
-      if (isPredictable && rows.length >= leastToScreen) {
-        sinkPart!.suspects = [
-          ...yield* screens.refused(askingUnder(session, calls[0].settings), bindingOf(calls[0], profiles)!, rows)
-        ]
-      }
-      return refused
+      if (!isPredictable || rows.length < leastToScreen) return refused
+      const found = yield* screens.refused(
+        askingUnder(session, calls[0].settings),
+        bindingOf(calls[0], profiles)!,
+        rows
+      )
+      return { ...refused, suspects: [...found] }
     }
     const suspects = isPredictable ? yield* this.screenAgain("refused", session, calls, profiles) : none
     return suspects.size === 0 ? refused : { _tag: "Screened", suspects, blocked: none, lockTimeout: Infinity }
@@ -80,7 +79,7 @@ export class Diagnosis {
     const layout = call.subject as Layout
     const binding = yield* orFinal(this.database.catalog.current(askingUnder(session, layout.under), layout))
     if ("_tag" in binding) return false
-    const hasTakenRows = call.sinkPart!.wroteAt > binding.footprint.readAt
+    const hasTakenRows = call.stream!.wroteAt > binding.footprint.readAt
     return yield* isRowAtFault(call, binding as Binding, hasTakenRows, error, trialOn(session, call))
   }
 

@@ -37,7 +37,7 @@ const manyAlike = 3
  * current, and `hasTakenRows` says whether the table has taken one of the stream's rows since it last changed.
  */
 export const isRowAtFault = Effect.fnUntraced(function*(
-  { rows: [row], sinkPart }: Call,
+  { rows: [row], stream }: Call,
   binding: Binding,
   hasTakenRows: boolean,
   error: SqlError,
@@ -51,7 +51,7 @@ export const isRowAtFault = Effect.fnUntraced(function*(
       Effect.catchDefect(() => Effect.succeed(false))
     )
   let alike = 0
-  for (const later of sinkPart!.laterRows()) {
+  for (const later of stream!.laterRows()) {
     const end = yield* attempt(later)
     if (end === true) return true
     if (end !== false && end.code === server.code) alike++
@@ -74,14 +74,14 @@ export const isRowAtFault = Effect.fnUntraced(function*(
 /** Whether the error of a stream's one row is that row's fault, or `undefined` if the error alone does not show it. */
 export const faultShownBy = (
   error: SqlError,
-  { rows: [row], sinkPart }: Call,
+  { rows: [row], stream }: Call,
   binding: Binding
 ): boolean | undefined => {
   if (!mayBeRowsFault(error)) return false
   const server = serverError(error)!
   const { code, file, message, where } = server
   // Without `onRejected`, the stream fails either way.
-  if (isInParameter(server) || code === "428C9" || !sinkPart!.goesOn) return true
+  if (isInParameter(server) || code === "428C9" || !stream!.goesOn) return true
   // Only a text search query has a syntax that a value can get wrong.
   if (code === "42601") return file?.startsWith("ts") === true
   if (code.startsWith("22") && row.some((value) => typeof value === "string" && isQuotedIn(message, value))) return true

@@ -4,7 +4,7 @@ import * as Semaphore from "effect/Semaphore"
 import * as Client from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import { BatcherError, ResultUnavailable, ValidationError, type WriteError } from "../../../Errors.ts"
-import type { Call, Written } from "../../engine/model/call.ts"
+import { type Call, RefusedChunk, type Written } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { bare, makeSession, type QueryResult, type Session } from "../connection/session.ts"
@@ -34,7 +34,7 @@ export const writeJoined = (
   transaction: Client.TransactionConnection.Service,
   database: Database,
   call: Call
-): Effect.Effect<Written, WriteError> => {
+): Effect.Effect<Written | RefusedChunk, WriteError> => {
   if (isReadOnly(call)) {
     const message = "withSettings: transaction_read_only cannot be set for one call inside a transaction"
     return Effect.fail(new ValidationError({ message, field: "transaction_read_only" }))
@@ -42,19 +42,18 @@ export const writeJoined = (
   // Asked for each time: the transaction may have ended meanwhile, and its connection gone to someone else.
   const active = Effect.suspend(() => Client.activeTransactionConnection(transaction))
   const session = Effect.map(active, (connection) => makeSession(connection, active))
-  const write = inTurn(
+  const write = inTurn<Written, WriteError | RefusedChunk>(
     transaction[0],
     call.atomic === undefined ? writeOne(database, session, call) : writeAtomic(database, session, call)
   )
   // A stream goes on after a bad row, and a later stage may fail without the server's knowing.
-  const needsSavepoint = call.atomic !== undefined || call.sinkPart?.goesOn
-  if (!needsSavepoint) return inTurn(transaction, write)
+  const needsSavepoint = call.atomic !== undefined || call.stream?.goesOn
   return inTurn(
     transaction,
-    Effect.tapErrorTag(
-      underSavepoint(sql, write),
-      "SqlError",
-      (error) => checkFault(sql, database, session, call, error)
+    Effect.catchTag(
+      needsSavepoint ? underSavepoint(sql, write) : write,
+      "RefusedChunk",
+      (refused) => checkFault(sql, database, session, call, refused)
     )
   )
 }
@@ -65,22 +64,22 @@ const checkFault = Effect.fnUntraced(function*(
   { privateCatalog }: Database,
   session: Effect.Effect<Session, SqlError>,
   call: Call,
-  error: SqlError
+  refused: RefusedChunk
 ) {
-  const { rows, settings, sinkPart, subject } = call
-  if (!sinkPart?.refused || rows.length > 1) return
-  sinkPart.refused = false
-  const open = lendingSettings(yield* session, settings)
-  const binding = (yield* privateCatalog.current(open, subject as Layout)) as Binding
+  const { error } = refused
+  if (call.rows.length > 1 || error._tag === "ValidationError") return refused
+  const open = lendingSettings(yield* session, call.settings)
+  const binding = (yield* privateCatalog.current(open, call.subject as Layout)) as Binding
   const trial: Trial = (insert) =>
     undone(sql.withTransaction(Effect.flatMap(open.query(insert), ({ rowCount }) => Effect.fail(rowCount))))
   // The transaction's locks have kept migrations out since the stream's first row.
-  sinkPart.refused = faultShownBy(error, call, binding)
-    ?? (yield* isRowAtFault(call, binding, sinkPart.wroteAt > -Infinity, error, trial))
+  const isAtFault = faultShownBy(error, call, binding)
+    ?? (yield* isRowAtFault(call, binding, call.stream!.wroteAt > -Infinity, error, trial))
+  return isAtFault ? refused : yield* error
 })
 
 /** The client fails a savepoint whose transaction has ended first, though what it wrote may have committed. */
-const underSavepoint = (sql: Client.SqlClient, write: Effect.Effect<Written, WriteError>) =>
+const underSavepoint = (sql: Client.SqlClient, write: Effect.Effect<Written, WriteError | RefusedChunk>) =>
   Effect.suspend(() => {
     let written: Written | undefined
     return Effect.catch(
@@ -104,33 +103,40 @@ const writeOne = Effect.fnUntraced(function*(
   database: Database,
   session: Effect.Effect<Session, SqlError>,
   call: Call
-): Effect.fn.Return<Written, WriteError> {
-  const { settings, sinkPart } = call
+): Effect.fn.Return<Written, WriteError | RefusedChunk> {
+  const { settings, stream } = call
   const invalid = unencodableCheckpoint(call)
   if (invalid !== undefined) return yield* invalid
-  const plan = yield* planPlainly(database, lendingSettings(yield* session, settings), call)
+  const plan = yield* Effect.mapError(
+    planPlainly(database, lendingSettings(yield* session, settings), call),
+    (error) => stream && error._tag === "ValidationError" && error.row !== undefined ? new RefusedChunk(error) : error
+  )
   const [open, checkpoints] = [yield* session, checkpointsOf([call])]
-  const noteRefusal = (error: SqlError) =>
-    Effect.sync(() => {
-      if (sinkPart?.goesOn) sinkPart.refused = mayBeRowsFault(error) && !mayBeStatements(error)
-    })
-  const orUnreadable = (write: Effect.Effect<Written, SqlError>) =>
-    Effect.catchIf(write, isUndecodable, (error) => unreadable(open, error))
+  const asRefusal = (error: SqlError) =>
+    stream?.goesOn && mayBeRowsFault(error) && !mayBeStatements(error) ? new RefusedChunk(error) : error
+  const isUnread = (error: SqlError | RefusedChunk): error is SqlError =>
+    error._tag === "SqlError" && isUndecodable(error)
+  const orUnreadable = (write: Effect.Effect<Written, SqlError | RefusedChunk>) =>
+    Effect.catch(
+      write,
+      (error): Effect.Effect<never, WriteError | RefusedChunk> =>
+        isUnread(error) ? unreadable(open, error) : Effect.fail(error)
+    )
   // Settings add a statement on each side.
   const queries = settings === undefined ? plan.queries : [bare(""), ...plan.queries]
   if (checkpoints.length === 0 && (queries.length === 1 || open.isOneTrip(queries))) {
-    return yield* orUnreadable(Effect.tapError(sendPlainly(lendingSettings(open, settings), plan), noteRefusal))
+    return yield* orUnreadable(Effect.mapError(sendPlainly(lendingSettings(open, settings), plan), asRefusal))
   }
 
   const requests = open.isOneTrip(plan.queries) ? [plan.queries] : plan.queries.map((query) => [query])
   const results: Array<ReadonlyArray<QueryResult>> = []
   const write = Effect.forEach(requests, (request) => Effect.map(open.all(request), (some) => results.push(some))).pipe(
-    Effect.tapError(noteRefusal),
+    Effect.mapError(asRefusal),
     Effect.andThen(Effect.forEach(checkpoints, open.query)),
     Effect.map(() => plan.read(results.flat()))
   )
   const isOneWrite = requests.length + checkpoints.length === 1
-  const leavesPart = (error: SqlError) => results.length > 0 || (!isOneWrite && isUndecodable(error))
+  const leavesPart = (error: SqlError | RefusedChunk) => results.length > 0 || (!isOneWrite && isUnread(error))
   const whole = withGrace(allOrNothing(open, holdingSettings(open, settings, write), leavesPart))
   return yield* isOneWrite ? orUnreadable(whole) : whole
 })

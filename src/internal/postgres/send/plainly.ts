@@ -10,7 +10,7 @@ import { bare, type Session } from "../connection/session.ts"
 import { switchSettings } from "../connection/switching.ts"
 import { makePlan, type Plan } from "../plan/plan.ts"
 import { unencodableCalls } from "./blame.ts"
-import type { Sequel } from "./commit.ts"
+import type { Sending, Sequel } from "./commit.ts"
 import type { Database } from "./database.ts"
 import type { Request } from "./requests.ts"
 import { Setback } from "./staging.ts"
@@ -21,16 +21,13 @@ export const planPlainly = Effect.fnUntraced(function*(
   session: Session,
   call: Call
 ): Effect.fn.Return<Plan, SqlError | ValidationError> {
-  const { sinkPart, subject } = call
+  const { subject } = call
   const profiles = new Map<Subject, Profile>()
   if (subject._tag === "Table") {
     profiles.set(subject, yield* privateCatalog.currentShape(session, subject, call.rows.length))
   }
   const invalid = unencodableCalls([call], profiles).get(call)
-  if (invalid !== undefined) {
-    if (sinkPart !== undefined) sinkPart.refused = true
-    return yield* invalid
-  }
+  if (invalid !== undefined) return yield* invalid
   return makePlan([call], profiles, {
     naming: privateCatalog.naming,
     stage: undefined,
@@ -72,9 +69,7 @@ export const writeStagesPlainly = Effect.fnUntraced(function*(
 
 /** The same in a transaction of the batcher's own, whose plan holds only the call's settings. */
 export const oneByOne = (
-  database: Database,
-  session: Session,
-  call: Call
+  { calls: [call], database, session }: Sending
 ): { readonly request: Request; readonly sequel: Sequel<Setback> } => {
   const plan: Plan = {
     queries: call.settings === undefined ? [] : [switchSettings(undefined, call.settings, false)],

@@ -100,8 +100,8 @@ export class Requests {
 const unencodable = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWritten => {
   const errors = unencodableCalls(calls, profiles)
   // A refusal tells a stream that the rest of its chunk may pass.
-  for (const [{ sinkPart }, error] of errors) {
-    if (sinkPart !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
+  for (const [{ stream }, error] of errors) {
+    if (stream !== undefined) return { _tag: "Refused", cause: Cause.fail(error) }
   }
   return { _tag: "Blamed", errors }
 }

@@ -10,9 +10,10 @@ import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
 import type { Profile } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { areSame, askingUnder, lendingSettings } from "../connection/switching.ts"
-import { findOvertaker } from "../plan/overtaking.ts"
+import { findOvertaker, tiedCalls } from "../plan/overtaking.ts"
 import { closingFor, type Plan, unlimitLocks } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
+import type { Sending } from "./commit.ts"
 import { keptApart } from "./company.ts"
 import type { Database } from "./database.ts"
 import type { Ask } from "./lookups.ts"
@@ -47,14 +48,7 @@ export class Staging {
   private readonly attempt: Attempt
   private readonly style: Style
 
-  constructor(
-    database: Database,
-    requests: Requests,
-    session: Session,
-    calls: ReadonlyArray<Call>,
-    attempt: Attempt,
-    style: Style
-  ) {
+  constructor({ attempt, calls, database, session }: Sending, requests: Requests, style: Style) {
     this.database = database
     this.requests = requests
     this.session = session
@@ -86,10 +80,13 @@ export class Staging {
     const apart = keptApart(calls, profiles)
     if (apart !== undefined) return new Setback(apart)
 
+    // As in plain SQL, calls that meet at a row go on from there one after another.
+    const tied = calls.length > 1 ? tiedCalls([...this.sent, ...inOrder], profiles) : undefined
     if (calls.length > 1) {
+      const overtakerIn = (round: ReadonlyArray<Placed>) => findOvertaker([...this.sent, ...round], profiles, tied)
       this.round = byColumn(inOrder)
-      if (findOvertaker([...this.sent, ...this.round], profiles) !== undefined) this.round = inOrder
-      const overtaker = this.round === inOrder ? findOvertaker([...this.sent, ...inOrder], profiles) : undefined
+      if (overtakerIn(this.round) !== undefined) this.round = inOrder
+      const overtaker = this.round === inOrder ? overtakerIn(inOrder) : undefined
       if (overtaker !== undefined) {
         waitsUntil.set(overtaker, now + waitMillis)
         requests.overtook()
@@ -99,6 +96,7 @@ export class Staging {
     const wasLimited = this.request?.plan.limitsLocks
     const request = yield* requests.plan(this.ask, this.session, operationsOf(this.round), known, this.style, attempt, {
       hasCompany: calls.length > 1,
+      hasConflicts: tied !== undefined,
       settings: !this.hasOneSettings ? "restores" : this.hasBegun ? "held" : "sets",
       mayLimitLocks: wasLimited ?? true
     })

@@ -187,12 +187,3 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]
   }
 }
-
-/** Whether the order of two writes could change the outcome of either. */
-export const interact = (a: Footprint, b: Footprint): boolean =>
-  a.reachesAnything || b.reachesAnything || affects(a, b) || affects(b, a)
-
-const affects = ({ writes }: Footprint, other: Footprint): boolean => {
-  for (const oid of writes) if (other.writes.has(oid) || other.reads.has(oid)) return true
-  return false
-}

@@ -106,8 +106,10 @@ export interface Wanted {
   readonly types: Set<number>
   /** The characters of operators. */
   readonly symbols: Set<string>
-  /** Each may be a function, a type or a schema. */
+  /** Each may be a type or a schema. */
   readonly names: Set<string>
+  /** Those of the names that may be called, with parentheses or as `row.name`. */
+  readonly functionNames: Set<string>
   /** Those of the names that may be a table too. */
   readonly tableNames: Set<string>
 }
@@ -138,7 +140,7 @@ const namedRelations = (
     AND ${inReach("relnamespace", lists)}`
 
 const namedFunctions = (lists: Lists) =>
-  system`pg_proc c WHERE proname = ANY (${lists.names}) AND ${inReach("pronamespace", lists)}`
+  system`pg_proc c WHERE proname = ANY (${lists.functionNames}) AND ${inReach("pronamespace", lists)}`
 
 /** Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table. */
 const dependents = (tables: string) =>
@@ -175,7 +177,7 @@ const versions: ReadonlyArray<{
   },
   { ...ofTables(rules), isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
   {
-    sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions}) AND oid >= ${firstUserOid}::oid`),
+    sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions})`),
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
   },
   {
@@ -185,7 +187,10 @@ const versions: ReadonlyArray<{
     // An enum cannot gain any code.
     isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
   },
-  { sql: (lists) => versionOf(namedFunctions(lists), system`oid::int8`), isNeeded: ({ names }) => names.size > 0 },
+  {
+    sql: (lists) => versionOf(namedFunctions(lists), system`oid::int8`),
+    isNeeded: ({ functionNames }) => functionNames.size > 0
+  },
   {
     sql: (lists) => versionOf(namedRelations(lists), system`oid::int8`),
     isNeeded: ({ tableNames }) => tableNames.size > 0
@@ -197,7 +202,8 @@ const parameters: Lists = {
   functions: system`$2::oid[]`,
   types: system`$3::oid[]`,
   names: system`$4::name[]`,
-  tableNames: system`$5::name[]`
+  tableNames: system`$5::name[]`,
+  functionNames: system`$6::name[]`
 }
 
 const namesInOrder = (
@@ -308,6 +314,8 @@ const typeFacts = system`json_build_object(
     || ARRAY(SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = c.oid OR rngmultitypid = c.oid)
 )`
 
+const userFunctions = system`ARRAY(SELECT f FROM unnest(${parameters.functions}) f WHERE f >= ${firstUserOid}::oid)`
+
 /** A row for each object, so that no message outgrows the driver's limit, and one statement, so that all agree. */
 const objectsSql = system`
 SELECT 'relations' AS kind, oid::text AS key, ${relationFacts}::text AS facts
@@ -320,10 +328,12 @@ UNION ALL SELECT 'typesNamed', typname::text, oid::text FROM pg_type
   WHERE typname = ANY (${parameters.names}) AND oid >= ${firstUserOid}::oid AND ${inReach("typnamespace", parameters)}
     AND NOT EXISTS (SELECT FROM pg_class c WHERE c.oid = typrelid AND relkind <> 'c')
 UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_operator
-  WHERE oid >= ${firstUserOid}::oid AND translate(oprname::text, $6::text, '') = '' AND ${
+  WHERE oid >= ${firstUserOid}::oid AND translate(oprname::text, $7::text, '') = '' AND ${
     inReach("oprnamespace", parameters)
   }
-UNION ALL SELECT 'versions', '', to_json(ARRAY[${versions.map(({ sql }) => sql(parameters)).join(", ")}]::text[])::text`
+UNION ALL SELECT 'versions', '', to_json(ARRAY[${
+  versions.map(({ sql }) => sql({ ...parameters, functions: userFunctions })).join(", ")
+}]::text[])::text`
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
@@ -335,8 +345,10 @@ export const readObjects = (
   wanted: Wanted,
   isOwnTable: boolean
 ): Effect.Effect<Objects, SqlError> => {
-  const { functions, names, relations, symbols, tableNames, types } = wanted
-  const lists = [relations, functions, types, names, tableNames].map((list) => Array.from<unknown>(list).map(String))
+  const { functionNames, functions, names, relations, symbols, tableNames, types } = wanted
+  const lists = [relations, functions, types, names, tableNames, functionNames].map((list) =>
+    Array.from<unknown>(list).map(String)
+  )
   const params = [...lists, [...symbols].join("")]
   return Effect.map(session.query({ sql: objectsSql, params }), ({ rows }) => {
     const ofKind = (kind: string) => rows.filter((row) => row.kind === kind) as Array<{ key: string; facts: string }>
@@ -351,10 +363,11 @@ export const readObjects = (
     const numbers = JSON.parse(ofKind("versions")[0].facts) as ReadonlyArray<string>
     const literals: Lists = {
       relations: oidsLiteral(relations),
-      functions: oidsLiteral(functions),
+      functions: oidsLiteral([...functions].filter((oid) => oid >= firstUserOid)),
       types: oidsLiteral(types),
       names: namesLiteral(names),
-      tableNames: namesLiteral(tableNames)
+      tableNames: namesLiteral(tableNames),
+      functionNames: namesLiteral(functionNames)
     }
     return {
       ...found,

@@ -15,6 +15,8 @@ export interface Scan {
   readonly names: ReadonlyArray<string>
   /** The names that come before a parenthesis. */
   readonly calls: ReadonlyArray<string>
+  /** The names that come after a dot. */
+  readonly fields: ReadonlyArray<string>
   /** The characters that its operators are made of. */
   readonly symbols: string
   /** Whether it has a clause that can name a table. */
@@ -73,6 +75,7 @@ export const scan = (text: string, isBody = true): Scan => {
   return {
     names: [...names].sort(),
     calls: [...calls].sort(),
+    fields: [...new Set(tokens.filter((_, i) => keyword(tokens[i - 1]) === ".").map(({ text }) => clip(text)))].sort(),
     symbols: [..."+-*/<>=~!@#%^&|`?"].filter((symbol) => tokens.some((token) => keyword(token) === symbol)).join(""),
     usesTables: [...keywords].some((word) => tableClauses.has(word)),
     targets: [...targets].sort(),

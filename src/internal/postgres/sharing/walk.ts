@@ -102,6 +102,7 @@ export class Walk {
     types: new Set(),
     symbols: new Set(),
     names: new Set(),
+    functionNames: new Set(),
     tableNames: new Set()
   }
   private readonly seen = new Set<string>()
@@ -377,7 +378,9 @@ export class Walk {
         for (const cast of types.get(oid)?.casts ?? []) this.function(cast)
       }
       // `row.name` can call a function of the user's own.
-      for (const oid of functionsNamed.get(name) ?? []) {
+      const mayBeCalled = calls.includes(name) || text.fields.includes(name)
+      if (mayBeCalled) this.wanted.functionNames.add(name)
+      for (const oid of mayBeCalled ? functionsNamed.get(name) ?? [] : []) {
         const facts = functions.get(oid)
         // `age` of a date is common. An id can only come from what is noted anyway, or from a cast.
         if (facts !== undefined && isAgeOfXid(facts) && !names.includes("xid")) this.wanted.functions.add(oid)

@@ -1,34 +1,9 @@
-/** Says which calls could end otherwise if they changed places. */
+/** Gives keys a text that is the same for all their spellings, so that they can be compared without the server. */
+import type { KeysOf } from "../../engine/model/access.ts"
 import type { Call } from "../../engine/model/call.ts"
-import type { Dependence } from "../../engine/model/call.ts"
 import type { Row, Value } from "../../row/value.ts"
-import { interact } from "../sharing/footprint.ts"
-import type { Binding, Profile } from "./binding.ts"
+import type { Binding } from "./binding.ts"
 import type { Column } from "./relation.ts"
-
-export const isBinding = (profile: Profile): profile is Binding => "relation" in profile
-
-export const dependenceOf = (a: Profile, b: Profile): Dependence => {
-  if (!interact(a.footprint, b.footprint)) return "none"
-  const isSameTable = isBinding(a) && isBinding(b) && a.relation.versions.whole === b.relation.versions.whole
-  return isSameTable && a.rowsMeetOnlyByKey && b.rowsMeetOnlyByKey && !mayMeetByOtherKeys(a, b) ? "byKey" : "any"
-}
-
-/** Two upserts can find one stored row through different indexes, with no key in common. */
-const mayMeetByOtherKeys = (a: Binding, b: Binding): boolean => {
-  if (a === b || a.upsert === undefined || b.upsert === undefined) return false
-  const arbiters = ({ relation, upsert }: Binding) => upsert!.arbiters.map((index) => relation.indexes.indexOf(index))
-  return (a.upsert.assignments ?? b.upsert.assignments) !== undefined && arbiters(a).join() !== arbiters(b).join()
-}
-
-/**
- * Whether two open transactions that upsert different keys are sure not to meet. Keys that cannot be sorted take turns at
- * a lock on the table, code that reads a table may lock its rows, and SERIALIZABLE watches whole pages.
- */
-export const mayRunSideBySide = (profile: Profile): boolean =>
-  isBinding(profile) && profile.sortKeys !== undefined && profile.allOrNoneCells.length === 0
-  && !profile.footprint.reachesAnything && !profile.footprint.features.has("code that reads other tables")
-  && !profile.relation.session.keepsSnapshot
 
 /** The parts of a unique key that can be compared here. */
 interface KeyForm {
@@ -36,8 +11,6 @@ interface KeyForm {
   readonly nullsMatch: boolean
   readonly parts: ReadonlyArray<{ readonly canonical: Canonical; readonly cell: number; readonly hasDefault: boolean }>
 }
-
-const keyForms = new WeakMap<Binding, ReadonlyArray<KeyForm>>()
 
 const keyFormsOf = ({ columns, relation, sharedKeys }: Binding): ReadonlyArray<KeyForm> =>
   sharedKeys.map((index) => ({
@@ -53,8 +26,12 @@ const keyFormsOf = ({ columns, relation, sharedKeys }: Binding): ReadonlyArray<K
   }))
 
 /** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */
-export const keysOf = ({ rows }: Call, binding: Binding): ReadonlyArray<string> | undefined => {
-  const forms = keyForms.get(binding) ?? keyForms.set(binding, keyFormsOf(binding)).get(binding)!
+export const uniqueKeysOf = (binding: Binding): KeysOf =>
+  readers.get(binding) ?? readers.set(binding, textsOf.bind(undefined, keyFormsOf(binding))).get(binding)!
+
+const readers = new WeakMap<Binding, KeysOf>()
+
+const textsOf = (forms: ReadonlyArray<KeyForm>, { rows }: Call): ReadonlyArray<string> | undefined => {
   const texts: Array<string> = []
   for (const { nullsMatch, parts, prefix } of forms) {
     for (const row of rows) {
