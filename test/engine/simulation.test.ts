@@ -21,6 +21,15 @@ const inStages = (table, [row, ...rest]) =>
     (count) => rest.length === 0 ? Write.succeed(count) : Write.map(inStages(table, rest), (later) => count + later)
   )
 
+/** The clock jumps to the end of the hour whenever no timer is set, though flushes may still be following each other. */
+const waitOut = Effect.fnUntraced(function*(fiber) {
+  for (let hour = 0; hour < 10 && fiber.pollUnsafe() === undefined; hour++) {
+    yield* TestClock.adjust("1 hour")
+    yield* settle
+  }
+  return fiber.pollUnsafe()
+})
+
 const tenantOf = (n) => n % 3 === 0 ? undefined : { "app.tenant": String(n % 3) }
 
 const simulate = Effect.fnUntraced(function*(seed) {
@@ -114,15 +123,10 @@ const simulate = Effect.fnUntraced(function*(seed) {
   }
   const cutShort = closing !== undefined
   if (!cutShort) {
-    const flushed = yield* start(t.batcher.flush)
-    yield* TestClock.adjust("1 hour")
-    yield* settle
-    expect(flushed.pollUnsafe()).toEqual(Exit.void)
+    expect(yield* waitOut(yield* start(t.batcher.flush))).toEqual(Exit.void)
   }
   closing ??= yield* start(t.close)
-  yield* TestClock.adjust("1 hour")
-  yield* settle
-  expect(closing.pollUnsafe()).toEqual(Exit.void)
+  expect(yield* waitOut(closing)).toEqual(Exit.void)
   const sent = (yield* t.database.attempts).flatMap(({ calls }) => calls)
   return { calls, options, cutShort, isBad, sends, sent, stored: yield* ns, stats: yield* t.batcher.stats }
 })

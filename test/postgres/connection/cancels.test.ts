@@ -18,11 +18,13 @@ const slowCommits = {
 
 const cancelledInCommit = Effect.fnUntraced(function*(db, calls) {
   const fiber = yield* start(together(calls))
-  yield* until(
-    db.admin,
-    `SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE application_name = 'slow' AND state = 'active'
-       AND query = 'COMMIT' AND clock_timestamp() - query_start > '20 ms'`
-  )
+  // The server does the watching, so that a pause in Node cannot miss the commit.
+  yield* db.admin.run(`DO $$ BEGIN FOR i IN 1..5000 LOOP
+    PERFORM pg_sleep(0.002), pg_stat_clear_snapshot();
+    PERFORM pg_cancel_backend(pid) FROM pg_stat_activity WHERE application_name = 'slow' AND state = 'active'
+      AND query = 'COMMIT' AND clock_timestamp() - query_start > '20 ms';
+    EXIT WHEN FOUND;
+  END LOOP; END $$`)
   return yield* Fiber.join(fiber)
 })
 

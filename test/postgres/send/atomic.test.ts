@@ -128,7 +128,8 @@ dbTest("plain orders share statements, and run whole and in order if they turn o
   const batcher = yield* Batcher.make()
   yield* batcher.atomic(place(0))
   yield* together(range(200).map((i) => batcher.atomic(place(1 + i))))
-  expect(yield* writersOf(db, "orders")).toEqual({ transactions: 2, statements: 2 })
+  // The first call, and then one flush in each lane.
+  expect(yield* writersOf(db, "orders")).toEqual({ transactions: 3, statements: 3 })
   const later = range(200).map((i) => batcher.atomic(Write.flatMap(place(201 + i), () => takeOne)))
   expect(yield* together([...later, batcher.atomic(takeOne)])).toEqual(range(201).map((i) => 100 - i))
   expect(yield* stored(db)).toEqual(range(401))
