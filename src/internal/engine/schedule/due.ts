@@ -8,13 +8,10 @@ import { Company } from "../queue/search.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
 export const leastShare = 64
-/** The statements of a mixed flush cannot be prepared. It takes about this many rows to make up for that. */
-const breakEven = (tables: number): number => 8 + 2 * tables
 
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {
   readonly calls: ReadonlyArray<Call>
-  readonly rows: number
   /** The strictest order among its calls. */
   readonly order: Order
 }
@@ -91,13 +88,5 @@ export const takeBatch = (
     else calls.push(call)
     if (call.order > order) order = call.order
   }
-  return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
-}
-
-/** Whether its tables have so few rows each that a transaction for each, side by side, is faster. */
-export const isScattered = ({ calls, order, rows }: Batch, limits: Limits): boolean => {
-  if (order !== Order.Free || limits.linger > 0 || calls.every(({ subject }) => subject === calls[0].subject)) {
-    return false
-  }
-  return rows < breakEven(new Set(calls.map(({ subject }) => subject)).size)
+  return rows === 0 ? undefined : { batch: { calls, order }, diverted }
 }

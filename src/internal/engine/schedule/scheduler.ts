@@ -8,7 +8,7 @@ import { Loop } from "../job/loop.ts"
 import { type Call, type FlushRecord, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
 import { isSettled } from "../model/moves.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import { type Batch, flushCause, isScattered, leastShare, shareFor, takeBatch } from "./due.ts"
+import { type Batch, flushCause, leastShare, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -38,8 +38,6 @@ export class Scheduler {
   /** A flush that has left its lane and is waking its callers. It will then dispatch what they have queued. */
   private ending: Job | undefined
   private isDispatching = false
-  /** When the last connection is no longer kept back, if it has been since the last dispatch began. */
-  private keptUntil = Infinity
   /** Each running job has a slot, and each slot one connection. */
   private readonly slots: Array<Running | undefined> = []
   private running = 0
@@ -70,10 +68,7 @@ export class Scheduler {
   get nextDeadline(): number {
     const { backlog, limits } = this.context
     // Even if it is past: the pause may have ended since `dispatch` looked.
-    let deadline = Math.min(
-      this.keptUntil,
-      this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
-    )
+    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
     const oldest = backlog.peek()
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
@@ -86,7 +81,6 @@ export class Scheduler {
   /** The lanes and the side queue take turns at having first pick. `areBack`: the callers were just answered. */
   dispatch(areBack = false): void {
     this.isDispatching = true
-    this.keptUntil = Infinity
     this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(0)
     this.startFlushes(areBack)
@@ -120,23 +114,8 @@ export class Scheduler {
   private get hasFreeLane(): boolean {
     const { limits, writer } = this.context
     if (this.lanes >= limits.concurrency || this.running >= writer.poolSize) return false
-    return this.hasConnection(0) || this.running === this.lanes
+    return this.running < this.budget || this.running === this.lanes
       || this.slots.every((slot) => slot === undefined || slot.lines.length > 0 || slot.side?.turn !== undefined)
-  }
-
-  private hasConnection(spare: number): boolean {
-    const left = this.budget - spare - this.running
-    return left > 1 || (left === 1 && !this.keepLastConnection())
-  }
-
-  /** A job on the last connection must not stall, which triples its cost. It is better to wait, unless others have. */
-  private keepLastConnection(): boolean {
-    const { backlog, limits, now } = this.context
-    if (this.budget <= limits.concurrency + 2 || backlog.lastChangeOfSubject <= 1) return false
-    const until = this.slots.reduce((first, slot) => Math.min(first, slot?.startedAt ?? first), Infinity) + stallMillis
-    if (now() >= until) return false
-    this.keptUntil = until
-    return true
   }
 
   private get orderAhead(): Order {
@@ -161,9 +140,8 @@ export class Scheduler {
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
-      const scatters = this.budget > limits.concurrency && isScattered(batch, limits)
-      for (const call of scatters ? [...batch.calls, ...diverted] : diverted) this.side.add(call, "untried")
-      if (scatters || batch.calls.length === 0) continue
+      for (const call of diverted) this.side.add(call, "untried")
+      if (batch.calls.length === 0) continue
       this.lanes++
       this.lanesGoFirst = false
       loops.push(this.assign(batch.calls, this.approachTo(batch.calls), batch, undefined))
@@ -200,7 +178,7 @@ export class Scheduler {
   private startSideJobs(spare: number): void {
     if (this.isStarting || this.side.isEmpty) return
     this.isStarting = true
-    while (this.hasConnection(spare) && !this.isStopped) {
+    while (this.running < this.budget - spare && !this.isStopped) {
       const next = this.side.next(
         Math.max(1, this.budget - 1),
         this.side.blocked > 0 ? this.turns.available : undefined
