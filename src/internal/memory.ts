@@ -209,7 +209,6 @@ export const makeMemoryDatabase = (
       begin: () => write,
       conflicts,
       knows: always,
-      mayRunSideBySide: (subject) => subject._tag === "Table",
       goesAlone: () => false,
       planAhead: () => {},
       rest: () => Infinity,

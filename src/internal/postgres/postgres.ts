@@ -10,7 +10,7 @@ import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Settings } from "../service/options.ts"
 import { Catalog } from "./catalog/catalog.ts"
-import { conflicts, mayRunSideBySide } from "./catalog/ties.ts"
+import { conflicts } from "./catalog/ties.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { Connections, databaseName, discard, poolSizeOf } from "./connection/pool.ts"
@@ -88,10 +88,6 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       return a === undefined || b === undefined ? "always" : conflicts(a, b)
     },
     knows: (subject) => catalog.cached(subject) !== undefined,
-    mayRunSideBySide: (subject) => {
-      const profile = catalog.cached(subject)
-      return profile !== undefined && mayRunSideBySide(profile)
-    },
     goesAlone: (subject) => {
       const profile = catalog.cached(subject)
       return profile !== undefined && isAlone(profile)

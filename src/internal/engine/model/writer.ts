@@ -16,8 +16,6 @@ export interface Writer extends Access {
   readonly canStall: boolean
   /** Starts a job. No two running jobs have the same `slot`. */
   readonly begin: (slot: number) => MakeAttempt
-  /** Whether two open transactions that write different keys of it are sure not to wait for each other. */
-  readonly mayRunSideBySide: (subject: Subject) => boolean
   /** Whether each of its calls is known to need a transaction of its own. */
   readonly goesAlone: (subject: Subject) => boolean
   /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */

@@ -7,7 +7,7 @@ import type { Backlog } from "../queue/backlog.ts"
 import { Company } from "../queue/search.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
-export const leastShare = 64
+const leastShare = 64
 
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {
@@ -37,28 +37,28 @@ interface Sources {
   readonly limits: Limits
 }
 
+/** Orders with their lines share the lanes as plain inserts do. With 1,024 callers, that gains a third over one lane. */
+const sharesLanes = (call: Call): boolean => call.isExpectedPlain && hasOnlyPlainInserts(call)
+
 /**
  * The most queued rows for the next flush. If ordered callers keep coming straight back, they go in two halves, so that
- * Node wakes one half while the server writes the other, or so that each half has a lane if their keys differ.
+ * Node wakes one half while the server writes the other.
  */
 export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
   if (limits.linger > 0) return Infinity
-  const oldest = backlog.peek()!
-  const sharesLanes = backlog.queuedOrdered === 0 || (oldest.isExpectedPlain && hasOnlyPlainInserts(oldest))
-  if (sharesLanes) return shareOf(backlog.queuedRows, freeLanes)
+  if (backlog.queuedOrdered === 0 || sharesLanes(backlog.peek()!)) return shareOf(backlog.queuedRows, freeLanes)
   return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
 }
 
 /**
  * Takes the oldest calls that fit in one flush. `ahead` is the strictest order in the lanes: a call that follows it
- * stays in the queue, unless it `mayOverlap` and conflicts with nothing. On the way, this parks the calls that must
+ * stays in the queue, unless it `sharesLanes` and conflicts with nothing. On the way, this parks the calls that must
  * follow one outside the lanes, and sets apart those that `divert` asks for.
  */
 export const takeBatch = (
   { backlog, limits }: Sources,
   share: number,
   ahead: Order,
-  mayOverlap: (call: Call) => boolean,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
@@ -72,7 +72,7 @@ export const takeBatch = (
     if (rows > 0 && queued - backlog.queuedRows >= share) break
     if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
     const followsLane = mustFollow(call.order, ahead)
-    if (followsLane && !mayOverlap(call)) break
+    if (followsLane && !(ahead === Order.Keyed && queued >= leastShare && sharesLanes(call))) break
     const blocker = company?.blockerOf(call)
     if (followsLane && blocker !== undefined) break
     backlog.advance()

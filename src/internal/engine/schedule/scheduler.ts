@@ -5,10 +5,10 @@
 import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
-import { type Call, type FlushRecord, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
+import { type Call, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import { isSettled } from "../model/moves.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import { type Batch, flushCause, leastShare, shareFor, takeBatch } from "./due.ts"
+import { type Batch, flushCause, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -133,10 +133,8 @@ export class Scheduler {
       if (cause === undefined) break
       const queued = backlog.queuedRows
       const divert = (call: Call) => this.side.wants(call.subject, queued)
-      const ahead = this.orderAhead
-      const mayOverlap = (call: Call) => ahead === Order.Keyed && this.mayOverlap(call, queued)
-      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack && !mayOverlap(backlog.peek()!))
-      const taken = takeBatch(this.context, share, ahead, mayOverlap, divert)
+      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack)
+      const taken = takeBatch(this.context, share, this.orderAhead, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
@@ -149,18 +147,6 @@ export class Scheduler {
     // Only now, since a job may end, and wake its callers, before `start` returns.
     for (const loop of loops) loop.start()
     for (const flush of flushes) flush.report()
-  }
-
-  /** Whether it pays to start a call while an earlier flush of ordered calls is in a lane, if they do not conflict. */
-  private mayOverlap(call: Call, queued: number): boolean {
-    const { histories, writer } = this.context
-    const { order, settings, subject } = call
-    if (order !== Order.Keyed || queued < leastShare) return false
-    // A later stage that is no plain insert would have to be rolled back, and wait. With 1,024 callers, orders with
-    // their lines have 0.6 of the rate in one lane.
-    if (call.atomic !== undefined) return call.isExpectedPlain && hasOnlyPlainInserts(call)
-    // Calls with settings take several statements, which cannot take their keys in one order.
-    return settings === undefined && writer.mayRunSideBySide(subject) && !histories.get(subject)?.isTroubled(queued)
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */

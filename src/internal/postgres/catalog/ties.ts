@@ -82,12 +82,3 @@ const meetsOtherwise = (a: Footprint, b: Footprint): boolean =>
   || a.foreignKeys.some(({ relation }) => b.writes.has(relation) && !b.family.has(relation))
   // The foreign keys of the tables that a trigger writes to are not among its own.
   || (a.showsOrder && [...b.writes].some((oid) => a.reads.has(oid) && !a.foreignKeys.some((k) => k.relation === oid)))
-
-/**
- * Whether two open transactions that upsert different keys are sure not to meet. Keys that cannot be sorted take turns at
- * a lock on the table, code that reads a table may lock its rows, and SERIALIZABLE watches whole pages.
- */
-export const mayRunSideBySide = (profile: Profile): boolean =>
-  isBinding(profile) && profile.sortKeys !== undefined && profile.allOrNoneCells.length === 0
-  && !profile.footprint.reachesAnything && !profile.footprint.features.has("code that reads other tables")
-  && !profile.relation.session.keepsSnapshot
