@@ -24,8 +24,6 @@ import { Worklist } from "./worklist.ts"
 
 /** How many attempts may fail in each way before the rows are suspected, and the calls are split. */
 const failuresBeforeSplit = { Contended: 8, Slow: 2 }
-/** After finding this many bad calls by halving, a job lets unordered ones go on in parallel. */
-const maxCulprits = 3
 /** For this long after a subject has met a lock, it is taken to be there still. */
 const lockMemoryMillis = 1000
 
@@ -63,7 +61,7 @@ export class Job implements Steps {
   private retries: Retries | undefined
   /** The calls on which `retries` was last spent, if one of them may have been the cause. */
   private contenders: ReadonlyArray<Call> | undefined
-  private readonly failures = { Contended: 0, Slow: 0, culprits: 0 }
+  private readonly failures = { Contended: 0, Slow: 0 }
   private readonly write: MakeAttempt
   private readonly context: JobContext
   private readonly slot: number
@@ -94,11 +92,6 @@ export class Job implements Steps {
     const { histories, limits, mustNotStall, now, sequencer, settlement, telemetry } = this.context
     this.attempt = undefined
     if (this.worklist.search.done) return settlement.withdrawn(this.worklist.removeDeparted(isUnwanted))
-    if (this.failures.culprits >= maxCulprits) {
-      this.failures.culprits = -Infinity
-      this.worklist.sendAway(new Set(this.worklist.remaining.filter(({ order }) => order < Order.Keyed)), "untried")
-      return
-    }
     const part = this.screens ? this.worklist.remaining : this.worklist.part
     if (part.some(isUnwanted)) return this.withdrawUnwanted()
     this.attemptedAt = now()
@@ -247,7 +240,6 @@ export class Job implements Steps {
     if (culprit.screened === "suspect" || culprit.screened === "blocked") return
     const wasMissed = culprit.screened === "passed"
     this.context.histories.of(culprit.subject).failed(wasMissed ? 0 : 1, 1, wasMissed || !isPredictable ? 1 : 0)
-    this.failures.culprits++
   }
 
   private screened(part: ReadonlyArray<Call>, { blocked, lockTimeout, suspects }: Of<"Screened">): void {
