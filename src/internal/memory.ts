@@ -210,7 +210,6 @@ export const makeMemoryDatabase = (
       conflicts,
       knows: always,
       goesAlone: () => false,
-      planAhead: () => {},
       rest: () => Infinity,
       transactionOf: () => undefined
     },

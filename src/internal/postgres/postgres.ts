@@ -92,7 +92,6 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       const profile = catalog.cached(subject)
       return profile !== undefined && isAlone(profile)
     },
-    planAhead: (call) => database.lookahead.planAhead(call),
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)

@@ -17,8 +17,6 @@ export interface Chunk {
   /** The bytes of all the rows before each index, and of them all at the end. */
   readonly bytesBefore: Array<number>
   invalid: readonly [input: unknown, error: ValidationError] | undefined
-  /** From then on its rows never change, since the writer may have prepared their statement. */
-  isFull: boolean
 }
 
 const makeChunk = (first: number): Chunk => ({
@@ -26,8 +24,7 @@ const makeChunk = (first: number): Chunk => ({
   inputs: [],
   rows: [],
   bytesBefore: [0],
-  invalid: undefined,
-  isFull: false
+  invalid: undefined
 })
 
 /** Holds the one chunk that is being filled. The writer takes it as it is whenever it is free. */
@@ -38,10 +35,8 @@ export class ChunkBuffer {
   private readonly hasRoom = Latch.makeUnsafe()
   private readonly layout: Layout
   private readonly limits: Limits
-  private readonly onFull: (chunk: Chunk) => void
 
-  constructor(layout: Layout, limits: Limits, onFull: (chunk: Chunk) => void) {
-    this.onFull = onFull
+  constructor(layout: Layout, limits: Limits) {
     this.layout = layout
     this.limits = limits
   }
@@ -65,8 +60,6 @@ export class ChunkBuffer {
       while (true) {
         const inputs = yield* upstream
         for (let next = this.fill(inputs, 0); next < inputs.length; next = this.fill(inputs, next)) {
-          if (!this.chunk.isFull) this.onFull(this.chunk)
-          this.chunk.isFull = true
           this.hasRoom.closeUnsafe()
           yield* this.hasRows.open
           yield* this.hasRoom.await
@@ -93,7 +86,7 @@ export class ChunkBuffer {
     const capture = new Capture()
     let bytes = chunk.bytesBefore[chunk.rows.length]
     for (let i = from; i < inputs.length; i++) {
-      if (chunk.isFull || chunk.invalid !== undefined || chunk.rows.length >= maxRows) return i
+      if (chunk.invalid !== undefined || chunk.rows.length >= maxRows) return i
       const index = chunk.first + chunk.rows.length
       try {
         capture.bytes = 0

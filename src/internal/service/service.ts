@@ -64,7 +64,7 @@ export const makeService = Effect.fnUntraced(function*(
     execute: member(sender.run, execute),
     query: member(sender.run, query),
     atomic,
-    sink: makeSink({ run: sender.run, planAhead: writer.planAhead, orderOf, limits, telemetry: engine.telemetry }),
+    sink: makeSink({ run: sender.run, orderOf, limits, telemetry: engine.telemetry }),
     flush: engine.flush,
     stats: engine.stats
   }

@@ -10,9 +10,8 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../../Api.ts"
 import type { ValidationError, WriteError } from "../../Errors.ts"
 import { Bisection } from "../engine/job/bisection.ts"
-import { Call, type Order, type RefusedChunk, type StreamFacts } from "../engine/model/call.ts"
+import type { Order, RefusedChunk, StreamFacts } from "../engine/model/call.ts"
 import type { Limits } from "../engine/model/limits.ts"
-import type { Writer } from "../engine/model/writer.ts"
 import type { Telemetry } from "../engine/observe/telemetry.ts"
 import { invalidRow } from "../row/capture.ts"
 import { type Layout, layoutOf, streamedLayoutOf } from "../row/layout.ts"
@@ -25,7 +24,6 @@ import type { Sender } from "./sender.ts"
 
 export interface SinkContext {
   readonly run: Sender["run"]
-  readonly planAhead: Writer["planAhead"]
   readonly orderOf: (layout: Layout) => Order
   readonly limits: Limits
   readonly telemetry: Telemetry
@@ -38,12 +36,7 @@ export const makeSink =
       const layout = yield* validating(() => streamedLayoutOf(layoutOf(table)))
       const counts = { written: 0, skipped: 0, rejected: 0 }
       const writeChunk = chunkWriter(context, layout, options, counts)
-      const buffer = new ChunkBuffer(
-        layout,
-        context.limits,
-        ({ rows }) =>
-          context.planAhead(new Call({ subject: layout, rows, bytes: 0, finish: finishCount }, context.orderOf(layout)))
-      )
+      const buffer = new ChunkBuffer(layout, context.limits)
       const reader = yield* Effect.forkChild(buffer.fillFrom(upstream))
       yield* Effect.gen(function*() {
         for (let chunk = yield* buffer.take; chunk !== undefined; chunk = yield* buffer.take) yield* writeChunk(chunk)

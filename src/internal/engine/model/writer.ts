@@ -18,8 +18,6 @@ export interface Writer extends Access {
   readonly begin: (slot: number) => MakeAttempt
   /** Whether each of its calls is known to need a transaction of its own. */
   readonly goesAlone: (subject: Subject) => boolean
-  /** A hint that this call is likely to be a flush by itself soon, so that work on it can overlap the server's. */
-  readonly planAhead: (call: Call) => void
   /**
    * No further job starts for now, so whatever was kept for one can go. While others run, it may keep that a little
    * longer, and says in how many milliseconds to call again.

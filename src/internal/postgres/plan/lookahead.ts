@@ -1,18 +1,13 @@
 /** Makes the plan for an attempt, or finds one that was made earlier. */
 import type { Call } from "../../engine/model/call.ts"
-import { lockMillis } from "../../engine/model/lockWait.ts"
 import { Unencodable } from "../../row/value.ts"
-import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
+import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { makePlan, type Plan, type Stage } from "./plan.ts"
 import type { Style } from "./segments.ts"
-import { fillingOf, isUsual, type Needs, Templates } from "./templates.ts"
-
-const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passed: [] }
+import { fillingOf, type Needs, Templates } from "./templates.ts"
 
 export class Lookahead {
-  /** Made while the server was busy with a stream's last chunk. By the very array of the rows, which by then is complete. */
-  private readonly ready = new WeakMap<Call["rows"], { readonly profile: Profile; readonly plan: Plan }>()
   private readonly templates = new Templates()
   private readonly catalog: Catalog
   private readonly predicts: boolean
@@ -47,11 +42,6 @@ export class Lookahead {
     const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
     try {
       if (binding === undefined) return make()
-      const [{ rows, settings }] = calls
-      if (binding.layout.isStreamed) {
-        const ready = calls.length === 1 && settings === undefined && isUsual(needs) ? this.ready.get(rows) : undefined
-        return ready?.profile === binding ? ready.plan : make()
-      }
       const filling = fillingOf(calls, binding, needs)
       const known = filling && this.templates.fill(binding, filling)
       if (known !== undefined) return known
@@ -74,12 +64,5 @@ export class Lookahead {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
-  }
-
-  planAhead(call: Call): void {
-    const { subject } = call
-    const profile = call.rows.length > 0 ? this.catalog.cached(subject) : undefined
-    const plan = profile && this.plan([call], new Map([[subject, profile]]), "arrays", usual, true)
-    if (profile !== undefined && plan !== undefined) this.ready.set(call.rows, { profile, plan })
   }
 }

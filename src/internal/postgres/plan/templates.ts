@@ -17,7 +17,7 @@ import { checkAllOrNone } from "./rowSteps.ts"
 
 export type Needs = Pick<Attempt, "lockMillis" | "mustNotStall" | "passed">
 
-export const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === lockMillis.usual
+const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMillis === lockMillis.usual
 
 /** Some rows of one table that all have the same cells, as parameters. */
 export interface Filling {
