@@ -11,7 +11,7 @@ import { validating } from "../../row/validating.ts"
 import { type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { serverError } from "../connection/sqlstate.ts"
-import { merge } from "../sharing/checksum.ts"
+import { allOf } from "../sharing/checksum.ts"
 import { type Footprint, readFootprint, sessionSql, unreadFootprint } from "../sharing/footprint.ts"
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
@@ -164,7 +164,7 @@ const limitedUnder = (outlook: Outlook | undefined, footprint: Footprint): Footp
 
 const stillHolds = (session: Session, footprint: Footprint): Effect.Effect<boolean, SqlError> =>
   session.query({
-    sql: `SELECT ${sessionSql} AS flags, ${merge(footprint.conditions)} AS holds`,
+    sql: `SELECT ${sessionSql} AS flags, ${allOf(footprint.conditions)} AS holds`,
     params: []
   }).pipe(
     Effect.map(({ rows }) => rows[0].holds === true && rows[0].flags === footprint.session),

@@ -5,10 +5,8 @@ import { keepsSnapshotSql, maySetConfigSql } from "../sharing/footprint.ts"
 import { expressionsSql, expressionsVersionSql } from "./keyTexts.ts"
 
 /** In what follows, `table` is SQL for a table's OID, and `types` for an array of OIDs. */
-const columnsVersionSql = (table: string): string => columnsSumSql(`ARRAY[${table}]`)
-
-export const columnsSumSql = (tables: string): string =>
-  versionOf(system`pg_attribute c WHERE attrelid = ANY (${tables}) AND attnum > 0`)
+export const columnsVersionSql = (table: string): string =>
+  versionOf(system`pg_attribute c WHERE attrelid = ${table} AND attnum > 0`)
 
 export const fieldsVersionSql = (types: string): string =>
   versionOf(

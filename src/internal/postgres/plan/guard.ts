@@ -8,7 +8,7 @@ import type { Binding } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
-import { type Condition, merge } from "../sharing/checksum.ts"
+import { allOf, type Condition } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
@@ -85,4 +85,4 @@ export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
   conditions.length === 0
     ? undefined
-    : system`(CASE WHEN ${merge(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`
+    : system`(CASE WHEN ${allOf(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
-import { type Checksum, checksum, type Condition, equals, versionOf } from "./checksum.ts"
+import { type Condition, equals, versionOf } from "./checksum.ts"
 import type { Tree } from "./trees.ts"
 
 /** Bits of `pg_trigger.tgtype`. */
@@ -143,39 +143,36 @@ const namedFunctions = (lists: Lists) =>
   system`pg_proc c WHERE proname = ANY (${lists.functionNames}) AND ${inReach("pronamespace", lists)}`
 
 /** Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table. */
-const dependents = (tables: string) =>
-  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${tables})`)
+const dependents = ({ relations }: Lists) =>
+  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${relations})`)
 
-const widthAndSecurity = (tables: string) =>
+const widthAndSecurity = ({ relations }: Lists) =>
   versionOf(
-    system`pg_class c WHERE oid = ANY (${tables})`,
+    system`pg_class c WHERE oid = ANY (${relations})`,
     system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
   )
 
 /** Triggers and rules can be turned on and off. */
-const triggers = (tables: string) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${tables})`)
-const rules = (tables: string) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${tables})`)
-
-const ofTables = (sumOf: Checksum["sumOf"]) => ({ sumOf, sql: ({ relations }: Lists) => sumOf(relations) })
+const triggers = ({ relations }: Lists) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`)
+const rules = ({ relations }: Lists) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`)
 
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
   readonly sql: (lists: Lists) => string
-  readonly sumOf?: Checksum["sumOf"]
   readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">, isOwnTable: boolean) => boolean
 }> = [
-  { ...ofTables(dependents), isNeeded: ({ relations }) => relations.size > 0 },
+  { sql: dependents, isNeeded: ({ relations }) => relations.size > 0 },
   {
-    ...ofTables(widthAndSecurity),
+    sql: widthAndSecurity,
     // A table's own statement notices a new column for free.
     isNeeded: (_, { relations }, isOwnTable) =>
       relations.size > (isOwnTable ? 1 : 0) || [...relations.values()].some(({ hasPolicies }) => hasPolicies)
   },
   {
-    ...ofTables(triggers),
+    sql: triggers,
     isNeeded: (_, { relations }) => [...relations.values()].some(({ hasTriggers }) => hasTriggers)
   },
-  { ...ofTables(rules), isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
+  { sql: rules, isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
   {
     sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions})`),
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
@@ -376,14 +373,8 @@ export const readObjects = (
       functionsNamed: byName("functionsNamed"),
       typesNamed: byName("typesNamed"),
       operatorsNamed: byName("operatorsNamed"),
-      conditions: versions.flatMap(({ isNeeded, sql, sumOf }, i): Array<Condition> =>
-        !isNeeded(wanted, found, isOwnTable)
-          ? []
-          : [
-            sumOf === undefined
-              ? equals(sql(literals), numbers[i])
-              : checksum(sumOf, [...relations], BigInt(numbers[i]))
-          ]
+      conditions: versions.flatMap(({ isNeeded, sql }, i) =>
+        isNeeded(wanted, found, isOwnTable) ? equals(sql(literals), numbers[i]) : []
       )
     }
   })
