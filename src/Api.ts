@@ -205,6 +205,11 @@ export interface Options {
   readonly maxBytes?: number | undefined
   /** Lanes: flushes in flight at once. Slow calls run beside them, unless it is 1, which orders every call. Default 2. */
   readonly concurrency?: number | undefined
+  /**
+   * With `false`, calls that overlap in time take effect in any order, as on a pool, and those that cannot be merged run
+   * side by side. `submit`, sinks and `concurrency: 1` keep their order. Default `true`.
+   */
+  readonly ordered?: boolean | undefined
   /** Rows accepted but not yet settled. Default 100,000. */
   readonly capacity?: number | undefined
   /** Bytes accepted but not yet settled; one call over it is refused. Default 128 MiB. */

@@ -209,7 +209,7 @@ export const makeMemoryDatabase = (
       begin: () => write,
       conflicts,
       knows: always,
-      goesAlone: () => false,
+      wayOf: () => "statement",
       rest: () => Infinity,
       transactionOf: () => undefined
     },

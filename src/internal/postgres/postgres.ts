@@ -21,7 +21,7 @@ import { Attempts } from "./send/attempt.ts"
 import { type Database, makeExplain, makeLockTimeout } from "./send/database.ts"
 import { writeJoined } from "./send/joined.ts"
 import { Ledger } from "./send/ledger.ts"
-import { isAlone } from "./send/lookups.ts"
+import { wayOf } from "./sharing/ways.ts"
 
 /** Tidying the ledger is a courtesy, not worth holding up a shutdown for. */
 const ledgerCloseMillis = 1000
@@ -55,8 +55,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     for (const table of settings.tables) yield* privateCatalog.currentShape(session, table)
     if (ledger !== undefined) yield* ledger.check(session)
   } else if (settings.tables.length > 0 || ledger !== undefined) {
-    yield* withSession(
-      sql,
+    yield* database.withSession(
       Effect.fnUntraced(function*(session) {
         for (const table of settings.tables) yield* catalog.current(session, table)
         if (ledger !== undefined) yield* ledger.open(session)
@@ -88,9 +87,9 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       return a === undefined || b === undefined ? "always" : conflicts(a, b)
     },
     knows: (subject) => catalog.cached(subject) !== undefined,
-    goesAlone: (subject) => {
+    wayOf: (subject) => {
       const profile = catalog.cached(subject)
-      return profile !== undefined && isAlone(profile)
+      return profile && wayOf(profile.limitedBy)
     },
     rest,
     transactionOf: (context) => {

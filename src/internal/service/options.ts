@@ -38,6 +38,7 @@ const resolve = (options: Options): Settings => {
     maxRows,
     maxBytes: count("maxBytes", options.maxBytes ?? 4 * 1024 * 1024),
     concurrency: count("concurrency", options.concurrency ?? 2),
+    ordered: options.ordered ?? true,
     capacity: count("capacity", options.capacity ?? 100_000),
     capacityBytes: count("capacityBytes", options.capacityBytes ?? 128 * 1024 * 1024),
     whenFull: options.whenFull ?? "wait",
@@ -51,6 +52,7 @@ const resolve = (options: Options): Settings => {
   if (options.flushAt !== undefined && settings.linger === 0) {
     refuse("flushAt", "needs a linger above zero to cut short")
   }
+  if (typeof settings.ordered !== "boolean") refuse("ordered", "must be a boolean")
   if (settings.flushTimeout === 0) refuse("flushTimeout", "must be above zero")
   if (settings.whenFull !== "wait" && settings.whenFull !== "fail") refuse("whenFull", `must be "wait" or "fail"`)
   if (!Schedule.isSchedule(settings.retry)) refuse("retry", "must be a Schedule")

@@ -1,21 +1,12 @@
-/**
- * Sends a call to the queue, or to its caller's own transaction, and waits as
- * that caller wishes.
- *
- * This is the hot path, where each object that a waiting caller holds costs
- * more than the SQL for its row. So a call is one `Effect.callback`, which
- * registers on the call's `Deferred` directly, rather than a chain of
- * combinators around `Deferred.await`. Queueing and registering are then one
- * step, which no interruption can come between.
- */
+/** Sends a call to the queue, or to its caller's own transaction, and waits as that caller wishes. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
+import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
+import * as Tracer from "effect/Tracer"
 import type { Receipt } from "../../Api.ts"
 import type { WriteError } from "../../Errors.ts"
 import type { Engine } from "../engine/engine.ts"
@@ -24,7 +15,6 @@ import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
 import type { CallersSettings } from "../row/localSettings.ts"
-import { listOf } from "../row/shortLived.ts"
 
 export const CurrentSettings = Context.Reference<CallersSettings | undefined>("effect-pg-batcher/CurrentSettings", {
   defaultValue: () => undefined
@@ -44,8 +34,6 @@ export interface Sender {
   readonly submit: Send<Receipt<unknown>>
 }
 
-type Resume = (effect: Effect.Effect<unknown, WriteError>) => void
-
 export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
   const runFork = Effect.runForkWith(yield* Effect.context())
 
@@ -53,7 +41,7 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
   const bypass = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) => {
     if (engine.isClosed()) return undefined
     if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
-    call.span = fiber.cache.span
+    if (engine.telemetry.hasTracer) call.span = Context.getOrUndefined(fiber.context, Tracer.ParentSpan)
     const transaction = writer.transactionOf(fiber.context)
     return transaction
       && Effect.flatMap(
@@ -62,48 +50,47 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       )
   }
 
-  const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
-    call.deferred.resumes = listOf(resume)
-    const instead = call.settings?.problem ?? bypass(call, fiber) ?? engine.offer(call)
-    return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
-  }
+  /** The finalizer is in place before the call is queued, so no interruption can come between the two. */
+  const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) =>
+    call.settings?.problem ?? bypass(call, fiber) ?? Effect.onExitPrimitive(
+      Effect.suspend(() => engine.offer(call) ?? Deferred.await(call.deferred)),
+      () => void engine.withdraw(call)
+    )
 
   const run: Sender["run"] = (operation, order, stream) =>
-    Effect.callback((resume) => {
-      const fiber = Fiber.getCurrent()!
-      return wait(new Call(operation, order, fiber.getRef(CurrentSettings), stream), fiber, resume)
-    })
+    Effect.withFiber((fiber) => wait(new Call(operation, order, fiber.getRef(CurrentSettings), stream), fiber))
 
   const runMade: Sender["runMade"] = (make) =>
-    Effect.callback((resume) => {
-      const fiber = Fiber.getCurrent()!
+    Effect.withFiber((fiber) => {
       const made = make(fiber.getRef(CurrentSettings))
-      return made instanceof Call ? wait(made, fiber, resume) : resume(made)
+      return made instanceof Call ? wait(made, fiber) : made
     })
 
   const submit: Sender["submit"] = (operation, order) =>
-    Effect.callback((resume) => {
-      const fiber = Fiber.getCurrent()!
+    Effect.withFiber((fiber) => {
       const call = new Call(operation, order, fiber.getRef(CurrentSettings))
-      if (call.settings?.problem !== undefined) return resume(call.settings.problem)
-      const receipt = Exit.succeed(new DeferredReceipt(call.deferred))
+      if (call.settings?.problem !== undefined) return call.settings.problem
+      const receipt = new DeferredReceipt(call.deferred)
       const direct = bypass(call, fiber)
       if (direct !== undefined) {
-        return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
-          logIfUnwatched(call, exit)
-          return Effect.andThen(Deferred.done(call.deferred, exit), receipt)
-        }))
+        return Effect.flatMap(Effect.exit(direct), (exit) => {
+          logFailure(call, exit)
+          return Effect.as(Deferred.done(call.deferred, exit), receipt)
+        })
       }
-      call.onSettled = logIfUnwatched
-      const refusal = engine.offer(call)
-      if (call.state !== "waitingForRoom") return resume(refusal ?? receipt)
-      call.accepted = Deferred.makeUnsafe()
-      call.accepted.resumes = [(accepted) => resume(Effect.andThen(accepted, receipt))]
-      return new Withdrawal(engine, call)
+      call.onSettled = (_, exit) => receipt.waiters > 0 ? undefined : logFailure(call, exit)
+      return Effect.onExitPrimitive(
+        Effect.suspend(() => {
+          const refusal = engine.offer(call)
+          if (call.state !== "waitingForRoom") return refusal ?? Exit.succeed(receipt)
+          return Effect.as(Deferred.await(call.accepted = Deferred.makeUnsafe()), receipt)
+        }),
+        () => void (call.state === "waitingForRoom" && engine.withdraw(call))
+      )
     })
 
-  const logIfUnwatched = ({ deferred, rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
-    if (Exit.isSuccess(exit) || deferred.resumes?.length) return
+  const logFailure = ({ rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
+    if (Exit.isSuccess(exit)) return
     runFork(Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
       table: (subject as Layout).label,
       rows: rows.length,
@@ -114,25 +101,9 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
   return { run, runMade, submit }
 })
 
-/** What interrupting a waiting caller does. */
-class Withdrawal extends Effectable.Class<void> {
-  private readonly engine: Engine
-  private readonly call: Call
-
-  constructor(engine: Engine, call: Call) {
-    super()
-    this.engine = engine
-    this.call = call
-  }
-
-  asEffect(): Effect.Effect<void> {
-    this.engine.withdraw(this.call)
-    return Effect.void
-  }
-}
-
 /** It may be kept for long, so it holds neither the call nor its rows. */
 class DeferredReceipt implements Receipt<unknown> {
+  waiters = 0
   private readonly deferred: Call["deferred"]
 
   constructor(deferred: Call["deferred"]) {
@@ -140,7 +111,11 @@ class DeferredReceipt implements Receipt<unknown> {
   }
 
   get await() {
-    return Deferred.await(this.deferred)
+    return Effect.acquireUseRelease(
+      Effect.sync(() => this.waiters++),
+      () => Deferred.await(this.deferred),
+      () => Effect.sync(() => this.waiters--)
+    )
   }
 
   get poll() {

@@ -5,7 +5,15 @@ import type * as Scope from "effect/Scope"
 import type { Service } from "../../Api.ts"
 import { makeEngine } from "../engine/engine.ts"
 import { Atomic } from "../engine/model/atomic.ts"
-import { Call, type Finish, type Operation, Order, severalSubjects, type Subject } from "../engine/model/call.ts"
+import {
+  Call,
+  type Finish,
+  locksRows,
+  type Operation,
+  Order,
+  severalSubjects,
+  type Subject
+} from "../engine/model/call.ts"
 import { tooLarge } from "../engine/model/failures.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import type { Writer } from "../engine/model/writer.ts"
@@ -23,14 +31,8 @@ export const makeService = Effect.fnUntraced(function*(
   const engine = yield* makeEngine(writer, limits)
   const sender = yield* makeSender(engine, writer)
 
-  // Statements are kept in order like upserts: two lanes that update the same rows would deadlock. An atomic call may
-  // come to either in a later stage.
   const orderOf = (subject: Subject): Order =>
-    limits.concurrency === 1
-      ? Order.Barrier
-      : subject._tag !== "Table" || subject.conflict !== undefined
-      ? Order.Keyed
-      : Order.Free
+    limits.concurrency === 1 ? Order.Barrier : limits.ordered && locksRows(subject) ? Order.Keyed : Order.Free
 
   const member =
     <A, B, C>(send: Send<unknown>, capture: (a: A, b: B, c: C) => Operation, order?: Order) => (a: A, b: B, c: C) => {

@@ -1,3 +1,4 @@
+import { PgProtocol } from "@effect/sql-pg"
 import { expect, it } from "@effect/vitest"
 import { SqlError } from "effect/sql"
 import { evidenceOfRollback } from "../../../src/internal/postgres/connection/rollback.ts"
@@ -22,7 +23,7 @@ it.each([
   ["an undecodable row", driver(SqlError.UnknownError, "PgConnection: Failed to decode row"), "Refused", none, none],
   [
     "a huge row",
-    driver(SqlError.ConnectionError, "PgConnection: Failed to parse server messages"),
+    new SqlError.ConnectionError({ cause: new PgProtocol.ParseError({ message: "too long" }), operation: "query" }),
     "Refused",
     none,
     none

@@ -13,6 +13,7 @@ interface Watch {
   deadline: number
   wasExtended: boolean
   fiber: Fiber.Fiber<unknown, unknown> | undefined
+  readonly cancel: (() => boolean) | undefined
   readonly expire: () => void
 }
 
@@ -32,12 +33,18 @@ export class Deadlines {
   /**
    * Starts the effect, and passes on its exit, or `undefined` if time runs out. It then interrupts the effect without
    * waiting: on a silent connection, the driver spends seconds trying to cancel. Returns a way to abandon it in silence.
+   * If `cancel` says that it has asked the effect to end, that too earns it some time.
    */
-  run<A, E>(effect: Effect.Effect<A, E>, onEnd: (exit: Exit.Exit<A, E> | undefined) => void): () => void {
+  run<A, E>(
+    effect: Effect.Effect<A, E>,
+    onEnd: (exit: Exit.Exit<A, E> | undefined) => void,
+    cancel?: () => boolean
+  ): () => void {
     const watch: Watch = {
       deadline: this.now() + this.millis,
       wasExtended: false,
       fiber: undefined,
+      cancel,
       expire: () => onEnd(undefined)
     }
     this.watches.push(watch)
@@ -62,7 +69,7 @@ export class Deadlines {
     const first = this.watches.reduce((a, b) => b.deadline < a.deadline ? b : a)
     const left = first.deadline - this.now()
     if (left > 0) return Effect.sleep(Math.ceil(left))
-    if (-left > stallMillis && !first.wasExtended) {
+    if (first.cancel?.() || (-left > stallMillis && !first.wasExtended)) {
       first.wasExtended = true
       first.deadline = this.now() + Math.min(this.millis, graceMillis)
       return Effect.void

@@ -11,6 +11,8 @@ export interface Approach {
 
 export const allTogether: Approach = { screens: false, size: Infinity }
 
+// Sending calls to a screen in advance gains 0.6 with 1% duplicates, and fivefold with 10%. The constants are guesses.
+
 /** With fewer failures than this to be expected in an attempt, it pays just to try. */
 const negligible = 0.3
 /** Above this rate, hardly any group passes, and every call is better off alone. */
@@ -23,6 +25,8 @@ const memory = 16
 export class History {
   /** When one of its calls last met a lock. */
   lockedAt = -Infinity
+  /** Until then, unordered atomic calls that begin with it go alone, since one such call had to. */
+  soloUntil = -Infinity
   /** It starts with some good calls, so that one failure does not end batching. */
   private calls = 30
   private failures = 0

@@ -26,6 +26,10 @@ import { Worklist } from "./worklist.ts"
 const failuresBeforeSplit = { Contended: 8, Slow: 2 }
 /** For this long after a subject has met a lock, it is taken to be there still. */
 const lockMemoryMillis = 1000
+/** For this long after an atomic call has needed a transaction of its own, those that begin alike are taken to. */
+const soloMemoryMillis = 5000
+/** An interrupted statement is cancelled only after this long, since a cancel costs its connection. */
+const cancelMillis = 10
 
 const mayHaveCommitted: ReadonlyArray<Outcome["_tag"]> = ["Committed", "Lost", "Slow"]
 
@@ -41,6 +45,7 @@ export interface JobContext extends LoopContext {
   readonly now: Stopwatch
   /** Whether it would hurt others if an attempt on this connection had to wait for a table's lock. */
   readonly mustNotStall: (slot: number) => boolean
+  readonly mayWait: (slot: number) => boolean
   /** The job is about to settle its last calls. */
   readonly aboutToEnd: (slot: number) => void
   /** The database is out of service for good: takes the calls that wait beside the lanes. */
@@ -51,10 +56,11 @@ export interface JobContext extends LoopContext {
 export class Job implements Steps {
   readonly worklist: Worklist
   /** To be opened when any call in flight becomes unwanted. Only a job that has paused has one. */
-  interrupted: Latch.Latch | undefined
+  private interrupted: Latch.Latch | undefined
   /** The latest attempt, which is at `worklist.part`. */
   private attempt: Attempt | undefined
   private attemptedAt = 0
+  private wasCancelled = false
   /** The calls whose commit has been sent, and how to ask what became of it. */
   private doubt: { readonly calls: ReadonlyArray<Call>; readonly resolve: Resolve | undefined } | undefined
   private screens: boolean
@@ -83,14 +89,33 @@ export class Job implements Steps {
     return search.done && !departures.some(([call]) => call.isUnwanted)
   }
 
-  get isAtLoneAtomic(): boolean {
+  /** Its attempt is one statement, or one atomic call. */
+  get isAtLoneText(): boolean {
     const { search } = this.worklist
-    return search.end - search.start === 1 && this.worklist.part[0].atomic !== undefined
+    return search.end - search.start === 1 && this.worklist.part[0].subject._tag !== "Table"
+  }
+
+  /** Some call in flight, of this job or another, has become unwanted. */
+  noticeInterruption(): void {
+    this.interrupted?.openUnsafe()
+    const { attempt } = this
+    if (attempt?.cancel === undefined || !this.worklist.part.some(isUnwanted)) return
+    this.context.runFork(Effect.map(Effect.sleep(cancelMillis), () => void this.cancel(attempt)))
+  }
+
+  /** Says whether the attempt could be cancelled. */
+  private cancel(attempt: Attempt): boolean {
+    const { cancel } = attempt
+    attempt.cancel = undefined
+    if (cancel === undefined) return false
+    this.context.runFork(cancel)
+    return this.wasCancelled = true
   }
 
   step(): Step {
-    const { histories, limits, mustNotStall, now, sequencer, settlement, telemetry } = this.context
+    const { histories, limits, mayWait, mustNotStall, now, sequencer, settlement, telemetry } = this.context
     this.attempt = undefined
+    this.wasCancelled = false
     if (this.worklist.search.done) return settlement.withdrawn(this.worklist.removeDeparted(isUnwanted))
     const part = this.screens ? this.worklist.remaining : this.worklist.part
     if (part.some(isUnwanted)) return this.withdrawUnwanted()
@@ -105,6 +130,8 @@ export class Job implements Steps {
       expectsLock,
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
+      mayWait: mayWait(this.slot),
+      cancel: undefined,
       passed: sequencer.subjectsPassedBy(part),
       isStillWanted: () => !part.some(isUnwanted),
       isInTurn: () => !(wasOutOfTurn ||= sequencer.blockersOf(part).size > 0),
@@ -118,10 +145,12 @@ export class Job implements Steps {
       leaveDoubt: () => isOver ? undefined : this.leaveDoubt()
     }
     this.screens = false
-    return Timed.make(Effect.suspend(() => this.write(part, attempt)), (exit) => {
+    return Timed.make(Effect.suspend(() => this.write(part, attempt)), () => this.cancel(attempt), (exit) => {
       isOver = true
+      attempt.cancel = undefined
       telemetry.statements(part, attempt.statements)
-      const outcome = outcomeOf(exit, part, attempt, limits.flushTimeout)
+      // A commit may have answered only because the cancel ended its wait for a standby, so that answer is not trusted.
+      const outcome = outcomeOf(this.wasCancelled ? undefined : exit, part, attempt, limits.flushTimeout)
       assert(this.doubt === undefined || mayHaveCommitted.includes(outcome._tag), "only proof ends a doubt")
       if (wasOutOfTurn && outcome._tag === "Regroup") this.parkFollowers(new Set(part))
       return this.respond(part, outcome)
@@ -169,7 +198,7 @@ export class Job implements Steps {
   }
 
   private respond(part: ReadonlyArray<Call>, outcome: Outcome): Effect.Effect<void> | void {
-    const { settlement, takeSideCalls, telemetry } = this.context
+    const { histories, now, settlement, takeSideCalls, telemetry } = this.context
     const { worklist } = this
     switch (outcome._tag) {
       case "Committed":
@@ -179,7 +208,11 @@ export class Job implements Steps {
         this.refused(part, outcome)
         return
       case "Regroup":
-        for (const call of outcome.alone) telemetry.alone(call, "unshareable")
+        for (const call of outcome.alone) {
+          telemetry.alone(call, "unshareable")
+          if (call.atomic === undefined || call.order !== Order.Free) continue
+          histories.of(call.atomic.operations[0].subject).soloUntil = now() + soloMemoryMillis
+        }
         return this.isolate(outcome.alone)
       case "Apart":
         return this.keepApart(part, outcome.calls)
@@ -207,7 +240,7 @@ export class Job implements Steps {
         return this.retryOrSplit(part, outcome)
       case "Slow":
         // It may have waited for its table's lock.
-        for (const { subject } of part) this.context.histories.of(subject).lockedAt = this.context.now()
+        for (const { subject } of part) histories.of(subject).lockedAt = now()
         return this.doubt ? this.recover(part, outcome.error, outcome) : this.retryOrSplit(part, outcome)
       case "Lost":
         return this.recover(part, outcome.error, outcome.ifNotCommitted)

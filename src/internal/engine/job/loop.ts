@@ -16,15 +16,21 @@ export type Step = void | Effect.Effect<void> | Timed
 
 export class Timed {
   readonly effect: Effect.Effect<unknown>
+  readonly cancel: () => boolean
   readonly respond: (exit: Exit.Exit<unknown> | undefined) => Step
 
-  private constructor(effect: Timed["effect"], respond: Timed["respond"]) {
+  private constructor(effect: Timed["effect"], cancel: Timed["cancel"], respond: Timed["respond"]) {
     this.effect = effect
+    this.cancel = cancel
     this.respond = respond
   }
 
-  static make<A>(effect: Effect.Effect<A>, respond: (exit: Exit.Exit<A> | undefined) => Step): Timed {
-    return new Timed(effect, respond as Timed["respond"])
+  static make<A>(
+    effect: Effect.Effect<A>,
+    cancel: Timed["cancel"],
+    respond: (exit: Exit.Exit<A> | undefined) => Step
+  ): Timed {
+    return new Timed(effect, cancel, respond as Timed["respond"])
   }
 }
 
@@ -91,8 +97,8 @@ export class Loop {
     while (step === undefined && this.failure === undefined && !this.steps.isDone) step = this.steps.step()
     if (step === undefined || this.failure !== undefined) return true
     if (step instanceof Timed) {
-      const { effect, respond } = step
-      this.cancel = this.context.deadlines.run(effect, (exit) => this.resume(() => respond(exit)))
+      const { cancel, effect, respond } = step
+      this.cancel = this.context.deadlines.run(effect, (exit) => this.resume(() => respond(exit)), cancel)
       return false
     }
     const fiber = this.context.runFork(Effect.onExitPrimitive(step, (exit) => {

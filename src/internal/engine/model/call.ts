@@ -40,6 +40,9 @@ export type Order = typeof Order[keyof typeof Order]
 export const mustFollow = (later: Order, earlier: Order): boolean =>
   earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
 
+/** It is anything but a plain insert, or is an atomic call, whose later stages may be. */
+export const locksRows = (subject: Subject): boolean => subject._tag !== "Table" || subject.conflict !== undefined
+
 /** What the server did with the rows of some calls, numbered through from the first call's first row. */
 export interface Written {
   /** How many rows each row wrote or affected. */
@@ -172,7 +175,7 @@ export const hasAtomic = (calls: ReadonlyArray<Call>): boolean => calls.some(({ 
 
 /** It is an atomic call that has so far reached no upsert or statement. */
 export const hasOnlyPlainInserts = ({ atomic }: Call): boolean =>
-  atomic !== undefined && atomic.operations.every(({ order }) => order === Order.Free)
+  atomic !== undefined && !atomic.operations.some(({ subject }) => locksRows(subject))
 
 export const ownerOf = (operation: Call): Call => operation.owner ?? operation
 

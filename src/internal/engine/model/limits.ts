@@ -8,6 +8,7 @@ export interface Limits {
   readonly maxRows: number
   readonly maxBytes: number
   readonly concurrency: number
+  readonly ordered: boolean
   readonly capacity: number
   readonly capacityBytes: number
   readonly whenFull: "wait" | "fail"

@@ -7,6 +7,15 @@ import type { ValidationError, WriteError } from "../../../Errors.ts"
 import type { Access } from "./access.ts"
 import type { Call, RefusedChunk, Subject, Written } from "./call.ts"
 
+/**
+ * How much a call may share with others.
+ *
+ * - `statement`: its rows join other calls' in one statement.
+ * - `transaction`: it has statements of its own, in a transaction with other calls.
+ * - `alone`: it has a transaction of its own, which is always right.
+ */
+export type Way = "statement" | "transaction" | "alone"
+
 export interface Writer extends Access {
   /** How many connections the database's client can have open. */
   readonly poolSize: number
@@ -16,8 +25,8 @@ export interface Writer extends Access {
   readonly canStall: boolean
   /** Starts a job. No two running jobs have the same `slot`. */
   readonly begin: (slot: number) => MakeAttempt
-  /** Whether each of its calls is known to need a transaction of its own. */
-  readonly goesAlone: (subject: Subject) => boolean
+  /** `undefined` until an attempt has read the subject. */
+  readonly wayOf: (subject: Subject) => Way | undefined
   /**
    * No further job starts for now, so whatever was kept for one can go. While others run, it may keep that a little
    * longer, and says in how many milliseconds to call again.
@@ -45,6 +54,10 @@ export interface Attempt {
   readonly lockMillis: number
   /** That limit must hold for a table's lock too, even at some cost. */
   readonly mustNotStall: boolean
+  /** A lone statement may do without that limit, if the writer then sets `cancel`. */
+  readonly mayWait: boolean
+  /** Asks the server to give up the statement, so that its answer can prove a rollback. */
+  cancel: Effect.Effect<void> | undefined
   /** The subjects of the earlier calls that it passes, on the word of `conflicts`, which must therefore be up to date. */
   readonly passed: ReadonlyArray<Subject>
   /** These two are to be asked just before sending. If either is not so, the outcome is `Regroup`. */

@@ -27,6 +27,10 @@ export class Telemetry {
     this.startSpan = startSpan
   }
 
+  get hasTracer(): boolean {
+    return this.startSpan !== undefined
+  }
+
   /** Reported as a change, so that the gauge adds up over several batchers. */
   queueDepth(depth: number): void {
     if (depth !== this.depth) metrics.queueDepth.modifyUnsafe(depth - this.depth, this.context)

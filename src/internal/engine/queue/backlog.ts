@@ -7,7 +7,6 @@
  * wakes callers last.
  */
 import * as Exit from "effect/Exit"
-import * as MutableList from "effect/MutableList"
 import * as Queue from "effect/Queue"
 import type { WriteError } from "../../../Errors.ts"
 import type { Access } from "../model/access.ts"
@@ -207,9 +206,8 @@ export class Backlog {
   }
 
   private dequeue(): Call | undefined {
-    // `Queue.takeUnsafe` would wrap each call in an `Exit`.
-    const next = MutableList.take<Call>(this.queue.messages)
-    return next === MutableList.Empty ? undefined : next
+    const next = Queue.takeUnsafe(this.queue)
+    return next?._tag === "Success" ? next.value : undefined
   }
 
   private compact(): void {

@@ -1,5 +1,5 @@
 /** Decides when a flush is due, and which calls go in it. */
-import { type Call, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
+import { type Call, hasOnlyPlainInserts, locksRows, mustFollow, Order } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Limits } from "../model/limits.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
@@ -12,9 +12,13 @@ const leastShare = 64
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {
   readonly calls: ReadonlyArray<Call>
-  /** The strictest order among its calls. */
+  /** The strictest `laneOrderOf` among its calls. */
   readonly order: Order
 }
+
+/** Two flushes that locked the same rows would deadlock, so they take turns even if their calls have no order. */
+export const laneOrderOf = ({ order, subject }: Call): Order =>
+  order === Order.Free && locksRows(subject) ? Order.Keyed : order
 
 /** Callers that are shared between lanes come back at different times, so Node and the server both stay busy. */
 export const shareOf = (rows: number, freeLanes: number): number =>
@@ -46,7 +50,9 @@ const sharesLanes = (call: Call): boolean => call.isExpectedPlain && hasOnlyPlai
  */
 export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
   if (limits.linger > 0) return Infinity
-  if (backlog.queuedOrdered === 0 || sharesLanes(backlog.peek()!)) return shareOf(backlog.queuedRows, freeLanes)
+  const oldest = backlog.peek()!
+  const isFree = backlog.queuedOrdered === 0 && laneOrderOf(oldest) === Order.Free
+  if (isFree || sharesLanes(oldest)) return shareOf(backlog.queuedRows, freeLanes)
   return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
 }
 
@@ -71,7 +77,8 @@ export const takeBatch = (
   for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
     if (rows > 0 && queued - backlog.queuedRows >= share) break
     if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
-    const followsLane = mustFollow(call.order, ahead)
+    const isDiverted = call.order === Order.Free && order !== Order.Barrier && divert(call)
+    const followsLane = mustFollow(isDiverted ? Order.Free : laneOrderOf(call), ahead)
     if (followsLane && !(ahead === Order.Keyed && queued >= leastShare && sharesLanes(call))) break
     const blocker = company?.blockerOf(call)
     if (followsLane && blocker !== undefined) break
@@ -84,9 +91,8 @@ export const takeBatch = (
     company?.add(call)
     rows += call.rows.length
     bytes += call.bytes
-    if (call.order === Order.Free && order !== Order.Barrier && divert(call)) diverted.push(call)
-    else calls.push(call)
-    if (call.order > order) order = call.order
+    ;(isDiverted ? diverted : calls).push(call)
+    if (!isDiverted && laneOrderOf(call) > order) order = laneOrderOf(call)
   }
   return rows === 0 ? undefined : { batch: { calls, order }, diverted }
 }

@@ -8,7 +8,7 @@ import { Loop } from "../job/loop.ts"
 import { type Call, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import { isSettled } from "../model/moves.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import { type Batch, flushCause, shareFor, takeBatch } from "./due.ts"
+import { type Batch, flushCause, laneOrderOf, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -26,7 +26,9 @@ interface Running {
   readonly loop: Loop
 }
 
-export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
+export interface SchedulerContext
+  extends Omit<JobContext, "mustNotStall" | "mayWait" | "takeSideCalls" | "aboutToEnd">
+{
   readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
@@ -54,11 +56,13 @@ export class Scheduler {
   constructor(context: SchedulerContext) {
     const { poolSize } = context.writer
     this.budget = Math.max(1, poolSize - Math.ceil(poolSize / 10))
-    this.side = new SideQueue(context.limits, context.histories, context.writer)
+    this.side = new SideQueue(context.limits, context.histories, context.writer, context.now)
     this.turns = new Turns(this.budget, context.limits, context.now)
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
+      // However many such calls meet a lock, the turns and one more job still have a connection.
+      mayWait: (slot) => slot < this.budget - this.turns.most - 1,
       takeSideCalls: () => this.takeSideCalls(),
       aboutToEnd: (slot) => this.aboutToEnd(slot)
     }
@@ -74,7 +78,7 @@ export class Scheduler {
     for (const slot of this.slots) {
       if (slot !== undefined && this.mayBePassed(slot)) deadline = Math.min(deadline, slot.startedAt + stallMillis)
     }
-    const isFree = this.hasFreeLane && !mustFollow(oldest.order, this.orderAhead)
+    const isFree = this.hasFreeLane && !mustFollow(laneOrderOf(oldest), this.orderAhead)
     return isFree ? Math.min(deadline, oldest.queuedAt + limits.linger) : deadline
   }
 
@@ -99,7 +103,7 @@ export class Scheduler {
   }
 
   noticeInterruption(): void {
-    for (const slot of this.slots) slot?.job.interrupted?.openUnsafe()
+    for (const slot of this.slots) slot?.job.noticeInterruption()
   }
 
   get isIdle(): boolean {
@@ -132,13 +136,13 @@ export class Scheduler {
       const cause = flushCause(backlog, limits, now)
       if (cause === undefined) break
       const queued = backlog.queuedRows
-      const divert = (call: Call) => this.side.wants(call.subject, queued)
+      const divert = (call: Call) => this.side.wants(call, queued)
       const share = shareFor(this.context, limits.concurrency - this.lanes, areBack)
       const taken = takeBatch(this.context, share, this.orderAhead, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
-      for (const call of diverted) this.side.add(call, "untried")
+      for (const call of diverted) this.side.add(call, call.atomic === undefined ? "untried" : "alone")
       if (batch.calls.length === 0) continue
       this.lanes++
       this.lanesGoFirst = false
@@ -172,10 +176,8 @@ export class Scheduler {
       if (next === undefined) break
       const { approach, calls, isWhole, route } = next
       if (route === "untried" && !isWhole && calls.length === 1) {
-        this.context.telemetry.alone(
-          calls[0],
-          this.context.writer.goesAlone(calls[0].subject) ? "unshareable" : "refusals"
-        )
+        const shares = this.context.writer.wayOf(calls[0].subject) === "statement"
+        this.context.telemetry.alone(calls[0], shares ? "refusals" : "unshareable")
       }
       this.lanesGoFirst = true
       this.assign(calls, approach, undefined, next).start()
@@ -194,7 +196,10 @@ export class Scheduler {
     return loop
   }
 
-  /** A job that ends without having waited must not dispatch, or busy callers could keep the event loop from turning. */
+  /**
+   * Dispatching here, and not at the end of the tick, gains a lone caller a fifth. A job that ends without having waited
+   * must not, or busy callers could keep the event loop from turning.
+   */
   private aboutToEnd(slot: number): void {
     const { batch, job } = this.slots[slot]!
     if (batch === undefined || this.isDispatching || this.ending !== undefined) return
@@ -222,25 +227,25 @@ export class Scheduler {
   }
 
   private vacate(slot: number): void {
-    const { batch, job, lines, side } = this.slots[slot]!
+    const { batch, job, lines, side, startedAt } = this.slots[slot]!
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
     const { departures } = job.worklist
     for (const [call, route] of departures) this.side.add(call, route)
     for (const line of lines) this.side.ended(line, true)
-    if (side !== undefined) this.side.ended(side.line, side.isWhole)
+    if (side !== undefined) this.side.finished(side, startedAt)
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
       this.turns.end(side.turn, departures.length === 0)
     }
   }
 
-  /** Only calls of another subject can gain by passing a flush. Atomic calls may have any, but stall only when alone. */
+  /** Only calls of another subject can gain by passing a flush. A lone statement or atomic call may wait for a row, too. */
   private mayBePassed({ batch, job }: Running): boolean {
     const { backlog, limits, writer } = this.context
     return batch !== undefined && writer.canStall && limits.concurrency > 1
-      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneAtomic)
+      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneText)
   }
 
   /** A stalled flush goes on, but gives up its lane. It counts towards its subjects' own limit. */
@@ -251,7 +256,9 @@ export class Scheduler {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
       const calls = slot.batch!.calls.filter((call) => !isSettled(call))
       // All its stages are known by now, so the calls that need none of them can pass.
-      if (calls.length === 1 && calls[0].atomic?.isLastStage) sequencer.stepAside(calls[0])
+      if (calls.length === 1 && (calls[0].atomic?.isLastStage ?? calls[0].subject._tag === "Statement")) {
+        sequencer.stepAside(calls[0])
+      }
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
         (subject) => this.side.started(subject, true)

@@ -8,6 +8,7 @@ import type { Route } from "../job/worklist.ts"
 import type { Call, Subject } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
 import { move, moveAll } from "../model/moves.ts"
+import type { Stopwatch } from "../model/stopwatch.ts"
 import type { Writer } from "../model/writer.ts"
 import { shareOf } from "./due.ts"
 import type { Turn } from "./turns.ts"
@@ -19,6 +20,9 @@ export interface Line extends Readonly<Record<Route, MutableList.MutableList<Cal
   runningWhole: number
   /** How many blocked calls to try together. It doubles while they pass, as they do once the lock has gone. */
   readonly turnSize: Record<Turn, number>
+  /** For statements that cannot be merged: the latest job was quick, and no large one has been slow since this time. */
+  isQuick: boolean
+  slowUntil: number
   /** Its running jobs that wait for a lock. */
   readonly turns: Record<Turn, number>
 }
@@ -33,6 +37,12 @@ export interface SideJob {
   readonly turn?: Turn
 }
 
+/**
+ * Statements that cannot be merged get a connection each, unless many wait and each is quick. One transaction then takes
+ * them in a pipeline, which doubles their rate. The sizes and times are guesses.
+ */
+const pipeline = { leastCalls: 32, mostCalls: 512, millis: 5, millisForEach: 0.25 }
+
 export class SideQueue {
   blocked = 0
   private queued = 0
@@ -41,8 +51,10 @@ export class SideQueue {
   private readonly limits: Limits
   private readonly histories: Histories
   private readonly writer: Writer
+  private readonly now: Stopwatch
 
-  constructor(limits: Limits, histories: Histories, writer: Writer) {
+  constructor(limits: Limits, histories: Histories, writer: Writer, now: Stopwatch) {
+    this.now = now
     this.writer = writer
     this.limits = limits
     this.histories = histories
@@ -53,7 +65,13 @@ export class SideQueue {
   }
 
   /** Whether a new call, one of so many, is better off here than in a lane. */
-  wants(subject: Subject, calls: number): boolean {
+  wants({ atomic, subject }: Call, calls: number): boolean {
+    if (atomic !== undefined) {
+      const soloUntil = this.histories.get(atomic.operations[0].subject)?.soloUntil
+      return (soloUntil !== undefined && this.now() < soloUntil)
+        || atomic.operations.some((operation) => this.isUnmerged(operation.subject))
+    }
+    if (this.isUnmerged(subject)) return true
     if (this.lines.size === 0 && this.histories.size === 0) return false
     return this.lines.has(subject) || this.histories.get(subject)?.isTroubled(calls) === true
   }
@@ -94,6 +112,15 @@ export class SideQueue {
     this.dropIfIdle(line)
   }
 
+  finished({ calls, isWhole, line }: SideJob, startedAt: number): void {
+    if (line.subject._tag === "Statement") {
+      const now = this.now()
+      line.isQuick = now - startedAt < pipeline.millis + calls.length * pipeline.millisForEach
+      if (isWhole && !line.isQuick) line.slowUntil = now + 10 * (now - startedAt)
+    }
+    this.ended(line, isWhole)
+  }
+
   endedTurn(line: Line, turn: Turn, hasPassed: boolean): void {
     line.turns[turn]--
     line.turnSize[turn] = hasPassed ? line.turnSize[turn] * 2 : 1
@@ -107,6 +134,10 @@ export class SideQueue {
     })
     this.queued = this.blocked = 0
     return calls
+  }
+
+  private isUnmerged(subject: Subject): boolean {
+    return subject._tag === "Statement" && (this.writer.wayOf(subject) ?? "statement") !== "statement"
   }
 
   private jobFrom(line: Line, available: Turn | undefined): SideJob | undefined {
@@ -125,8 +156,14 @@ export class SideQueue {
     if (line.alone.length > 0) return job("alone", 1)
     if (line.untried.length === 0) return undefined
     // Several go to the writer together, which checks that they still cannot share.
-    if (line.untried.length === 1 && this.writer.goesAlone(line.subject)) return job("untried", 1)
+    if (line.untried.length === 1 && this.writer.wayOf(line.subject) === "alone") return job("untried", 1)
     const approach = this.histories.get(line.subject)?.approach(line.untried.length) ?? allTogether
+    if (this.isUnmerged(line.subject)) {
+      if (line.runningWhole > 0) return undefined
+      const size = Math.min(line.untried.length, approach.size, pipeline.mostCalls)
+      const shares = size >= pipeline.leastCalls && line.isQuick && this.now() >= line.slowUntil
+      return shares ? job("untried", size, allTogether, true) : job("untried", 1)
+    }
     if (approach.screens || approach === allTogether) {
       const free = this.limits.concurrency - line.runningWhole
       return free > 0
@@ -161,7 +198,8 @@ export class SideQueue {
     if (line === undefined) {
       const [alone, blocked, untried] = [MutableList.make<Call>(), MutableList.make<Call>(), MutableList.make<Call>()]
       const [turns, turnSize] = [{ short: 0, patient: 0 }, { short: 1, patient: 1 }]
-      this.lines.set(subject, line = { subject, alone, blocked, untried, running: 0, runningWhole: 0, turns, turnSize })
+      const idle = { running: 0, runningWhole: 0, isQuick: false, slowUntil: 0 }
+      this.lines.set(subject, line = { subject, alone, blocked, untried, turns, turnSize, ...idle })
     }
     return line
   }

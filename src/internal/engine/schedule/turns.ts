@@ -1,6 +1,8 @@
 /**
  * Shares a few connections among the calls that wait for locks. Most turns are short, so that each call soon finds
  * out that its lock has gone. Some are patient: a row that is never free goes only to those who stay in line for it.
+ * Neither kind is for speed. With only short turns such a call fails, and with only patient ones a call waits for seconds
+ * after its lock has gone.
  */
 import type { Call } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
@@ -24,7 +26,7 @@ export class Turns {
   resumeAt = 0
   private patient = 0
   private patienceResumesAt = 0
-  private readonly most: number
+  readonly most: number
   private readonly isCramped: boolean
   private readonly limits: Limits
   private readonly now: Stopwatch

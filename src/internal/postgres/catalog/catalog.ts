@@ -164,7 +164,9 @@ const limitedUnder = (outlook: Outlook | undefined, footprint: Footprint): Footp
 
 const stillHolds = (session: Session, footprint: Footprint): Effect.Effect<boolean, SqlError> =>
   session.query({
-    sql: `SELECT ${sessionSql} AS flags, ${allOf(footprint.conditions)} AS holds`,
+    sql: `SELECT ${sessionSql} AS flags, ${
+      allOf([...footprint.conditions, footprint.typeCheck?.holds ?? "true"])
+    } AS holds`,
     params: []
   }).pipe(
     Effect.map(({ rows }) => rows[0].holds === true && rows[0].flags === footprint.session),

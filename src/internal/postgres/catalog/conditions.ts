@@ -1,7 +1,7 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
 import { type Condition, equals } from "../sharing/checksum.ts"
-import { type Footprint, keepsSnapshotSql } from "../sharing/footprint.ts"
+import { type Footprint, keepsSnapshotSql, sameTypeSql } from "../sharing/footprint.ts"
 import {
   columnsVersionSql,
   defaultsVersionSql,
@@ -46,13 +46,11 @@ export const conditionsOf = (
   const sameIndexes = expressions && usesIndexTexts
     ? [equals(indexesVersionSql(table), expressions.indexesVersion)]
     : []
-  // Arrays of two different types cannot be compared, so after a change of type this fails to parse. The planner folds
-  // it away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
+  // The planner folds the comparisons away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
   const [comparisons, checks] = [["true"], [sameTable, ...sameFields, ...sameIndexes]]
   for (const { name, typeOid, typeSql } of used) {
-    const column = `(NULL::${rowType}).${quote(name)}`
-    if (typeOid < firstUserOid) comparisons.push(system`ARRAY[${column}] = ARRAY[NULL::${typeSql}]`)
-    else checks.push(system`pg_typeof(${column})::oid = ${typeOid}::oid`)
+    if (typeOid < firstUserOid) comparisons.push(sameTypeSql(rowType, name, typeSql))
+    else checks.push(system`pg_typeof((NULL::${rowType}).${quote(name)})::oid = ${typeOid}::oid`)
   }
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
   // This too fails to parse, once there is a new column, whose type may bring code with it.

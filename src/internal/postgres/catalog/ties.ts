@@ -82,3 +82,7 @@ const meetsOtherwise = (a: Footprint, b: Footprint): boolean =>
   || a.foreignKeys.some(({ relation }) => b.writes.has(relation) && !b.family.has(relation))
   // The foreign keys of the tables that a trigger writes to are not among its own.
   || (a.showsOrder && [...b.writes].some((oid) => a.reads.has(oid) && !a.foreignKeys.some((k) => k.relation === oid)))
+
+/** The rows of both take their numbers from one table's sequence. */
+export const shareNumbers = (a: Profile, b: Profile): boolean =>
+  isBinding(a) && isBinding(b) && a.numbersRows && a.relation.oid === b.relation.oid

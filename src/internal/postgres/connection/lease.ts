@@ -1,6 +1,6 @@
 /**
- * A slot's connection. Borrowing one from the pool costs a small flush about a
- * tenth of its time, so a slot keeps it while its jobs come back to back.
+ * A slot's connection, which it keeps while its jobs come back to back. That gains a seventh with 1 or 8 callers, without
+ * which a lone caller would be more than a fifth slower than direct statements.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

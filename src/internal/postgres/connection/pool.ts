@@ -6,7 +6,9 @@ import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
+import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
+import { checkDriver } from "./driver.ts"
 import { bare, makeSession, type Session, unprepared } from "./session.ts"
 
 interface Config {
@@ -57,12 +59,19 @@ export const discard = Effect.fnUntraced(function*(sql: SqlClient, session: Sess
 export class Connections {
   /** Those that have answered since the last loss, if there has been one. */
   private tested: WeakSet<object> | undefined
+  private isChecked = false
   private readonly sql: SqlClient
   private readonly size: number
 
   constructor(sql: SqlClient, size: number) {
     this.sql = sql
     this.size = size
+  }
+
+  private readonly check = (connection: Connection): Effect.Effect<void> => {
+    const wasChecked = this.isChecked
+    this.isChecked = true
+    return wasChecked ? Effect.void : checkDriver(this.sql, connection)
   }
 
   noteLoss(): void {
@@ -76,7 +85,8 @@ export class Connections {
   /** Passes over dead connections, which the pool replaces, until it has met as many as the pool can hold. */
   borrow(owner: Scope.Scope, passed = 0): Effect.Effect<Session, SqlError> {
     const scope = Scope.forkUnsafe(owner)
-    return Effect.flatMap(Scope.provide(this.sql.reserve, scope), (connection) => {
+    const reserve = Scope.provide(this.sql.reserve, scope)
+    return Effect.flatMap(this.isChecked ? reserve : Effect.tap(reserve, this.check), (connection) => {
       const session = makeSession(connection)
       if (this.isTrusted(session)) return Effect.succeed(session)
       const tested = this.tested!

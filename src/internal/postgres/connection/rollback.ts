@@ -4,6 +4,7 @@
  */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import { isUnsent } from "./driver.ts"
 import { bare, type Session } from "./session.ts"
 import { type ErrorFields, serverError, severityOf } from "./sqlstate.ts"
 
@@ -17,8 +18,8 @@ const ofStatements = /^(08P01|0[9A-Z]...|[23]....|40(?!003)...|4[24]...|5[45]...
 
 export const evidenceOfRollback = (error: SqlError, commit: Commit): Evidence => {
   const server = serverError(error)
-  // The driver failed before it sent anything. After any other failure of its own, it has not read the server's answer.
-  if (server === undefined) return error.message === "PgConnection: Failed to encode query" ? "proof" : "none"
+  // After any other failure of its own, the driver has not read the server's answer.
+  if (server === undefined) return isUnsent(error) ? "proof" : "none"
   const severity = severityOf(server)
   if (severity === "PANIC" || isRemoteCommit(error)) return "none"
   // The server runs no function and reads no parameter after the commit.

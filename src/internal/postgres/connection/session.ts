@@ -5,6 +5,7 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
 import { parameterId } from "../../row/value.ts"
+import { driverOf, type QueryResult } from "./driver.ts"
 import { leavesConnectionWell, serverError } from "./sqlstate.ts"
 
 export interface Query {
@@ -12,14 +13,13 @@ export interface Query {
   readonly params: ReadonlyArray<unknown>
   /** By default, a query that travels alone is prepared if the session `prepares`. `countOnly` leaves its rows undecoded, so that none can fail. */
   readonly mode?: "unprepared" | "countOnly"
+  /** It gets a round trip of its own, and so is prepared, even among other queries. */
+  readonly travelsAlone?: boolean
   /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
   readonly complete?: (result: QueryResult, session: Session) => Effect.Effect<QueryResult, SqlError>
 }
 
-export interface QueryResult {
-  readonly rows: ReadonlyArray<Record<string, unknown>>
-  readonly rowCount: number
-}
+export type { QueryResult }
 
 type Pipeline = (queries: ReadonlyArray<Query>) => Effect.Effect<ReadonlyArray<QueryResult>, SqlError>
 
@@ -32,6 +32,8 @@ export interface Session {
   /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
   readonly inOneTransaction: Pipeline
   readonly pipelines: boolean
+  /** Asks the server to give up the running statement. The connection is not used again. */
+  readonly cancel: Effect.Effect<void>
   /** The same object for every session on one connection. */
   readonly identity: object
   /**
@@ -90,12 +92,12 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         ? Effect.map(completed(queries[0]), (result) => [result])
         : session.isOneTrip(queries)
         ? request(driver!.batch(queries))
-        : Effect.forEach(queries, completed),
+        : driver === undefined
+        ? Effect.forEach(queries, completed)
+        : Effect.map(Effect.forEach(tripsOf(queries), session.all), (results) => results.flat()),
     isOneTrip: (queries) =>
       driver !== undefined
-      && queries.every(({ complete, mode }) =>
-        complete === undefined && (mode !== "countOnly" || queries.length === 1)
-      ),
+      && (queries.length === 1 ? queries[0].complete === undefined : queries.every(sharesTrip)),
     inOneTransaction: (queries) =>
       session.isOneTrip(queries) ? session.all(queries) : Effect.acquireUseRelease(
         session.query(bare("BEGIN")),
@@ -103,11 +105,27 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       ),
     pipelines: driver !== undefined,
-    identity: driver?.base ?? driver ?? connection,
+    cancel: Effect.suspend(() => {
+      session.mayBeBroken = true
+      return driver?.interrupt ?? Effect.void
+    }),
+    identity: driver?.base ?? connection,
     prepares: false,
     mayBeBroken: false
   }
   return session
+}
+
+const sharesTrip = ({ complete, mode, travelsAlone }: Query): boolean =>
+  complete === undefined && mode !== "countOnly" && !travelsAlone
+
+const tripsOf = (queries: ReadonlyArray<Query>): Array<Array<Query>> => {
+  const trips: Array<Array<Query>> = []
+  for (const [i, query] of queries.entries()) {
+    if (i > 0 && sharesTrip(query) && sharesTrip(queries[i - 1])) trips.at(-1)!.push(query)
+    else trips.push([query])
+  }
+  return trips
 }
 
 /** Only `@effect/sql-pg` knows its typed parameters. `encodeUntyped` gives each a plain form for other drivers. */
@@ -118,22 +136,4 @@ const withoutType = (param: unknown): unknown =>
 const toResult = (raw: unknown): QueryResult => {
   const result = raw as Partial<QueryResult> & { readonly affectedRows?: number }
   return { rows: result.rows ?? [], rowCount: result.rowCount ?? result.affectedRows ?? 0 }
-}
-
-/**
- * `Connection.executeBatch` drops the row counts, which callers are owed, so
- * this reaches for the `PgConnection` beneath it. Without one, as on PGlite,
- * statements go one by one in an explicit transaction.
- */
-const driverOf = (connection: Connection): Driver | undefined => {
-  const inner = Predicate.hasProperty(connection, "connection") ? connection.connection : undefined
-  return Predicate.hasProperty(inner, "~@effect/sql-pg/PgConnection") ? inner as unknown as Driver : undefined
-}
-
-interface Driver {
-  /** The connection beneath one that is reserved. */
-  readonly base?: object
-  readonly batch: Pipeline
-  readonly query: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<QueryResult, SqlError>
-  readonly queryTextValues: (sql: string, params: Query["params"], prepare: boolean) => Effect.Effect<unknown, SqlError>
 }

@@ -10,6 +10,7 @@ import * as Predicate from "effect/Predicate"
 import { SqlError, type UnknownError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
 import { blameAll, type NotWritten } from "../../engine/model/writer.ts"
+import { isUnsent } from "./driver.ts"
 
 /** The fields of an ErrorResponse, which both drivers put on the error's cause. */
 export interface ErrorFields {
@@ -39,7 +40,8 @@ export const serverError = (error: SqlError): ErrorFields | undefined => {
 export const severityOf = (server: ErrorFields): string => server.severityUnlocalized ?? server.severity
 
 /** The driver received rows that it could not turn into values. The connection lives on. */
-export const isUndecodable = (error: SqlError): boolean => error.message === "PgConnection: Failed to decode row"
+export const isUndecodable = (error: SqlError): boolean =>
+  error.reason._tag === "UnknownError" && serverError(error) === undefined && !isUnsent(error)
 
 export const isLockTimeout = (error: SqlError): boolean => {
   const server = serverError(error)
@@ -82,7 +84,8 @@ export const classify = (error: SqlError, calls: ReadonlyArray<Call>): NotWritte
   const refused: NotWritten = { _tag: "Refused", cause: Cause.fail(error) }
   if (server === undefined) {
     // The driver drops the connection when one row is over its limit on a message.
-    const isOutage = error.reason._tag === "ConnectionError" && !error.message.includes("parse server messages")
+    const isOutage = error.reason._tag === "ConnectionError"
+      && !Predicate.isTagged(error.reason.cause, "PgProtocolParseError")
     return isOutage ? { _tag: "Unavailable", error } : refused
   }
   const shared = calls.length > 1 ? anonymous(error) : error

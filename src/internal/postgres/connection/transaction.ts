@@ -7,15 +7,19 @@ import { serverError } from "./sqlstate.ts"
 /** On a connection that has gone silent, it is better to lose the connection than to hold it for ever. */
 const rollbackMillis = 5000
 
-/** Commits once `beforeCommit` succeeds, and leaves the connection outside a transaction however it ends. */
+/**
+ * Commits once `beforeCommit` succeeds, and leaves the connection outside a transaction however it ends. `last` gives
+ * statements that cannot fail, to be sent with the COMMIT.
+ */
 export const inBlock = <A, E>(
   session: Session,
   queries: ReadonlyArray<Query>,
-  beforeCommit: (results: ReadonlyArray<QueryResult>) => Effect.Effect<A, E>
+  beforeCommit: (results: ReadonlyArray<QueryResult>) => Effect.Effect<A, E>,
+  last: () => ReadonlyArray<Query> = () => []
 ): Effect.Effect<A, E | SqlError> =>
   session.all([bare("BEGIN"), ...queries]).pipe(
     Effect.flatMap((results) => beforeCommit(results.slice(1))),
-    Effect.tap(() => session.query(unprepared("COMMIT"))),
+    Effect.tap(() => session.all([...last(), unprepared("COMMIT")])),
     Effect.onError(() => rollBack(session))
   )
 

@@ -6,12 +6,10 @@ import { areSame, switchSettings } from "../connection/switching.ts"
 import { commandSteps } from "./executes.ts"
 import type { Group } from "./grouping.ts"
 import { guardIfSlow, Guards } from "./guard.ts"
+import type { SettingsMode } from "./inStage.ts"
 import { tableSteps } from "./rowSteps.ts"
 import type { Style } from "./segments.ts"
 import { silent, type Step } from "./steps.ts"
-
-/** Whether a plan `sets` its calls' settings, finds them `held` already, or sets them and then `restores` the session's. */
-export type SettingsMode = "sets" | "held" | "restores"
 
 interface BodyOptions {
   readonly naming: Naming
@@ -23,6 +21,8 @@ interface BodyOptions {
   readonly watchesStatements: boolean
   /** The guard matters only if the transaction takes this many milliseconds. */
   readonly onlyAfter: number | undefined
+  /** Each statement is to have a round trip of its own, and so can be prepared. */
+  readonly preparesEach: boolean
   readonly settings: SettingsMode
   /** The transaction's calls differ in their settings. */
   readonly isMixed: boolean
@@ -37,7 +37,7 @@ export const bodyOf = (
   const { isMixed, onlyAfter, settings, style } = options
   const steps: Array<Step> = []
   const locks = new Set<string>()
-  let guards = new Guards(groups.length === 1, options.firstTest)
+  let guards = new Guards(groups.length === 1 || options.preparesEach, options.firstTest)
   const endGuards = () => {
     const { last } = guards
     if (last !== undefined) {
@@ -55,7 +55,7 @@ export const bodyOf = (
     if (!areSame(group.settings, inForce)) steps.push(silent(switchSettings(inForce, group.settings, isMixed)))
     inForce = group.settings
     const own = group.binding === undefined
-      ? commandSteps(group, style === "plain", options.naming)
+      ? commandSteps(group, profiles, style === "plain", options.preparesEach, options.naming)
       : tableSteps(group, group.binding, guards, style, options.watchesTables)
     for (const step of own) steps.push(step)
     if (group.binding === undefined && options.watchesStatements) guardCommands(group, profiles, guards)

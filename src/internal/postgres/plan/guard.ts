@@ -4,10 +4,10 @@
  * trigger could drop a row unseen. Each condition costs the server a little, so a
  * transaction checks only what it relies on.
  */
-import type { Binding } from "../catalog/binding.ts"
+import { type Binding, isBinding, type Profiles } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
-import type { Query } from "../connection/session.ts"
+import { bare, type Query } from "../connection/session.ts"
 import { allOf, type Condition } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
@@ -80,6 +80,16 @@ export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
     THEN query_to_xml($1, false, false, '') IS NULL END, set_config('lock_timeout', NULL, true) IS NULL`,
   params: [`SELECT ${guard}`]
 })
+
+/** Checks all that is known of the subjects' code, once their statements have run. */
+export const wholeGuard = (profiles: Profiles): Query => {
+  const conditions = [...profiles.values()].flatMap((profile) =>
+    isBinding(profile)
+      ? [...profile.conditions.typesAfterwards, ...profile.conditions.behaviour]
+      : profile.footprint.conditions
+  )
+  return bare(`SELECT ${failUnless(conditions) ?? ""}`)
+}
 
 /** SQL has no way to raise an error but a cast that fails. */
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>

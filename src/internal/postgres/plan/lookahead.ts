@@ -3,7 +3,8 @@ import type { Call } from "../../engine/model/call.ts"
 import { Unencodable } from "../../row/value.ts"
 import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
-import { makePlan, type Plan, type Stage } from "./plan.ts"
+import type { Stage } from "./inStage.ts"
+import { makePlan, type Plan } from "./plan.ts"
 import type { Style } from "./segments.ts"
 import { fillingOf, type Needs, Templates } from "./templates.ts"
 
@@ -26,7 +27,7 @@ export class Lookahead {
     pipelines: boolean,
     stage?: Stage
   ): Plan | undefined {
-    const { lockMillis, mustNotStall, passed } = needs
+    const { lockMillis, mayWait, mustNotStall, passed } = needs
     const { predicts } = this
     const make = () =>
       makePlan(calls, profiles, {
@@ -37,7 +38,8 @@ export class Lookahead {
         predicts,
         watches: passed.length > 0,
         lockMillis: pipelines ? lockMillis : undefined,
-        mustNotStall
+        mustNotStall,
+        mayWait: mayWait && pipelines
       })
     const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
     try {

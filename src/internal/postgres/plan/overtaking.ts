@@ -2,7 +2,7 @@
 import type { Placed } from "../../engine/job/rounds.ts"
 import { keysOf, type Tie } from "../../engine/model/access.ts"
 import { isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
-import { conflicts } from "../catalog/ties.ts"
+import { conflicts, shareNumbers } from "../catalog/ties.ts"
 
 /** The operations of one profile, by their places in the sequence. */
 type Line = ReadonlyArray<readonly [place: number, Placed]>
@@ -26,8 +26,11 @@ const linesOf = (sequence: ReadonlyArray<Placed>, profiles: Profiles): ReadonlyM
   return lines
 }
 
-/** Gives equal keys to calls that write one row, or may. `undefined` if there are none. */
-export const tiedCalls = (sequence: ReadonlyArray<Placed>, profiles: Profiles): Keys | undefined => {
+/** Gives one number for the ranks of calls that write one row, or may. */
+type Threads = (rank: number) => number
+
+/** `undefined` if no two calls do. */
+export const tiedCalls = (sequence: ReadonlyArray<Placed>, profiles: Profiles): Threads | undefined => {
   const lines = linesOf(sequence, profiles)
   /** A forest over the calls' ranks. */
   const parents = new Map<number, number>()
@@ -60,7 +63,7 @@ export const tiedCalls = (sequence: ReadonlyArray<Placed>, profiles: Profiles): 
       }
     }
   }
-  return parents.size === 0 ? undefined : ({ rank }) => [String(rootOf(rank))]
+  return parents.size === 0 ? undefined : rootOf
 }
 
 const locksRows = (profile: Profile): boolean =>
@@ -73,8 +76,9 @@ const locksRows = (profile: Profile): boolean =>
 export const findOvertaker = (
   sequence: ReadonlyArray<Placed>,
   profiles: Profiles,
-  tied: Keys | undefined
+  tied: Threads | undefined
 ): Profile | undefined => {
+  const threads: Keys | undefined = tied && (({ rank }) => [String(tied(rank))])
   const lines = linesOf(sequence, profiles)
   for (const [early, earlyLine] of lines) {
     for (const [late, lateLine] of lines) {
@@ -84,14 +88,11 @@ export const findOvertaker = (
       // An attempt that fails is split, and its calls are then sent in their order.
       const ties = conflict.filter(({ failsIfSwapped }) => !failsIfSwapped)
       if (ties.some((tie) => overtakes(earlyLine, lateLine, ...keysIn(tie), tie.isCertain))) return early
-      if (tied !== undefined && shareNumbers(early, late) && overtakes(earlyLine, lateLine, tied, tied)) return early
+      if (threads && shareNumbers(early, late) && overtakes(earlyLine, lateLine, threads, threads)) return early
     }
   }
   return undefined
 }
-
-const shareNumbers = (a: Profile, b: Profile): boolean =>
-  isBinding(a) && isBinding(b) && a.numbersRows && a.relation.oid === b.relation.oid
 
 /**
  * Whether an early operation comes before a late one of an earlier call, and has one of its keys. With `onlyFirst`, a key

@@ -5,10 +5,11 @@ import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
 import { areSame } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
-import { bodyOf, type SettingsMode } from "./body.ts"
+import { bodyOf } from "./body.ts"
 import { mayReturnRows } from "./executes.ts"
 import { groupCalls } from "./grouping.ts"
-import { failUnless } from "./guard.ts"
+import { failUnless, wholeGuard } from "./guard.ts"
+import type { Stage } from "./inStage.ts"
 import type { Style } from "./segments.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
 
@@ -24,6 +25,10 @@ export interface Plan {
   readonly preamble: ReadonlyArray<Query>
   /** Statements for the end of a transaction block, if there is one. */
   readonly closing: ReadonlyArray<Query>
+  /** For a lone call's stage: a guard to run if it took long enough for new code to have caught a lock's timeout. */
+  readonly guardIfLate: (() => Query) | undefined
+  /** It is one statement as written, which waits for its locks as it would on a pool. */
+  readonly isBare: boolean
   /** How many of `queries` write rows. */
   readonly writes: number
   /** A wait for a lock ends after `lockMillis`. */
@@ -36,17 +41,6 @@ export interface Plan {
   readonly hasSettings: boolean
   /** Other servers commit too, each by itself. */
   readonly distributed: boolean
-}
-
-/** Marks a plan as one round of several in a transaction block, whose calls are operations in a proven order. */
-export interface Stage {
-  /** They belong to several callers. */
-  readonly hasCompany: boolean
-  /** Some of those callers conflict, so a lock would have made one wait for the other. */
-  readonly hasConflicts: boolean
-  readonly settings: SettingsMode
-  /** No earlier round ran code that could notice a limit on locks, or set its own. */
-  readonly mayLimitLocks: boolean
 }
 
 export interface PlanOptions {
@@ -63,7 +57,12 @@ export interface PlanOptions {
   readonly lockMillis: number | undefined
   /** That limit must hold for the table's lock too, which takes a statement of its own. */
   readonly mustNotStall: boolean
+  /** A lone statement may do without the limit. */
+  readonly mayWait: boolean
 }
+
+/** In a block, up to this many statements are sent one by one, since to plan a guard costs more than a round trip. */
+const mostPrepared = 3
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
@@ -72,17 +71,22 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const has = featureTest(profiles)
   const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
   const mustNotStall = options.mustNotStall || stage !== undefined || footprints.some((f) => f.actsBeforeRows)
-  const mayLimit = style !== "plain" && stage?.mayLimitLocks !== false && footprints.every((f) => f.mayLimitLocks)
-  const lockMillis = mayLimit ? options.lockMillis : undefined
-  const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   const rowCount = rowsIn(calls)
   const hasCompany = stage?.hasCompany ?? calls.length > 1
-  const isShared = hasCompany || calls.length > 1
+  // It relies on the catalog only so that no new code catches the error of the limit, and goes on as if it had the lock.
+  const isLone = !hasCompany && !options.watches
+  const isLoneText = isLone && stage === undefined && groups[0].binding === undefined
   const hasSettings = groups.some(({ settings }) => settings !== undefined)
+  const isBare = isLoneText && options.mayWait && !options.mustNotStall && rowCount === 1 && !hasSettings && !predicts
+  const mayLimit = !isBare && style !== "plain" && stage?.mayLimitLocks !== false
+    && footprints.every((f) => f.mayLimitLocks)
+  const lockMillis = mayLimit ? options.lockMillis : undefined
+  const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
+  const guardsLate = isLone && stage !== undefined && !footprints.some(({ keepsSnapshot }) => keepsSnapshot)
+  const preparesEach = isBare
+    || (stage !== undefined && groups.length <= mostPrepared && (!hasCompany || groups.every(({ binding }) => binding)))
   const isMixed = stage?.settings === "restores"
     || groups.some(({ settings }) => !areSame(settings, groups[0].settings))
-
-  const isLoneText = !hasCompany && !options.watches && groups.every(({ binding }) => binding === undefined)
 
   // Inside the statement, the limit leaves it the only one, and so prepared.
   const once = rowCount === 1 ? limit : `(SELECT ${limit})`
@@ -90,9 +94,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     naming: options.naming,
     style,
     firstTest: limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`,
-    // New code might catch the error of the limit, and go on as if it had the lock.
-    watchesTables: isShared || predicts || options.watches || limit !== undefined,
-    watchesStatements: isShared || limit !== undefined || (options.watches && style !== "plain"),
+    watchesTables: !guardsLate && (!isLone || predicts || limit !== undefined),
+    watchesStatements: !guardsLate && style !== "plain" && (!isLone || limit !== undefined),
+    preparesEach,
     onlyAfter: isLoneText && !has("a key that is checked at the commit") ? lockMillis : undefined,
     settings: ownsTransaction ? stage?.settings ?? "sets" : "held",
     isMixed
@@ -118,7 +122,10 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       (hasCompany && (writes > 1 || stage !== undefined) && has("a key that is checked at the commit"))
       || (isMixed && footprints.some(({ runsAtCommit }) => runsAtCommit))
     ) preamble.push(checkNow)
-    if (limit !== undefined && (mustNotStall || steps.length + turns.length > 1 || groups[0].binding === undefined)) {
+    if (
+      limit !== undefined && stage?.isFirst !== false
+      && (mustNotStall || steps.length + turns.length > 1 || groups[0].binding === undefined)
+    ) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
     steps.unshift(...turns.map((oid) => silent(advisoryLock(oid))))
@@ -132,7 +139,11 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
   return {
-    queries: steps.map(({ query }) => query),
+    queries: steps.map(({ query, read }) =>
+      preparesEach && writes <= 2 * mostPrepared && read !== undefined && query.mode === undefined
+        ? { ...query, travelsAlone: true }
+        : query
+    ),
     read: (results) => {
       const outcomes = filled(0)
       if (!isPredictable) outcomes.returned.length = rowCount
@@ -143,6 +154,8 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     premise: isPredicted && steps.length === 1 ? failUnless(groups[0].binding!.conditions.noRule) : undefined,
     preamble,
     closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
+    guardIfLate: guardsLate && limit !== undefined ? () => wholeGuard(profiles) : undefined,
+    isBare,
     writes,
     limitsLocks: limit !== undefined,
     takesTurns: turns.length > 0,
@@ -164,22 +177,16 @@ const featureTest = (profiles: Profiles) => (feature: Feature): boolean => {
   return false
 }
 
-/** A timeout inside COMMIT would prove nothing. So what may wait there is done before it, or waits without a limit. */
+/** The limit on locks is lifted for the commit, so deferred keys are checked before it, unless other code is still to run. */
 export const closingFor = (
   calls: ReadonlyArray<Call>,
   profiles: Profiles,
   limitsLocks: boolean
 ): ReadonlyArray<Query> => {
   const has = featureTest(profiles)
-  if (!limitsLocks) return has("a foreign table") ? [checkNow] : []
-  const checksKeys = has("a key that is checked at the commit")
-  const runsCode = has("a deferred trigger that uses tables")
-  const mayNotify = has("a command other than reading and writing rows") || has("a rule")
-    || has("a function that is not known to be harmless")
-  // A checkpoint's SQL is not read, so it may run code that catches the timeout.
-  const isLast = !runsCode && calls.every(({ stream }) => stream?.checkpoint === undefined)
-  if (isLast && !checksKeys && !mayNotify && !has("a foreign table")) return []
-  return [...(checksKeys && isLast) || has("a foreign table") ? [checkNow] : [], unlimitLocks]
+  const checksKeys = limitsLocks && has("a key that is checked at the commit")
+    && !has("a deferred trigger that uses tables") && calls.every(({ stream }) => stream?.checkpoint === undefined)
+  return checksKeys || has("a foreign table") ? [checkNow] : []
 }
 
 /** The OIDs of the tables whose keys the steps do not take in one ascending pass. */

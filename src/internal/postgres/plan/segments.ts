@@ -65,7 +65,7 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
     if (canonical !== undefined) return { segments: gather(all, occurrences(canonical)), sorted: true }
   }
   if (oneShape && !byCall && keys === undefined) return { segments: [all], sorted: false }
-  if (!byCall && group.order === Order.Free && all.rows.length === group.calls.length) {
+  if (!byCall && keys === undefined && group.order === Order.Free && all.rows.length === group.calls.length) {
     return { segments: gather(all, shapes!), sorted: false }
   }
   return { segments: gather(all, runs(all, callStarts, shapes, keys)), sorted: false }

@@ -121,7 +121,8 @@ export class Attempts {
     const sent = first instanceof Setback ? Result.fail(first) : yield* Effect.result(
       commit<Setback>(sending, first, {
         send: (written) => Effect.gen(() => staging.rest(written)),
-        isDistributed: () => staging.isDistributed
+        isDistributed: () => staging.isDistributed,
+        limitsLocks: () => staging.request!.plan.limitsLocks
       })
     )
     if (Result.isFailure(sent)) {

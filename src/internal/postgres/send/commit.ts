@@ -8,7 +8,7 @@ import type { Query, Session } from "../connection/session.ts"
 import { anonymous, classify, isLockTimeout, isReadOnly, serverError } from "../connection/sqlstate.ts"
 import { inBlock } from "../connection/transaction.ts"
 import { checkpointsOf } from "../plan/executes.ts"
-import type { Plan } from "../plan/plan.ts"
+import { type Plan, unlimitLocks } from "../plan/plan.ts"
 import type { Database } from "./database.ts"
 import type { Entry } from "./ledger.ts"
 import { isAlone } from "./lookups.ts"
@@ -18,6 +18,7 @@ import type { Request } from "./requests.ts"
 export interface Sequel<E> {
   readonly send: (first: Written) => Effect.Effect<Written, SqlError | E>
   readonly isDistributed: () => boolean
+  readonly limitsLocks: () => boolean
 }
 
 /** A refusal comes with its error, for a second look. */
@@ -36,7 +37,8 @@ const abandoned = Symbol("abandoned")
 
 /**
  * One round trip, unless something has to be known before the commit. With a ledger, that is any result that cannot be
- * predicted: holding the results here first means that the ledger need not store them.
+ * predicted: holding the results here first means that the ledger need not store them. Predicting a plain insert's count
+ * doubles the rate of 1 or 8 callers.
  */
 export const commit = <E = never>(sending: Sending, request: Request, sequel?: Sequel<E>): Effect.Effect<Sent, E> => {
   const { attempt, calls, database, session, slot } = sending
@@ -59,14 +61,19 @@ export const commit = <E = never>(sending: Sending, request: Request, sequel?: S
         : Effect.map(database.withSession(entry.resolve), (isCommitted) => isCommitted ? written : undefined)
     )
   }
+  // A checkpoint or a deferred trigger may catch the timeout, and one inside COMMIT would prove nothing.
+  const unlimit = () => sequel?.limitsLocks() ?? plan.limitsLocks ? [unlimitLocks] : []
   const beforeCommit = (written: Written) => {
     step = "checkpoints"
-    return Effect.flatMap(Effect.forEach(checkpoints, session.query), () => {
-      // Until its checkpoint held its lock, a stream that was interrupted may have been resumed.
-      if (checkpoints.length > 0 && calls.some(({ isUnwanted }) => isUnwanted)) return Effect.fail(abandoned)
-      enterDoubt(written)
-      return Effect.succeed(written)
-    })
+    return Effect.flatMap(
+      Effect.forEach(checkpoints.length > 0 ? [...unlimit(), ...checkpoints] : [], session.query),
+      () => {
+        // Until its checkpoint held its lock, a stream that was interrupted may have been resumed.
+        if (checkpoints.length > 0 && calls.some(({ isUnwanted }) => isUnwanted)) return Effect.fail(abandoned)
+        enterDoubt(written)
+        return Effect.succeed(written)
+      }
+    )
   }
   const failed = (error: SqlError): Effect.Effect<Sent> => {
     if (step !== "commit") return rolledBack(sending, entry, error, step === "checkpoints")
@@ -86,13 +93,15 @@ export const commit = <E = never>(sending: Sending, request: Request, sequel?: S
 
   attempt.started = true
   attempt.statements += plan.writes
+  if (plan.isBare) attempt.cancel = session.cancel
   if (isOneTrip) enterDoubt(plan.predicted)
   const sent: Effect.Effect<Written, SqlError | E | typeof abandoned> = isOneTrip
     ? Effect.map(session.all(all), read)
     : inBlock(
       session,
       [...all, ...plan.closing],
-      (results) => Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), beforeCommit)
+      (results) => Effect.flatMap(sequel?.send(read(results)) ?? Effect.succeed(read(results)), beforeCommit),
+      unlimit
     )
   return Effect.matchEffect(sent, {
     onSuccess: (written) => {
@@ -100,6 +109,7 @@ export const commit = <E = never>(sending: Sending, request: Request, sequel?: S
       return Effect.succeed<Sent>([{ _tag: "Committed", written }])
     },
     onFailure: (error): Effect.Effect<Sent, E> => {
+      attempt.cancel = undefined
       if (isSqlError(error)) return failed(error)
       entry?.settle()
       return error === abandoned ? Effect.succeed([{ _tag: "Regroup", alone: new Set() }]) : Effect.fail(error)

@@ -36,7 +36,8 @@ export const planPlainly = Effect.fnUntraced(function*(
     predicts: false,
     watches: false,
     lockMillis: undefined,
-    mustNotStall: false
+    mustNotStall: false,
+    mayWait: false
   })
 })
 
@@ -78,6 +79,8 @@ export const oneByOne = (
     premise: undefined,
     preamble: [],
     closing: [],
+    guardIfLate: undefined,
+    isBare: false,
     writes: call.atomic!.operations.length,
     limitsLocks: false,
     takesTurns: false,
@@ -97,7 +100,7 @@ export const oneByOne = (
     })
   return {
     request: { operations: [], profiles: new Map(), plan },
-    sequel: { send, isDistributed: () => isDistributed }
+    sequel: { send, isDistributed: () => isDistributed, limitsLocks: () => false }
   }
 }
 

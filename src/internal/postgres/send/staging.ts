@@ -5,7 +5,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { type Placed, Rounds } from "../../engine/job/rounds.ts"
-import type { Call, Subject, Written } from "../../engine/model/call.ts"
+import { type Call, Order, type Subject, type Written } from "../../engine/model/call.ts"
 import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
 import type { Profile } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
@@ -13,6 +13,7 @@ import { areSame, askingUnder, lendingSettings } from "../connection/switching.t
 import { findOvertaker, tiedCalls } from "../plan/overtaking.ts"
 import { closingFor, type Plan, unlimitLocks } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
+import { wayOf } from "../sharing/ways.ts"
 import type { Sending } from "./commit.ts"
 import { keptApart } from "./company.ts"
 import type { Database } from "./database.ts"
@@ -36,6 +37,7 @@ const waitMillis = 1000
 export class Staging {
   /** The latest, which is the one at fault if the attempt fails. */
   request: Request | undefined
+  private plannedAt = 0
   private round: ReadonlyArray<Placed> = []
   private readonly sent: Array<Placed> = []
   private readonly profiles = new Map<Subject, Profile>()
@@ -67,42 +69,53 @@ export class Staging {
   *next(): Effect.fn.Return<Request | Setback | undefined, SqlError> {
     const { attempt, calls, requests, profiles, rounds } = this
     const now = performance.now()
-    const inOrder = rounds.next(({ subject }) => {
+    const round = rounds.next(({ subject }) => {
       const profile = this.database.catalog.cached(subject)
       return requests.isInOrder || (profile !== undefined && now < (waitsUntil.get(profile) ?? 0))
     })
     if (rounds.setback !== undefined) return new Setback(rounds.setback)
-    if (inOrder.length === 0) return undefined
-    this.round = inOrder
-    const known = yield* requests.lookUp(this.ask, operationsOf(inOrder), calls.length > 1, attempt, this)
+    if (round.length === 0) return undefined
+    this.round = round
+    const known = yield* requests.lookUp(this.ask, operationsOf(round), calls.length > 1, attempt, this)
     if ("_tag" in known) return new Setback(this.ofCalls(known))
     for (const [subject, profile] of known) profiles.set(subject, profile)
     const apart = keptApart(calls, profiles)
     if (apart !== undefined) return new Setback(apart)
 
     // As in plain SQL, calls that meet at a row go on from there one after another.
-    const tied = calls.length > 1 ? tiedCalls([...this.sent, ...inOrder], profiles) : undefined
-    if (calls.length > 1) {
-      const overtakerIn = (round: ReadonlyArray<Placed>) => findOvertaker([...this.sent, ...round], profiles, tied)
-      this.round = byColumn(inOrder)
-      if (overtakerIn(this.round) !== undefined) this.round = inOrder
-      const overtaker = this.round === inOrder ? overtakerIn(inOrder) : undefined
-      if (overtaker !== undefined) {
-        waitsUntil.set(overtaker, now + waitMillis)
-        requests.overtook()
-        return new Setback(undefined)
-      }
+    const tied = calls.length > 1 ? tiedCalls([...this.sent, ...round], profiles) : undefined
+    const overtaker = calls.length > 1 ? findOvertaker([...this.sent, ...round], profiles, tied) : undefined
+    if (calls.length > 1 && calls.every(({ order }) => order === Order.Free)) {
+      // On connections of their own, they need not run one after another.
+      const alone = operationsOf(round).filter(({ subject }) => {
+        const profile = profiles.get(subject)!
+        return profile === overtaker || (subject._tag === "Statement" && wayOf(profile.limitedBy) !== "statement")
+      })
+      if (alone.length > 0) return new Setback(this.ofCalls({ _tag: "Regroup", alone: new Set(alone) }))
+    }
+    if (overtaker !== undefined) {
+      waitsUntil.set(overtaker, now + waitMillis)
+      requests.overtook()
+      return new Setback(undefined)
+    }
+    let ranks: Map<Call, number> | undefined
+    const threadOf = (operation: Call) => {
+      const rank = (ranks ??= new Map(round.map((placed) => [placed.operation, placed.rank]))).get(operation)!
+      return tied?.(rank) ?? rank
     }
     const wasLimited = this.request?.plan.limitsLocks
     const request = yield* requests.plan(this.ask, this.session, operationsOf(this.round), known, this.style, attempt, {
       hasCompany: calls.length > 1,
       hasConflicts: tied !== undefined,
+      threadOf,
+      isFirst: !this.hasBegun,
       settings: !this.hasOneSettings ? "restores" : this.hasBegun ? "held" : "sets",
       mayLimitLocks: wasLimited ?? true
     })
     if (request === undefined || "_tag" in request) return new Setback(request && this.ofCalls(request))
     this.sent.push(...this.round)
     if (wasLimited && !request.plan.limitsLocks) yield* this.session.query(unlimitLocks)
+    this.plannedAt = performance.now()
     return this.request = request
   }
 
@@ -110,6 +123,8 @@ export class Staging {
   *rest(first: Written): Effect.fn.Return<Written, SqlError | Setback> {
     const { attempt, rounds, session } = this
     for (let written = first;;) {
+      const { guardIfLate } = this.request!.plan
+      if (guardIfLate && performance.now() - this.plannedAt >= attempt.lockMillis) yield* session.query(guardIfLate())
       rounds.take(this.round, written)
       const request = yield* this.next()
       if (request instanceof Setback) return yield* Effect.fail(request)
@@ -185,19 +200,3 @@ const sendInBlock = (session: Session, { preamble, queries, read }: Plan): Effec
   Effect.map(session.all([...preamble, ...queries]), (results) => read(results.slice(preamble.length)))
 
 const operationsOf = (round: ReadonlyArray<Placed>): ReadonlyArray<Call> => round.map(({ operation }) => operation)
-
-/** The first operation of every call, then the second, with those that can share a statement side by side. */
-const byColumn = (round: ReadonlyArray<Placed>): ReadonlyArray<Placed> => {
-  const columns: Array<Map<Subject, Map<string | undefined, Array<Placed>>>> = []
-  for (const placed of round) {
-    const { settings, subject } = placed.operation
-    const column = columns[placed.column] ??= new Map()
-    const bySettings = column.get(subject) ?? column.set(subject, new Map()).get(subject)!
-    ;(bySettings.get(settings?.key) ?? bySettings.set(settings?.key, []).get(settings?.key)!).push(placed)
-  }
-  const lists = columns.flatMap((column) => [...column.values()].flatMap((bySettings) => [...bySettings.values()]))
-  // `flat` takes several times as long over thousands of operations.
-  const sorted: Array<Placed> = []
-  for (const list of lists) for (const placed of list) sorted.push(placed)
-  return sorted
-}

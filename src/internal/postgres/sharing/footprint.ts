@@ -1,12 +1,13 @@
 /** All that a write may touch and run, as far as the catalog shows. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { firstUserOid, system } from "../connection/names.ts"
+import { firstUserOid, quote, system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
 import { type ClockUse, clockUseOf, noClockUse } from "./clock.ts"
 import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
+import type { Scan } from "./scan.ts"
 import { callOf } from "./trees.ts"
 import { type Origin, Walk } from "./walk.ts"
 import type { Feature } from "./ways.ts"
@@ -59,6 +60,12 @@ export interface Footprint {
   readonly hasKeysOnPartitions: boolean
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<Condition>
+  /**
+   * For a statement. A prepared one keeps the types that the server first inferred for its values, whatever becomes of
+   * the columns. `sql` is a list of expressions that then fails to parse. `undefined` if there can be no such list.
+   */
+  readonly typeCheck: { readonly sql: string; readonly holds: Condition } | undefined
+  readonly keepsSnapshot: boolean
   /** What `sessionSql` gave when it was read. */
   readonly session: string
   /** When it was read, by `performance.now()`. */
@@ -91,6 +98,8 @@ const unknownFootprint: Footprint = {
   mayLimitLocks: false,
   actsBeforeRows: true,
   locks: [],
+  typeCheck: undefined,
+  keepsSnapshot: true,
   session: "",
   readAt: Infinity,
   hasKeysOnPartitions: true,
@@ -108,6 +117,7 @@ const noObjects: Objects = {
   functionsNamed: new Map(),
   typesNamed: new Map(),
   operatorsNamed: new Map(),
+  sameColumns: "true",
   conditions: []
 }
 
@@ -147,6 +157,24 @@ const hasFalseConstant = ({ nestedCalls, wanted }: Walk, objects: Objects): bool
     return readsSettings || (codeReads.size > 0 && nestedCalls.has(oid))
   })
 
+const typeCheckOf = ({ events, names }: Scan, { relations, relationsNamed, sameColumns }: Objects) => {
+  const checks: Array<string> = []
+  for (const oid of names.flatMap((name) => relationsNamed.get(name) ?? [])) {
+    const { columns = [], kind, rowType } = relations.get(oid) ?? {}
+    for (const { name, typeSql } of kind === "S" ? [] : columns) {
+      // An INSERT need not name its columns.
+      if (!names.includes(name) && !events.includes("insert")) continue
+      if (!rowType || typeSql === null) return undefined
+      checks.push(sameTypeSql(rowType, name, typeSql))
+    }
+  }
+  return { sql: checks.join(", "), holds: sameColumns }
+}
+
+/** Arrays of two different types cannot be compared, so after a change of type this fails to parse. */
+export const sameTypeSql = (rowType: string, column: string, type: string): string =>
+  system`ARRAY[(NULL::${rowType}).${quote(column)}] = ARRAY[NULL::${type}]`
+
 const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string): Footprint => {
   const { conditions, relations } = objects
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
@@ -182,6 +210,8 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     mayLimitLocks: maySetConfig && walk.passesErrorsOn,
     actsBeforeRows: walk.actsBeforeRows,
     locks,
+    typeCheck: origin.table === undefined ? typeCheckOf(origin.sql[0], objects) : undefined,
+    keepsSnapshot,
     session,
     readAt: performance.now(),
     conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]

@@ -34,6 +34,8 @@ export interface RelationFacts {
   /** `pg_class.relkind`. */
   readonly kind: string
   readonly isTemporary: boolean
+  /** The name in SQL of the type of its rows, if it has one and the role may use it. */
+  readonly rowType: string | null
   readonly children: ReadonlyArray<number>
   /** The tables that it is a partition or a child of, to any height. Reading one of them reads this one too. */
   readonly ancestors: ReadonlyArray<number>
@@ -49,6 +51,8 @@ export interface RelationFacts {
     readonly name: string
     readonly number: number
     readonly type: number
+    /** Its type's name in SQL, if the role may use that. */
+    readonly typeSql: string | null
     /** `time` is any type that can hold the clock's value, ranges included. */
     readonly kind: "time" | "date" | "other"
   }>
@@ -125,6 +129,8 @@ export interface Objects {
   readonly operatorsNamed: ReadonlyMap<string, ReadonlyArray<number>>
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<Condition>
+  /** And while the columns keep their types, on which few statements rely. */
+  readonly sameColumns: Condition
 }
 
 /** SQL for an array of each kind of `Wanted`. */
@@ -152,6 +158,9 @@ const widthAndSecurity = ({ relations }: Lists) =>
     system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
   )
 
+const columns = ({ relations }: Lists) =>
+  versionOf(system`pg_attribute c WHERE attrelid = ANY (${relations}) AND attnum > 0`)
+
 /** Triggers and rules can be turned on and off. */
 const triggers = ({ relations }: Lists) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`)
 const rules = ({ relations }: Lists) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`)
@@ -178,9 +187,9 @@ const versions: ReadonlyArray<{
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
   },
   {
-    sql: ({ relations, types }) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${types})`)}
-        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${types})`)}
-        + ${versionOf(system`pg_attribute c WHERE attrelid = ANY (${relations}) AND attnum > 0`)})`,
+    sql: (lists) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${lists.types})`)}
+        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${lists.types})`)}
+        + ${columns(lists)})`,
     // An enum cannot gain any code.
     isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
   },
@@ -209,9 +218,13 @@ const namesInOrder = (
 ) => system`ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = ${table} AND attnum = ANY (${numbers})
     ORDER BY array_position(${numbers}, attnum))`
 
+const typeName = system`CASE WHEN has_schema_privilege(typnamespace, 'USAGE')
+  THEN format('%s.%I', typnamespace::regnamespace, typname) END`
+
 const relationFacts = system`json_build_object(
   'kind', relkind,
   'isTemporary', relpersistence = 't',
+  'rowType', (SELECT ${typeName} FROM pg_type WHERE oid = reltype),
   'children', ARRAY(SELECT inhrelid::int8 FROM pg_inherits WHERE inhparent = c.oid),
   'ancestors', ARRAY(
     WITH RECURSIVE up (oid) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits, up WHERE inhrelid = up.oid)
@@ -233,7 +246,7 @@ const relationFacts = system`json_build_object(
   ),
   'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
   'columns', ARRAY(
-    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'kind', CASE
+    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'typeSql', ${typeName}, 'kind', CASE
       WHEN atttypid = '${"pg_catalog.date"}'::regtype::oid THEN 'date' WHEN typcategory = ANY ('{D,R}') THEN 'time' ELSE 'other'
     END) FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
   ),
@@ -330,7 +343,7 @@ UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_ope
   }
 UNION ALL SELECT 'versions', '', to_json(ARRAY[${
   versions.map(({ sql }) => sql({ ...parameters, functions: userFunctions })).join(", ")
-}]::text[])::text`
+}, ${columns(parameters)}]::text[])::text`
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
@@ -373,6 +386,7 @@ export const readObjects = (
       functionsNamed: byName("functionsNamed"),
       typesNamed: byName("typesNamed"),
       operatorsNamed: byName("operatorsNamed"),
+      sameColumns: equals(columns(literals), numbers.at(-1)!),
       conditions: versions.flatMap(({ isNeeded, sql }, i) =>
         isNeeded(wanted, found, isOwnTable) ? equals(sql(literals), numbers[i]) : []
       )

@@ -1,11 +1,5 @@
 /** Chooses how much a call may share with others. This table is the whole of that choice. */
-
-/**
- * - `statement`: its rows join other calls' in one statement.
- * - `transaction`: it has statements of its own, in a transaction with other calls.
- * - `alone`: it has a transaction of its own, which is always right.
- */
-export type Way = "statement" | "transaction" | "alone"
+import type { Way } from "../../engine/model/writer.ts"
 
 /** "Code" is whatever the write runs: defaults, checks, index expressions, policies, triggers, and all that they call. */
 const harmless = {
