@@ -28,6 +28,14 @@ export const median = (values: ReadonlyArray<number>): number => {
 /** Answers a second, so that it means something even when every row is refused. */
 export const rate = ({ refused = 0, seconds, written }: Sample): number => (written + refused) / seconds
 
+/** The contest checks one count. This fails a turn unless the query finds the rest in order too. */
+export const checked = ({ pool }: Clients, query: string, turn: () => Promise<Sample>) => async () => {
+  const sample = await turn()
+  const { rows: [{ ok }] } = await pool.query(`SELECT (${query}) AS ok`)
+  if (ok && !sample.refused) return sample
+  throw new Error(`${sample.refused} calls failed, and this is ${ok}: ${query}`)
+}
+
 export const contest = Effect.fnUntraced(
   function*({ sql }: Clients, tables: Workload | ReadonlyArray<Workload>, contenders: Contenders, rounds: number) {
     const workloads = [tables].flat()
@@ -35,7 +43,11 @@ export const contest = Effect.fnUntraced(
     const run = (statements: ReadonlyArray<string>) =>
       Effect.forEach(statements, (text) => sql.unsafe<{ rows: number }>(text).unprepared)
     const countRows = Effect.map(
-      run([`SELECT (${workloads.map(({ table }) => `(SELECT count(*) FROM ${table})`).join(" + ")})::int AS rows`]),
+      run([
+        `SELECT (${
+          workloads.map(({ count, table }) => `(${count ?? `SELECT count(*) FROM ${table}`})`).join(" + ")
+        })::int AS rows`
+      ]),
       ([[{ rows }]]) => rows
     )
     yield* run(workloads.flatMap(({ ddl, table }) => [`DROP TABLE IF EXISTS ${table}`, ...ddl]))

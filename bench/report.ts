@@ -57,7 +57,7 @@ const charted = {
 
 /** A group of bars for each number of callers. */
 export const chart = (all: Readonly<Record<string, Results>>): string => {
-  const groups = Object.entries(all).filter(([work]) => /callers?$/.test(work))
+  const groups = Object.entries(all).filter(([work]) => /^[\d,]+ callers?$/.test(work))
   const top = Math.max(
     ...groups.flatMap(([, results]) => Object.values(results).map((samples) => median(samples.map(rate))))
   )

@@ -12,6 +12,8 @@ import { lockScenarios } from "./locks.ts"
 import { connect, makeBatcher, makeRivals, type Rival, tableOf, type Write } from "./rivals.ts"
 import { serviceScenarios } from "./services.ts"
 import { tableScenarios } from "./tables.ts"
+import { textScenarios } from "./text.ts"
+import { tpccScenarios } from "./tpcc.ts"
 import { refusals, renamed, upserts, users, wide, type Workload } from "./workloads.ts"
 
 const batchers: ReadonlyArray<Rival> = ["batcher", "SqlResolver", "DataLoader"]
@@ -149,6 +151,8 @@ export const scenarios: Readonly<Record<string, Scenario>> = {
   ...lockScenarios,
   ...serviceScenarios,
   ...tableScenarios,
+  ...textScenarios,
+  ...tpccScenarios,
   "exactlyOnce": callers(1024, users, ["batcher, exactlyOnce", "batcher"]),
   "2 ms link": slowLink,
   "fixed rate": fixedRate,

@@ -6,21 +6,13 @@ import { once } from "node:events"
 import * as fs from "node:fs"
 import * as http from "node:http"
 import { freePort } from "../test/support/server.ts"
-import { contest, type Scenario } from "./contest.ts"
-import { closedLoop, type Sample } from "./drivers.ts"
-import { type Clients, connect, makeBatcher, tableOf } from "./rivals.ts"
+import { checked, contest, type Scenario } from "./contest.ts"
+import { closedLoop } from "./drivers.ts"
+import { connect, makeBatcher, tableOf } from "./rivals.ts"
 import { type Row, users, type Workload } from "./workloads.ts"
 
 const callers = 1024
 const direct = "a transaction each"
-
-/** The contest counts the rows of one table. This fails a turn unless the query finds the rest in order too. */
-const checked = ({ pool }: Clients, query: string, turn: () => Promise<Sample>) => async () => {
-  const sample = await turn()
-  const { rows: [{ ok }] } = await pool.query(`SELECT (${query}) AS ok`)
-  if (!ok || sample.refused) throw new Error(`${sample.refused} calls failed, and this is ${ok}: ${query}`)
-  return sample
-}
 
 const Order = Schema.Struct({ customer: Schema.String })
 const Orders = Table.make("orders", { row: Order, returning: Schema.Struct({ id: Schema.Int }) })

@@ -8,7 +8,8 @@ export interface Workload {
   readonly ddl: ReadonlyArray<string>
   /** Puts rows in the emptied table before each turn. */
   readonly seed?: string
-
+  /** SQL for a number that each written call raises by one. By default, the table's rows. */
+  readonly count?: string
   readonly schema: Schema.Codec<Row>
   /** Each column that rows give, with its type, and its default if a row may omit it. */
   readonly columns: ReadonlyArray<readonly [name: string, type: string, fallback?: string]>
@@ -35,7 +36,8 @@ export const users: Workload = {
 }
 
 /** Whether row `i` is among this share of them, scattered. */
-const isAmong = (share: number, i: number): boolean => (Math.imul(i ^ i >>> 7, 0x9e3779b1) >>> 8) % 1000 < share * 1000
+export const isAmong = (share: number, i: number): boolean =>
+  (Math.imul(i ^ i >>> 7, 0x9e3779b1) >>> 8) % 1000 < share * 1000
 
 const flawed = (base: Workload, flaw: Row) => (share: number): Workload => ({
   ...base,

@@ -83,7 +83,7 @@ export interface Service {
   ) => Effect.Effect<ReadonlyArray<S["Type"]>, WriteError>
 
   /**
-   * Makes several writes as one call: all of them commit, or none.
+   * Makes several writes as one call: all of them commit, or none. After `Write.fail`, none does.
    *
    * @example
    * ```ts
@@ -94,7 +94,7 @@ export interface Service {
    * )
    * ```
    */
-  readonly atomic: <A>(write: Write<A>) => Effect.Effect<A, WriteError>
+  readonly atomic: <A, E = never>(write: Write<A, E>) => Effect.Effect<A, WriteError | E>
 
   /**
    * Writes a stream in order, in constant memory. Without `onRejected`, the

@@ -1,8 +1,8 @@
 /**
  * Describes several writes that `batcher.atomic` makes as one call: all of them commit, or none.
  *
- * Rows are validated and copied when a write is described. The functions given to `map` and `flatMap` are synchronous,
- * and may run more than once, so they must be pure.
+ * Rows are validated and copied when a write is described. The functions given to `map`, `flatMap` and `gen` are
+ * synchronous, and may run more than once, so they must be pure.
  */
 import { dual } from "effect/Function"
 import type { Operation } from "./internal/engine/model/call.ts"
@@ -14,7 +14,10 @@ import type * as Table from "./Table.ts"
 export type { Write }
 
 /** The type of a write's result. */
-export type Success<W> = W extends Write<infer A> ? A : never
+export type Success<W> = W extends Write<infer A, unknown> ? A : never
+
+/** The type of what a write may `fail` with. */
+export type Error<W> = W extends Write<unknown, infer E> ? E : never
 
 const make = (node: Program["node"]) => new Program(node) as unknown as Write<never>
 
@@ -90,6 +93,33 @@ export const query: <S extends Table.ReturningSchema>(
 export const succeed = <A>(value: A): Write<A> => make({ _tag: "Succeed", value })
 
 /**
+ * Undoes the whole call, and no other. `batcher.atomic` then fails with the error.
+ *
+ * @example
+ * ```ts
+ * const take = Write.execute("UPDATE products SET stock = stock - 1 WHERE id = $1 AND stock > 0", [[7]]).pipe(
+ *   Write.flatMap((count) => count === 0 ? Write.fail("out of stock" as const) : Write.succeed(count))
+ * )
+ * ```
+ */
+export const fail = <E>(error: E): Write<never, E> => make({ _tag: "Fail", error })
+
+/**
+ * Describes a write with a generator, as `Effect.gen` does an effect. It starts afresh each time that the call is sent.
+ *
+ * @example
+ * ```ts
+ * const welcome = Write.gen(function*() {
+ *   const { id } = yield* Write.insert(Users, { name: "Ann" })
+ *   yield* Write.execute("INSERT INTO outbox (user_id) VALUES ($1)", [[id]])
+ *   return id
+ * })
+ * ```
+ */
+export const gen = <W extends Write<unknown, unknown>, A>(body: () => Generator<W, A, never>): Write<A, Error<W>> =>
+  make({ _tag: "Gen", body })
+
+/**
  * Makes the writes in order, and gives their results in the same order.
  *
  * @example
@@ -97,9 +127,9 @@ export const succeed = <A>(value: A): Write<A> => make({ _tag: "Succeed", value 
  * const [ann, bo] = yield* batcher.atomic(Write.all([Write.insert(Users, { name: "Ann" }), Write.insert(Users, { name: "Bo" })]))
  * ```
  */
-export const all = <const Writes extends ReadonlyArray<Write<unknown>>>(
+export const all = <const Writes extends ReadonlyArray<Write<unknown, unknown>>>(
   writes: Writes
-): Write<{ -readonly [K in keyof Writes]: Success<Writes[K]> }> =>
+): Write<{ -readonly [K in keyof Writes]: Success<Writes[K]> }, Error<Writes[number]>> =>
   make(
     Array.isArray(writes)
       ? { _tag: "All", items: [...writes] }
@@ -115,8 +145,8 @@ export const all = <const Writes extends ReadonlyArray<Write<unknown>>>(
  * ```
  */
 export const map: {
-  <A, B>(f: (result: A) => B): (self: Write<A>) => Write<B>
-  <A, B>(self: Write<A>, f: (result: A) => B): Write<B>
+  <A, B>(f: (result: A) => B): <E = never>(self: Write<A, E>) => Write<B, E>
+  <A, B, E = never>(self: Write<A, E>, f: (result: A) => B): Write<B, E>
 } = dual(2, (source: unknown, f: (result: unknown) => unknown) => make({ _tag: "Map", source, f }))
 
 /**
@@ -130,6 +160,11 @@ export const map: {
  * ```
  */
 export const flatMap: {
-  <A, W extends Write<unknown>>(f: (result: A) => W): (self: Write<A>) => Write<Success<W>>
-  <A, W extends Write<unknown>>(self: Write<A>, f: (result: A) => W): Write<Success<W>>
+  <A, W extends Write<unknown, unknown>>(
+    f: (result: A) => W
+  ): <E = never>(self: Write<A, E>) => Write<Success<W>, E | Error<W>>
+  <A, W extends Write<unknown, unknown>, E = never>(
+    self: Write<A, E>,
+    f: (result: A) => W
+  ): Write<Success<W>, E | Error<W>>
 } = dual(2, (source: unknown, f: (result: unknown) => unknown) => make({ _tag: "FlatMap", source, f }))

@@ -139,7 +139,11 @@ export const makeMemoryDatabase = (
     const added: typeof stored = new Map()
     const sent: Array<Attempt["calls"][number]> = record.calls = []
     const rounds = new Rounds(calls, limits)
-    for (let round = rounds.next(always); round.length > 0 && !rounds.setback; round = rounds.next(always)) {
+    for (
+      let round = rounds.next(always);
+      round.length > 0 && !rounds.overflow && rounds.failed.size === 0;
+      round = rounds.next(always)
+    ) {
       const operations = round.map(({ operation }) => operation)
       const entries = operations.map(describe)
       const isLater = sent.length > 0
@@ -150,7 +154,8 @@ export const makeMemoryDatabase = (
       if (refusal !== undefined) return { _tag: "Refused", cause: Cause.fail(refusal) }
       rounds.take(round, respondTo(operations, entries, added))
     }
-    if (rounds.setback !== undefined) return rounds.setback
+    if (rounds.failed.size > 0) return rounds.setback()
+    if (rounds.overflow !== undefined) return rounds.overflow
     for (const [target, rows] of added) {
       const table = stored.get(target) ?? stored.set(target, []).get(target)!
       for (const row of rows) table.push(row)

@@ -72,3 +72,33 @@ Write.execute("", [1])
 batcher.query("", [], needsService)
 // @ts-expect-error a setting has a value
 Batcher.withSettings({ "app.tenant": undefined })
+
+class OutOfStock {
+  readonly _tag = "OutOfStock"
+}
+const refused = Write.fail("refused" as const)
+const order = Write.gen(function*() {
+  const found = yield* id
+  expectTypeOf(found).toEqualTypeOf<Id>()
+  if ((yield* count) === 0) return yield* Write.fail(new OutOfStock())
+  if (found.id < 0) yield* refused
+  return found.id
+})
+
+expectTypeOf(order).toEqualTypeOf<Write.Write<number, OutOfStock | "refused">>()
+expectTypeOf<Write.Error<typeof order>>().toEqualTypeOf<OutOfStock | "refused">()
+expectTypeOf(Write.gen(function*() {
+  return yield* id
+})).toEqualTypeOf<Write.Write<Id>>()
+expectTypeOf(Write.all([id, refused])).toEqualTypeOf<Write.Write<[Id, never], "refused">>()
+expectTypeOf(order.pipe(Write.map(String))).toEqualTypeOf<Write.Write<string, OutOfStock | "refused">>()
+expectTypeOf(Write.flatMap(count, (n) => n > 0 ? id : refused)).toEqualTypeOf<Write.Write<Id, "refused">>()
+expectTypeOf(refused.pipe(Write.flatMap(() => Write.fail(1)))).toEqualTypeOf<Write.Write<never, "refused" | number>>()
+expectTypeOf(batcher.atomic(order)).toEqualTypeOf<Effect.Effect<number, WriteError | OutOfStock | "refused">>()
+
+// @ts-expect-error a write that may fail is not one that cannot
+export const infallible: Write.Write<number> = order
+// @ts-expect-error an effect is not a write
+Write.gen(function*() {
+  yield* Effect.succeed(1)
+})

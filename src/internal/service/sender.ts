@@ -3,8 +3,9 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
+import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import * as Tracer from "effect/Tracer"
 import type { Receipt } from "../../Api.ts"
@@ -15,6 +16,7 @@ import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
 import type { CallersSettings } from "../row/localSettings.ts"
+import { makeListen } from "./listening.ts"
 
 export const CurrentSettings = Context.Reference<CallersSettings | undefined>("effect-pg-batcher/CurrentSettings", {
   defaultValue: () => undefined
@@ -34,8 +36,11 @@ export interface Sender {
   readonly submit: Send<Receipt<unknown>>
 }
 
+type Resume = (effect: Effect.Effect<unknown, WriteError>) => void
+
 export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
   const runFork = Effect.runForkWith(yield* Effect.context())
+  const listen = yield* makeListen()
 
   /** The whole of a call that has no business in the queue. */
   const bypass = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) => {
@@ -50,43 +55,44 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       )
   }
 
-  /** The finalizer is in place before the call is queued, so no interruption can come between the two. */
-  const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) =>
-    call.settings?.problem ?? bypass(call, fiber) ?? Effect.onExitPrimitive(
-      Effect.suspend(() => engine.offer(call) ?? Deferred.await(call.deferred)),
-      () => void engine.withdraw(call)
-    )
+  /** Queueing and listening are one step, which no interruption can come between. */
+  const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
+    listen(call.deferred, resume)
+    const instead = call.settings?.problem ?? bypass(call, fiber) ?? engine.offer(call)
+    return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
+  }
 
   const run: Sender["run"] = (operation, order, stream) =>
-    Effect.withFiber((fiber) => wait(new Call(operation, order, fiber.getRef(CurrentSettings), stream), fiber))
+    Effect.callback((resume) => {
+      const fiber = Fiber.getCurrent()!
+      return wait(new Call(operation, order, fiber.getRef(CurrentSettings), stream), fiber, resume)
+    })
 
   const runMade: Sender["runMade"] = (make) =>
-    Effect.withFiber((fiber) => {
+    Effect.callback((resume) => {
+      const fiber = Fiber.getCurrent()!
       const made = make(fiber.getRef(CurrentSettings))
-      return made instanceof Call ? wait(made, fiber) : made
+      return made instanceof Call ? wait(made, fiber, resume) : resume(made)
     })
 
   const submit: Sender["submit"] = (operation, order) =>
-    Effect.withFiber((fiber) => {
+    Effect.callback((resume) => {
+      const fiber = Fiber.getCurrent()!
       const call = new Call(operation, order, fiber.getRef(CurrentSettings))
-      if (call.settings?.problem !== undefined) return call.settings.problem
+      if (call.settings?.problem !== undefined) return resume(call.settings.problem)
       const receipt = new DeferredReceipt(call.deferred)
       const direct = bypass(call, fiber)
       if (direct !== undefined) {
-        return Effect.flatMap(Effect.exit(direct), (exit) => {
+        return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
           logFailure(call, exit)
           return Effect.as(Deferred.done(call.deferred, exit), receipt)
-        })
+        }))
       }
       call.onSettled = (_, exit) => receipt.waiters > 0 ? undefined : logFailure(call, exit)
-      return Effect.onExitPrimitive(
-        Effect.suspend(() => {
-          const refusal = engine.offer(call)
-          if (call.state !== "waitingForRoom") return refusal ?? Exit.succeed(receipt)
-          return Effect.as(Deferred.await(call.accepted = Deferred.makeUnsafe()), receipt)
-        }),
-        () => void (call.state === "waitingForRoom" && engine.withdraw(call))
-      )
+      const refusal = engine.offer(call)
+      if (call.state !== "waitingForRoom") return resume(refusal ?? Exit.succeed(receipt))
+      listen(call.accepted = Deferred.makeUnsafe(), (accepted) => resume(Effect.as(accepted, receipt)))
+      return new Withdrawal(engine, call)
     })
 
   const logFailure = ({ rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
@@ -100,6 +106,23 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
 
   return { run, runMade, submit }
 })
+
+/** What interrupting a waiting caller does. */
+class Withdrawal extends Effectable.Class<void> {
+  private readonly engine: Engine
+  private readonly call: Call
+
+  constructor(engine: Engine, call: Call) {
+    super()
+    this.engine = engine
+    this.call = call
+  }
+
+  asEffect(): Effect.Effect<void> {
+    this.engine.withdraw(this.call)
+    return Effect.void
+  }
+}
 
 /** It may be kept for long, so it holds neither the call nor its rows. */
 class DeferredReceipt implements Receipt<unknown> {

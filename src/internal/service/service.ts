@@ -16,13 +16,15 @@ import {
 } from "../engine/model/call.ts"
 import { tooLarge } from "../engine/model/failures.ts"
 import type { Limits } from "../engine/model/limits.ts"
+import { WriteFailure } from "../engine/model/program.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import { failIfInvalid } from "../row/validating.ts"
 import { execute, insertMany, insertOne, query } from "./operations.ts"
 import { makeSender, type Send } from "./sender.ts"
 import { makeSink } from "./sink.ts"
 
-const finishAtomic: Finish = ({ atomic }) => Exit.succeed(atomic!.result)
+const finishAtomic: Finish = ({ atomic }) =>
+  atomic!.failure ? Exit.failCause(atomic!.failure) : Exit.succeed(atomic!.result)
 
 export const makeService = Effect.fnUntraced(function*(
   writer: Writer,
@@ -47,17 +49,20 @@ export const makeService = Effect.fnUntraced(function*(
     }
 
   const atomic = (write: unknown) =>
-    sender.runMade((settings) => {
-      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject), settings)
-      const state = new Atomic(write, toCall, limits.capacityBytes)
-      const first = Atomic.attempt(() => state.start())
-      if (Exit.isFailure(first)) return first
-      const rows = first.value.length === 1 ? first.value[0].rows : first.value.flatMap((operation) => operation.rows)
-      const operation = { subject: severalSubjects, rows, bytes: state.bytes, finish: finishAtomic }
-      const call = new Call(operation, orderOf(severalSubjects), settings)
-      call.atomic = state
-      return call
-    })
+    Effect.mapError(
+      sender.runMade((settings) => {
+        const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject), settings)
+        const state = new Atomic(write, toCall, limits.capacityBytes)
+        const first = Atomic.attempt(() => state.start())
+        if (Exit.isFailure(first)) return first
+        const rows = first.value.length === 1 ? first.value[0].rows : first.value.flatMap((operation) => operation.rows)
+        const operation = { subject: severalSubjects, rows, bytes: state.bytes, finish: finishAtomic }
+        const call = new Call(operation, orderOf(severalSubjects), settings)
+        call.atomic = state
+        return call
+      }),
+      (error) => error instanceof WriteFailure ? error.error : error
+    )
 
   const service = {
     insert: member(sender.run, insertOne),

@@ -229,6 +229,8 @@ export class Job implements Steps {
           (call) => Cause.fail(outcome.errors.get(call)!)
         )
         return
+      case "Failed":
+        return settlement.failed(worklist.remove((call) => outcome.calls.has(call)), ({ atomic }) => atomic!.failure!)
       case "Unavailable":
         return Effect.map(this.pause(part, outcome.error), (again) => {
           if (again) return

@@ -2,9 +2,7 @@
  * Takes the calls of one attempt through their stages. A writer asks for a round of operations, sends it, and hands back
  * what it wrote. A call that is not atomic is one operation, in one stage.
  */
-import type * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
-import type { WriteError } from "../../../Errors.ts"
 import { Atomic } from "../model/atomic.ts"
 import { type Call, rowsIn, type Written } from "../model/call.ts"
 import type { Limits } from "../model/limits.ts"
@@ -20,12 +18,15 @@ export interface Placed {
   readonly rank: number
   /** Its index in its stage. */
   readonly column: number
+  /** How many rows it wrote or gave, once it has been sent. */
+  count: number
 }
 
 export class Rounds {
   /** For each call, the operations that it has yet to send. */
   private readonly stages: Array<ReadonlyArray<Call>> = []
-  private readonly failures = new Map<Call, Cause.Cause<WriteError>>()
+  /** The atomic calls that have stopped short. The others go on. */
+  readonly failed = new Set<Call>()
   /** For each call, where the results of its latest stage are. */
   private readonly shares: Array<Array<readonly [Written, offset: number]>>
   /** How many calls, from the first, fit in one attempt. */
@@ -50,7 +51,7 @@ export class Rounds {
         if (this.calls.length - rank > mostInLine) this.fit = Math.min(this.fit, rank + mostInLine)
         break
       }
-      stage.forEach((operation, column) => round.push({ operation, rank, column }))
+      stage.forEach((operation, column) => round.push({ operation, rank, column, count: 0 }))
       if (stage.length > 0 && this.calls[rank].atomic?.isLastStage === false) isFirstInLine = false
     }
     return round
@@ -59,10 +60,11 @@ export class Rounds {
   /** Takes what a round wrote, numbered in the order in which it was sent. This runs the writes' functions. */
   take(round: ReadonlyArray<Placed>, written: Written): void {
     let offset = 0
-    for (const { column, operation, rank } of round) {
+    for (const placed of round) {
+      const { column, operation, rank } = placed
       if (column === 0) this.shares[rank] = new Array(this.stages[rank].length)
       this.shares[rank][column] = [written, offset]
-      offset += operation.rows.length
+      for (const end = offset + operation.rows.length; offset < end; offset++) placed.count += written.counts[offset]
     }
     for (const { column, rank } of round) {
       if (column > 0) continue
@@ -72,14 +74,20 @@ export class Rounds {
     this.weigh()
   }
 
-  /** Why the attempt has to be rolled back, if it does. */
-  get setback(): NotWritten | undefined {
-    const { calls, failures, fit } = this
-    if (failures.size === 0) return fit < calls.length ? { _tag: "TooMany", fit } : undefined
-    // What a call was told may have come from a neighbour that is now rolled back, so it fails only when it is alone.
-    return calls.length === 1
-      ? { _tag: "Refused", cause: failures.get(calls[0])! }
-      : { _tag: "Screened", suspects: new Set(failures.keys()), blocked: new Set(), lockTimeout: Infinity }
+  /** Why the attempt has to be rolled back at once, if it does. */
+  get overflow(): NotWritten | undefined {
+    return this.fit < this.calls.length ? { _tag: "TooMany", fit: this.fit } : undefined
+  }
+
+  /**
+   * How the attempt ends if some calls have failed. What one was told may have come from a neighbour that is now rolled
+   * back, so it fails only if it is alone or `isOwn` rules that out.
+   */
+  setback(isOwn: (call: Call) => boolean = () => false): NotWritten {
+    const own = [...this.failed].filter((call) => this.calls.length === 1 || isOwn(call))
+    return own.length > 0
+      ? { _tag: "Failed", calls: new Set(own) }
+      : { _tag: "Screened", suspects: this.failed, blocked: new Set(), lockTimeout: Infinity }
   }
 
   /** Once there is no further round. An atomic call keeps its own results. */
@@ -101,7 +109,9 @@ export class Rounds {
   private step(rank: number, run: () => ReadonlyArray<Call>): void {
     const exit = Atomic.attempt(run)
     this.stages[rank] = Exit.isSuccess(exit) ? exit.value : []
-    if (Exit.isFailure(exit)) this.failures.set(this.calls[rank], exit.cause)
+    if (Exit.isSuccess(exit)) return
+    this.calls[rank].atomic!.failure = exit.cause
+    this.failed.add(this.calls[rank])
   }
 
   private weigh(): void {

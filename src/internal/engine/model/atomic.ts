@@ -12,6 +12,7 @@ export class Atomic implements Stages {
   bytes = 0
   counts: Array<ReadonlyArray<number>> = []
   hasOneStage = false
+  failure: Stages["failure"]
   private stage: ReadonlyArray<Call> = []
   private run: Run | undefined
   private isFresh = false
@@ -48,6 +49,7 @@ export class Atomic implements Stages {
     if (this.isFresh) return this.stage
     this.rows = this.bytes = 0
     this.counts = []
+    this.failure = undefined
     this.run = new Run(this.program)
     this.hasOneStage = this.run.isLastStage
     this.enter()

@@ -1,4 +1,5 @@
 /** One caller's write, from its acceptance to its outcome. */
+import type * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import type * as Exit from "effect/Exit"
 import type { SqlError } from "effect/sql/SqlError"
@@ -104,6 +105,8 @@ export interface Stages {
   /** Only then is every run alike. Later stages depend on results, which may have come from a neighbour. */
   readonly hasOneStage: boolean
   readonly result: unknown
+  /** Why the latest run stopped short. Its transaction commits only if it had changed nothing. */
+  failure: Cause.Cause<WriteError> | undefined
   /** Gives the first stage, which is empty if there is nothing to write. */
   start(): ReadonlyArray<Call>
   /** Takes each operation's share of what was written, and gives the next stage. */

@@ -2,6 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { SqlError, StatementTimeoutError, UnknownError } from "effect/sql/SqlError"
 import { BatcherError, Closed, CommitUnknown, Overloaded, ValidationError, type WriteError } from "../../../Errors.ts"
+import { WriteFailure } from "./program.ts"
 
 export const closed = () => new BatcherError({ reason: new Closed() })
 
@@ -28,7 +29,7 @@ export const unexpected = (): SqlError => {
 
 /** Names the kind of an error for a log or a span, without its message, which may quote values. */
 export const kindOf = (error: WriteError): string => {
-  if (error._tag === "ValidationError") return error._tag
+  if (error._tag === "ValidationError") return error instanceof WriteFailure ? "Write.fail" : error._tag
   const { cause } = error.reason
   return Predicate.hasProperty(cause, "code") ? `${error.reason._tag} ${cause.code}` : error.reason._tag
 }

@@ -8,8 +8,11 @@ type Node =
   /** Its arguments were refused. */
   | { readonly _tag: "Invalid"; readonly thrown: unknown }
   | { readonly _tag: "Succeed"; readonly value: unknown }
+  | { readonly _tag: "Fail"; readonly error: unknown }
+  | { readonly _tag: "Gen"; readonly body: () => Iterator<unknown, unknown, never> }
   | { readonly _tag: "All"; readonly items: ReadonlyArray<unknown> }
-  | { readonly _tag: "Map" | "FlatMap"; readonly source: unknown; readonly f: (value: unknown) => unknown }
+  | { readonly _tag: "Map"; readonly source: unknown; readonly f: (value: unknown) => unknown }
+  | { readonly _tag: "FlatMap"; readonly source: unknown; readonly f: (value: unknown) => unknown }
 
 export class Program extends Pipeable.Class {
   readonly node: Node
@@ -18,6 +21,10 @@ export class Program extends Pipeable.Class {
     super()
     this.node = node
   }
+
+  *[Symbol.iterator](): Generator<Program, unknown, unknown> {
+    return yield this
+  }
 }
 
 /** How many `flatMap`s deep a write may go, where each is made by the function of the one before. */
@@ -25,10 +32,17 @@ export const maxDepth = 1000
 
 /** Works on the stack of values, once the operations before it have their results. */
 type Instruction =
-  | Exclude<Node, { readonly _tag: "Invalid" | "All" }>
+  | Extract<Node, { readonly _tag: "Operation" | "Succeed" | "Map" }>
   | { readonly _tag: "Collect"; readonly count: number }
 
-type Task = { readonly depth: number } & ({ readonly visit: unknown } | { readonly instruction: Instruction })
+type Task =
+  & { readonly depth: number }
+  & (
+    | { readonly visit: unknown }
+    | { readonly instruction: Instruction }
+    /** Runs once all that comes before it has a result, and is given the last. */
+    | { readonly resume: (value: unknown) => void }
+  )
 
 /**
  * A stage is all the operations that are known without a further result. Its methods throw what the write's functions
@@ -66,13 +80,11 @@ export class Run {
   private findStage(): void {
     for (let task = this.tasks.pop(); task !== undefined; task = this.tasks.pop()) {
       if ("visit" in task) this.visit(task.visit, task.depth)
-      else if (task.instruction._tag !== "FlatMap") this.pending.push(task.instruction)
+      else if ("instruction" in task) this.pending.push(task.instruction)
       else if (this.stage.length > 0) return void this.tasks.push(task)
       else {
-        if (task.depth >= maxDepth) throw tooDeep()
         this.evaluate([])
-        const { f } = task.instruction
-        this.tasks.push({ visit: f(this.values.pop()), depth: task.depth + 1 })
+        task.resume(this.values.pop())
       }
     }
     if (this.stage.length === 0) this.evaluate([])
@@ -89,12 +101,40 @@ export class Run {
         for (let i = node.items.length - 1; i >= 0; i--) this.tasks.push({ visit: node.items[i], depth })
         return
       case "Map":
-      case "FlatMap":
         return void this.tasks.push({ instruction: node, depth }, { visit: node.source, depth })
+      case "FlatMap":
+        return this.after(node.source, depth, (value) => {
+          if (depth >= maxDepth) throw tooDeep()
+          this.tasks.push({ visit: (0, node.f)(value), depth: depth + 1 })
+        })
+      case "Fail":
+        return this.after(nothing, depth, () => {
+          throw new Refusal(new WriteFailure(node.error))
+        })
+      case "Gen":
+        return this.after(nothing, depth, () => this.iterate(node.body, depth))
       case "Operation":
         this.stage.push(node.operation)
     }
     this.pending.push(node)
+  }
+
+  private after(source: unknown, depth: number, resume: (value: unknown) => void): void {
+    this.tasks.push({ resume, depth }, { visit: source, depth })
+  }
+
+  private iterate(body: () => Iterator<unknown, unknown, never>, depth: number): void {
+    if (depth >= maxDepth) throw tooDeep()
+    const iterator = typeof body === "function" ? body() : undefined
+    if (typeof iterator?.next !== "function" || Symbol.asyncIterator in iterator) {
+      throw refusal("Write.gen expected a generator function that is not async")
+    }
+    const resume = (input: unknown): void => {
+      const { done, value } = iterator.next(input as never)
+      if (done) this.pending.push({ _tag: "Succeed", value })
+      else this.after(value, depth + 1, resume)
+    }
+    resume(undefined)
   }
 
   private evaluate(results: ReadonlyArray<unknown>): void {
@@ -107,6 +147,18 @@ export class Run {
       else if (instruction._tag === "Collect") values.push(values.splice(values.length - instruction.count))
       else values.push((0, instruction.f)(values.pop()))
     }
+  }
+}
+
+const nothing = new Program({ _tag: "Succeed", value: undefined })
+
+/** Carries the error of `Write.fail` through the engine, which must not mistake it for one of its own. */
+export class WriteFailure extends ValidationError {
+  readonly error: unknown
+
+  constructor(error: unknown) {
+    super({ message: "The call's own write failed it" })
+    this.error = error
   }
 }
 

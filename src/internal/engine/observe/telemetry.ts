@@ -65,6 +65,7 @@ export class Telemetry {
     for (const call of calls) {
       const { atomic, rows } = call
       if (atomic === undefined) add(call, counts.slice(at, at + rows.length))
+      else if (atomic.failure !== undefined) this.failed(call, "failed", atomic.failure)
       else atomic.counts.forEach((own, i) => add(atomic.operations[i], own))
       at += rows.length
     }

@@ -1,14 +1,8 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
-import { type Condition, equals } from "../sharing/checksum.ts"
+import { columnsSumSql, type Condition, equals } from "../sharing/checksum.ts"
 import { type Footprint, keepsSnapshotSql, sameTypeSql } from "../sharing/footprint.ts"
-import {
-  columnsVersionSql,
-  defaultsVersionSql,
-  fieldsVersionSql,
-  readsArrayNullsSql,
-  relationVersionSql
-} from "./introspection.ts"
+import { defaultsVersionSql, fieldsVersionSql, readsArrayNullsSql, relationVersionSql } from "./introspection.ts"
 import { indexesVersionSql } from "./keyTexts.ts"
 import type { Column, Relation } from "./relation.ts"
 
@@ -17,7 +11,7 @@ export interface Conditions {
   readonly tag: string
   /** It is the same table, these columns have the same types, and any index whose SQL is used is the same. */
   readonly types: ReadonlyArray<Condition>
-  /** The same and more, for a guard that comes after the statement. It takes a subquery. */
+  /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
   /** What `behaviour` needs beside `types`. */
   readonly width: ReadonlyArray<Condition>
@@ -41,7 +35,7 @@ export const conditionsOf = (
   const table = system`${oid}::oid`
   const named = system`${quoteText(sql)}::regclass::oid`
   const sameTable = system`${named} = ${table}`
-  const sameColumns = equals(columnsVersionSql(table), versions.columns)
+  const sameColumns = { sumOf: columnsSumSql, tables: [oid], value: BigInt(versions.columns) }
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
   const sameIndexes = expressions && usesIndexTexts
     ? [equals(indexesVersionSql(table), expressions.indexesVersion)]

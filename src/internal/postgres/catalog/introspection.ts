@@ -1,12 +1,11 @@
 /** The SQL that reads a table's columns, types and indexes, and that tells when they have changed. */
 import { firstUserOid, system } from "../connection/names.ts"
-import { versionOf } from "../sharing/checksum.ts"
+import { columnsSumSql, versionOf } from "../sharing/checksum.ts"
 import { keepsSnapshotSql, maySetConfigSql } from "../sharing/footprint.ts"
 import { expressionsSql, expressionsVersionSql } from "./keyTexts.ts"
 
 /** In what follows, `table` is SQL for a table's OID, and `types` for an array of OIDs. */
-export const columnsVersionSql = (table: string): string =>
-  versionOf(system`pg_attribute c WHERE attrelid = ${table} AND attnum > 0`)
+const columnsVersionSql = (table: string): string => columnsSumSql(`ARRAY[${table}]`)
 
 export const fieldsVersionSql = (types: string): string =>
   versionOf(

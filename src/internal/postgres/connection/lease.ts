@@ -19,6 +19,7 @@ const maxHoldMillis = 1000
 const goesOnAtOnce = new Set<Outcome["_tag"]>([
   "Committed",
   "Refused",
+  "Failed",
   "Regroup",
   "Apart",
   "TooMany",

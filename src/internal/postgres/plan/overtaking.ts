@@ -119,3 +119,35 @@ const overtakes = (early: Line, late: Line, earlyKeys: Keys, lateKeys: Keys, onl
   }
   return false
 }
+
+/** The ranks of the calls that may have seen what another call's operation, one of those that are `changing`, had done. */
+export const influencedRanks = (
+  sequence: ReadonlyArray<Placed>,
+  changing: ReadonlySet<Placed>,
+  profiles: Profiles
+): ReadonlySet<number> => {
+  const lines = linesOf(sequence, profiles)
+  const ranks = new Set<number>()
+  for (const [early, earlyLine] of lines) {
+    const changes = earlyLine.filter(([, placed]) => changing.has(placed))
+    for (const [late, lateLine] of lines) {
+      const conflict = conflicts(early, late)
+      for (const [earlyKeys, lateKeys] of conflict === "always" ? [[anyKey, anyKey]] : conflict.map(keysIn)) {
+        // The earliest call to change each key. A later one that ran first would have been an overtaker.
+        const first = new Map<string | undefined, number>()
+        for (const [, placed] of changes) {
+          for (const key of earlyKeys(placed) ?? [undefined]) {
+            first.set(key, Math.min(placed.rank, first.get(key) ?? Infinity))
+          }
+        }
+        for (const [, placed] of lateLine) {
+          const keys = lateKeys(placed) ?? [...first.keys()]
+          if (keys.length > 0 && [undefined, ...keys].some((key) => first.get(key)! < placed.rank)) {
+            ranks.add(placed.rank)
+          }
+        }
+      }
+    }
+  }
+  return ranks
+}

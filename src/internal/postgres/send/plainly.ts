@@ -52,8 +52,7 @@ export const writeStagesPlainly = Effect.fnUntraced(function*(
 ): Effect.fn.Return<Written, WriteError> {
   const rounds = new Rounds([call], database.limits)
   while (true) {
-    const { setback } = rounds
-    if (setback?._tag === "Refused") return yield* Effect.failCause(setback.cause)
+    if (rounds.failed.size > 0) return yield* Effect.failCause(call.atomic!.failure!)
     const round = rounds.next(() => false)
     if (round.length === 0) return rounds.written
     const results: Array<Written> = []

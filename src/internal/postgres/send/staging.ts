@@ -10,7 +10,7 @@ import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
 import type { Profile } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { areSame, askingUnder, lendingSettings } from "../connection/switching.ts"
-import { findOvertaker, tiedCalls } from "../plan/overtaking.ts"
+import { findOvertaker, influencedRanks, tiedCalls } from "../plan/overtaking.ts"
 import { closingFor, type Plan, unlimitLocks } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
 import { wayOf } from "../sharing/ways.ts"
@@ -73,8 +73,8 @@ export class Staging {
       const profile = this.database.catalog.cached(subject)
       return requests.isInOrder || (profile !== undefined && now < (waitsUntil.get(profile) ?? 0))
     })
-    if (rounds.setback !== undefined) return new Setback(rounds.setback)
-    if (round.length === 0) return undefined
+    if (rounds.overflow !== undefined) return new Setback(rounds.overflow)
+    if (round.length === 0) return rounds.failed.size === 0 ? undefined : this.afterFailures()
     this.round = round
     const known = yield* requests.lookUp(this.ask, operationsOf(round), calls.length > 1, attempt, this)
     if ("_tag" in known) return new Setback(this.ofCalls(known))
@@ -117,6 +117,19 @@ export class Staging {
     if (wasLimited && !request.plan.limitsLocks) yield* this.session.query(unlimitLocks)
     this.plannedAt = performance.now()
     return this.request = request
+  }
+
+  /** A call that failed before it had changed anything has nothing to undo, so its neighbours can commit. */
+  private afterFailures(): Setback | undefined {
+    const { calls, profiles, rounds, sent } = this
+    const changing = sent.filter((placed) => {
+      const { footprint } = profiles.get(placed.operation.subject)!
+      return footprint.reachesAnything
+        || (footprint.writes.size > 0 && (!footprint.countsItsWrites || placed.count !== 0))
+    })
+    if (calls.length > 1 && !changing.some(({ rank }) => rounds.failed.has(calls[rank]))) return undefined
+    const influenced = new Set(Array.from(influencedRanks(sent, new Set(changing), profiles), (rank) => calls[rank]))
+    return new Setback(rounds.setback((call) => !influenced.has(call)))
   }
 
   /** Takes what the first round wrote, and sends the rest. */

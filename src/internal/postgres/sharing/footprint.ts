@@ -41,6 +41,8 @@ export interface Footprint {
   readonly showsOrder: boolean
   /** Code may leave something behind even for a row that is skipped. */
   readonly skippingHasEffects: boolean
+  /** If it affects no row, it has changed nothing. */
+  readonly countsItsWrites: boolean
   /** The table has row-level security. */
   readonly hasPolicies: boolean
   /** For `select`: the table has a statement trigger for UPDATE, which DO UPDATE fires even if it updates no row. */
@@ -90,6 +92,7 @@ const unknownFootprint: Footprint = {
   changes: { insert: anyChange, update: anyChange },
   showsOrder: true,
   skippingHasEffects: true,
+  countsItsWrites: false,
   hasPolicies: true,
   noticesDoUpdate: true,
   volatileDefaults: new Set(),
@@ -201,6 +204,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     changes,
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
     skippingHasEffects: walk.skippingHasEffects,
+    countsItsWrites: origin.table !== undefined && !walk.skippingHasEffects,
     hasPolicies: walk.hasPolicies,
     noticesDoUpdate: walk.noticesDoUpdate,
     volatileDefaults: walk.volatileDefaults,

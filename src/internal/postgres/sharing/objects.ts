@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
-import { type Condition, equals, versionOf } from "./checksum.ts"
+import { type Checksum, columnsSumSql, type Condition, equals, versionOf } from "./checksum.ts"
 import type { Tree } from "./trees.ts"
 
 /** Bits of `pg_trigger.tgtype`. */
@@ -149,39 +149,39 @@ const namedFunctions = (lists: Lists) =>
   system`pg_proc c WHERE proname = ANY (${lists.functionNames}) AND ${inReach("pronamespace", lists)}`
 
 /** Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table. */
-const dependents = ({ relations }: Lists) =>
-  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${relations})`)
+const dependents = (tables: string) =>
+  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${tables})`)
 
-const widthAndSecurity = ({ relations }: Lists) =>
+const widthAndSecurity = (tables: string) =>
   versionOf(
-    system`pg_class c WHERE oid = ANY (${relations})`,
+    system`pg_class c WHERE oid = ANY (${tables})`,
     system`CASE WHEN relrowsecurity THEN relnatts + 10000 ELSE relnatts END`
   )
 
-const columns = ({ relations }: Lists) =>
-  versionOf(system`pg_attribute c WHERE attrelid = ANY (${relations}) AND attnum > 0`)
-
 /** Triggers and rules can be turned on and off. */
-const triggers = ({ relations }: Lists) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${relations})`)
-const rules = ({ relations }: Lists) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${relations})`)
+const triggers = (tables: string) => versionOf(system`pg_trigger c WHERE tgrelid = ANY (${tables})`)
+const rules = (tables: string) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${tables})`)
+
+const ofTables = (sumOf: Checksum["sumOf"]) => ({ sumOf, sql: ({ relations }: Lists) => sumOf(relations) })
 
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
   readonly sql: (lists: Lists) => string
+  readonly sumOf?: Checksum["sumOf"]
   readonly isNeeded: (wanted: Wanted, found: Pick<Objects, "relations" | "types">, isOwnTable: boolean) => boolean
 }> = [
-  { sql: dependents, isNeeded: ({ relations }) => relations.size > 0 },
+  { ...ofTables(dependents), isNeeded: ({ relations }) => relations.size > 0 },
   {
-    sql: widthAndSecurity,
+    ...ofTables(widthAndSecurity),
     // A table's own statement notices a new column for free.
     isNeeded: (_, { relations }, isOwnTable) =>
       relations.size > (isOwnTable ? 1 : 0) || [...relations.values()].some(({ hasPolicies }) => hasPolicies)
   },
   {
-    sql: triggers,
+    ...ofTables(triggers),
     isNeeded: (_, { relations }) => [...relations.values()].some(({ hasTriggers }) => hasTriggers)
   },
-  { sql: rules, isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
+  { ...ofTables(rules), isNeeded: (_, { relations }) => [...relations.values()].some(({ hasRules }) => hasRules) },
   {
     sql: ({ functions }) => versionOf(system`pg_proc c WHERE oid = ANY (${functions})`),
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
@@ -189,7 +189,7 @@ const versions: ReadonlyArray<{
   {
     sql: (lists) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${lists.types})`)}
         + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${lists.types})`)}
-        + ${columns(lists)})`,
+        + ${columnsSumSql(lists.relations)})`,
     // An enum cannot gain any code.
     isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
   },
@@ -343,7 +343,7 @@ UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_ope
   }
 UNION ALL SELECT 'versions', '', to_json(ARRAY[${
   versions.map(({ sql }) => sql({ ...parameters, functions: userFunctions })).join(", ")
-}, ${columns(parameters)}]::text[])::text`
+}, ${columnsSumSql(parameters.relations)}]::text[])::text`
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
@@ -386,9 +386,11 @@ export const readObjects = (
       functionsNamed: byName("functionsNamed"),
       typesNamed: byName("typesNamed"),
       operatorsNamed: byName("operatorsNamed"),
-      sameColumns: equals(columns(literals), numbers.at(-1)!),
-      conditions: versions.flatMap(({ isNeeded, sql }, i) =>
-        isNeeded(wanted, found, isOwnTable) ? equals(sql(literals), numbers[i]) : []
+      sameColumns: equals(columnsSumSql(literals.relations), numbers.at(-1)!),
+      conditions: versions.flatMap(({ isNeeded, sql, sumOf }, i): Array<Condition> =>
+        !isNeeded(wanted, found, isOwnTable)
+          ? []
+          : [sumOf ? { sumOf, tables: [...relations], value: BigInt(numbers[i]) } : equals(sql(literals), numbers[i])]
       )
     }
   })
