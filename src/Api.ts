@@ -6,6 +6,7 @@ import type * as Option from "effect/Option"
 import type * as Schedule from "effect/Schedule"
 import type * as Sink from "effect/Sink"
 import type { SqlError } from "effect/sql/SqlError"
+import type { Statement } from "effect/sql/Statement"
 import type { ValidationError, WriteError } from "./Errors.ts"
 import type { Write } from "./internal/row/description.ts"
 import type * as Table from "./Table.ts"
@@ -55,17 +56,18 @@ export interface Service {
 
   /**
    * Runs a write statement once for each array of values, all or nothing, and
-   * succeeds with the number of rows that they affected.
+   * succeeds with the number of rows that they affected. It also takes one
+   * statement from the `sql` tag.
    *
    * @example
    * ```ts
    * const count = yield* batcher.execute("UPDATE users SET name = $2 WHERE id = $1", [[1, "Ann"], [2, "Bo"]])
    * ```
    */
-  readonly execute: (
-    statement: string,
-    rows: ReadonlyArray<ReadonlyArray<unknown>>
-  ) => Effect.Effect<number, WriteError>
+  readonly execute: {
+    (statement: Statement<unknown>): Effect.Effect<number, WriteError>
+    (statement: string, rows: ReadonlyArray<ReadonlyArray<unknown>>): Effect.Effect<number, WriteError>
+  }
 
   /**
    * As `execute`, for one array of values, and succeeds with the statement's rows.
@@ -76,11 +78,17 @@ export interface Service {
    * const removed = yield* batcher.query("DELETE FROM users WHERE id = $1 RETURNING name", [1], Name)
    * ```
    */
-  readonly query: <S extends Table.ReturningSchema>(
-    statement: string,
-    values: ReadonlyArray<unknown>,
-    schema: S
-  ) => Effect.Effect<ReadonlyArray<S["Type"]>, WriteError>
+  readonly query: {
+    <S extends Table.ReturningSchema>(
+      statement: Statement<unknown>,
+      schema: S
+    ): Effect.Effect<ReadonlyArray<S["Type"]>, WriteError>
+    <S extends Table.ReturningSchema>(
+      statement: string,
+      values: ReadonlyArray<unknown>,
+      schema: S
+    ): Effect.Effect<ReadonlyArray<S["Type"]>, WriteError>
+  }
 
   /**
    * Makes several writes as one call: all of them commit, or none. After `Write.fail`, none does.

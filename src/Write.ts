@@ -5,6 +5,7 @@
  * synchronous, and may run more than once, so they must be pure.
  */
 import { dual } from "effect/Function"
+import type { Statement } from "effect/sql/Statement"
 import type { Operation } from "./internal/engine/model/call.ts"
 import { Program } from "./internal/engine/model/program.ts"
 import type { Write } from "./internal/row/description.ts"
@@ -64,7 +65,10 @@ export const insertMany: <Row, Many>(
  * const rename = Write.execute("UPDATE users SET name = $2 WHERE id = $1", [[1, "Ann"]])
  * ```
  */
-export const execute: (statement: string, rows: ReadonlyArray<ReadonlyArray<unknown>>) => Write<number> = describing(
+export const execute: {
+  (statement: Statement<unknown>): Write<number>
+  (statement: string, rows: ReadonlyArray<ReadonlyArray<unknown>>): Write<number>
+} = describing(
   operations.execute
 )
 
@@ -76,11 +80,14 @@ export const execute: (statement: string, rows: ReadonlyArray<ReadonlyArray<unkn
  * const removed = Write.query("DELETE FROM users WHERE id = $1 RETURNING name", [1], Schema.Struct({ name: Schema.String }))
  * ```
  */
-export const query: <S extends Table.ReturningSchema>(
-  statement: string,
-  values: ReadonlyArray<unknown>,
-  schema: S
-) => Write<ReadonlyArray<S["Type"]>> = describing(operations.query)
+export const query: {
+  <S extends Table.ReturningSchema>(statement: Statement<unknown>, schema: S): Write<ReadonlyArray<S["Type"]>>
+  <S extends Table.ReturningSchema>(
+    statement: string,
+    values: ReadonlyArray<unknown>,
+    schema: S
+  ): Write<ReadonlyArray<S["Type"]>>
+} = describing(operations.query)
 
 /**
  * Writes nothing, and gives the value.

@@ -17,6 +17,7 @@ import { Connections, databaseName, discard, poolSizeOf } from "./connection/poo
 import { makeSession, withSession } from "./connection/session.ts"
 import { Lookahead } from "./plan/lookahead.ts"
 import { Screens } from "./screen/screens.ts"
+import { Inferences } from "./send/asking.ts"
 import { Attempts } from "./send/attempt.ts"
 import { type Database, makeExplain, makeLockTimeout } from "./send/database.ts"
 import { writeJoined } from "./send/joined.ts"
@@ -40,6 +41,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     privateCatalog,
     limits: settings,
     lookahead: new Lookahead(catalog, ledger !== undefined),
+    inferences: new Inferences(),
     screens: new Screens(),
     ledger,
     lockTimeout: makeLockTimeout(),

@@ -3,15 +3,23 @@ import { ValidationError } from "../../Errors.ts"
 import { invalidRow } from "./capture.ts"
 import type { Outlook } from "./localSettings.ts"
 import { Recent } from "./recent.ts"
+import { recognise } from "./recognise.ts"
 import { isName } from "./refusing.ts"
+import { listAsLongAs } from "./shortLived.ts"
+import type { SimpleWrite } from "./simple.ts"
 import { tokensOf } from "./tokens.ts"
-import type { Capture, Row } from "./value.ts"
+import type { Capture, Row, Value } from "./value.ts"
 
 export interface Command {
   readonly _tag: "Statement"
   readonly statement: string
   /** Its caller wants the rows that it returns, as `query`'s does. */
   readonly keepsRows: boolean
+  /** It came from the `sql` tag, so its values have the types that the driver gives them. */
+  readonly isTagged: boolean
+  /** It may give rows, even if no one wants them. */
+  readonly mayReturnRows: boolean
+  readonly simple: SimpleWrite | undefined
   /** On a copy: the settings of some calls, under which its names may mean something else. */
   readonly under?: Outlook
 }
@@ -19,15 +27,18 @@ export interface Command {
 const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", "CALL", "TRUNCATE"]
 export const maxParameters = 65_535
 
-const commands = { execute: new Recent<string, Command>(), query: new Recent<string, Command>() }
+/** For each way of calling. */
+const commands = Array.from({ length: 4 }, () => new Recent<string, Command>())
 
 /** The same text gives the same object, so that its calls have one subject. */
-export const makeCommand = (statement: string, keepsRows = false): Command => {
+export const makeCommand = (statement: string, keepsRows = false, isTagged = false): Command => {
   const member = keepsRows ? "query" : "execute"
-  return commands[member].obtain(statement, () => {
+  return commands[Number(keepsRows) + 2 * Number(isTagged)].obtain(statement, () => {
     // Anything else, such as ROLLBACK or SET, would reach into the neighbours' writes.
-    if (isName(statement) && writeKeywords.includes(firstKeyword(statement))) {
-      return { _tag: "Statement", statement, keepsRows }
+    const keyword = isName(statement) ? firstKeyword(statement) : ""
+    if (writeKeywords.includes(keyword)) {
+      const mayReturnRows = /\breturning\b/i.test(statement) || ["WITH", "SELECT", "CALL"].includes(keyword)
+      return { _tag: "Statement", statement, keepsRows, isTagged, mayReturnRows, simple: recognise(statement) }
     }
     throw new ValidationError({
       message: `${member}: the statement must be text that starts with one of ${writeKeywords.join(", ")}`,
@@ -46,11 +57,12 @@ export const captureValues = (values: unknown, index: number, capture: Capture):
   if (!Array.isArray(values) || values.length > maxParameters) {
     throw invalidRow(undefined, index, undefined, `expected an array of at most ${maxParameters} values`)
   }
-  return Array.from(values, (value, i) => {
-    try {
-      return capture.cell(value) ?? null
-    } catch (cause) {
-      throw invalidRow(undefined, index, `$${i + 1}`, cause)
-    }
-  })
+  const cells = listAsLongAs<Value>(values)
+  let i = 0
+  try {
+    for (; i < values.length; i++) cells[i] = capture.cell(values[i]) ?? null
+  } catch (cause) {
+    throw invalidRow(undefined, index, `$${i + 1}`, cause)
+  }
+  return cells
 }

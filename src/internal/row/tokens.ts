@@ -3,7 +3,11 @@
 export interface Token {
   /** `word` is unquoted, and in lower case; `name` was in double quotes; `doubtful` may be read in two ways. */
   readonly kind: "word" | "name" | "literal" | "mark" | "doubtful"
+  /** Empty for a literal or a parameter. */
   readonly text: string
+  /** Where it is in the source. */
+  readonly start: number
+  readonly end: number
 }
 
 const letter = String.raw`A-Za-z_\u0080-\uffff`
@@ -23,26 +27,26 @@ const pattern = [
 ].join("|")
 
 const lexer = new RegExp(pattern, "y")
-const literal: Token = { kind: "literal", text: "" }
-const doubtful: Token = { kind: "doubtful", text: "" }
 
 export function* tokensOf(text: string): Generator<Token, void> {
   for (let at = 0; at < text.length;) {
     lexer.lastIndex = at
     const { 0: whole, groups } = lexer.exec(text)!
     const { comment, dollars, escaped, name, number, skip, string, unicode, word } = groups!
+    const start = at
+    const token = (kind: Token["kind"], text = ""): Token => ({ kind, text, start, end: at })
     at += whole.length
     if (skip !== undefined) continue
     if (comment !== undefined) at = endOfComment(text, at)
     else if (dollars !== undefined) {
       const end = text.indexOf(dollars, at)
       at = end < 0 ? text.length : end + dollars.length
-      yield literal
-    } else if (word !== undefined) yield { kind: "word", text: word.replace(/[A-Z]+/g, (caps) => caps.toLowerCase()) }
-    else if (name !== undefined) yield { kind: "name", text: name.replaceAll(`""`, `"`) }
+      yield token("literal")
+    } else if (word !== undefined) yield token("word", word.replace(/[A-Z]+/g, (caps) => caps.toLowerCase()))
+    else if (name !== undefined) yield token("name", name.replaceAll(`""`, `"`))
     // Where such a string ends depends on standard_conforming_strings.
-    else if (unicode !== undefined || string?.endsWith("\\'")) yield doubtful
-    else yield (string ?? escaped ?? number) === undefined ? { kind: "mark", text: whole } : literal
+    else if (unicode !== undefined || string?.endsWith("\\'")) yield token("doubtful")
+    else yield (string ?? escaped ?? number) === undefined ? token("mark", whole) : token("literal")
   }
 }
 

@@ -1,7 +1,9 @@
 /** Turns the arguments of a member, or of its twin in `Write`, into an operation. Each throws a `ValidationError`. */
 import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as SchemaParser from "effect/SchemaParser"
+import * as Statement from "effect/sql/Statement"
 import { BatcherError, ResultUnavailable, ValidationError } from "../../Errors.ts"
 import type { Finish, Operation } from "../engine/model/call.ts"
 import { captureRow, explain } from "../row/capture.ts"
@@ -14,7 +16,7 @@ import { finishCount, finishMany, finishOne } from "./results.ts"
 export const notAnArray = (items: string, input: unknown) =>
   new ValidationError({ message: `Expected an array of ${items}, not ${typeof input}` })
 
-const captured = (subject: Layout | Command, input: ReadonlyArray<unknown>, finish: Finish): Operation => {
+const captured = (subject: Layout | Command, input: unknown, finish: Finish): Operation => {
   if (!Array.isArray(input)) throw notAnArray("rows", input)
   const capture = new Capture()
   const rows = new Array<Row>(input.length)
@@ -37,15 +39,34 @@ export const insertOne = (table: unknown, row: unknown): Operation => {
 export const insertMany = (table: unknown, rows: ReadonlyArray<unknown>): Operation =>
   toTable(layoutOf(table), rows, finishMany)
 
-export const execute = (statement: string, rows: ReadonlyArray<unknown>): Operation =>
-  captured(makeCommand(statement), rows, finishCount)
+/** A `Statement` of the `sql` tag. Other fragments cannot be compiled by themselves. */
+const isTagged = (value: unknown): value is Statement.Statement<unknown> =>
+  Statement.isFragment(value) && Predicate.hasProperty(value, "compile")
 
-export const query = (statement: string, values: unknown, schema: unknown): Operation => {
+export const execute = (statement: unknown, rows?: unknown): Operation => {
+  const [text, values] = isTagged(statement) ? statement.compile() : []
+  return text === undefined
+    ? captured(makeCommand(statement as string), rows, finishCount)
+    : captured(makeCommand(text, false, true), [values], finishCount)
+}
+
+export const query = (statement: unknown, second: unknown, third?: unknown): Operation => {
+  const [text, values] = isTagged(statement) ? statement.compile() : []
+  return text === undefined
+    ? captured(makeCommand(statement as string, true), [second], finishRows(third))
+    : captured(makeCommand(text, true, true), [values], finishRows(second))
+}
+
+const finishers = new WeakMap<object, Finish>()
+
+const finishRows = (schema: unknown): Finish => {
+  const known = finishers.get(schema as object)
+  if (known !== undefined) return known
   if (!Schema.isSchema(schema)) {
     throw new ValidationError({ message: "query: expected a schema for the statement's rows", field: "schema" })
   }
   const decode = SchemaParser.decodeUnknownSync(schema as Schema.Codec<unknown>)
-  return captured(makeCommand(statement, true), [values], (_, { counts, returned }, offset) => {
+  const finish: Finish = (_, { counts, returned }, offset) => {
     const results: Array<unknown> = []
     try {
       for (const row of returned[offset] as ReadonlyArray<unknown>) results.push(decode(row))
@@ -58,5 +79,7 @@ export const query = (statement: string, values: unknown, schema: unknown): Oper
       const rowsWritten = Math.max(1, counts[offset])
       return Exit.fail(new BatcherError({ reason: new ResultUnavailable({ message, rowsWritten }) }))
     }
-  })
+  }
+  finishers.set(schema, finish)
+  return finish
 }

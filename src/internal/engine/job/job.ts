@@ -130,7 +130,7 @@ export class Job implements Steps {
       expectsLock,
       lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
-      mayWait: mayWait(this.slot),
+      mayWait: this.worklist.isAtLast && mayWait(this.slot),
       cancel: undefined,
       passed: sequencer.subjectsPassedBy(part),
       isStillWanted: () => !part.some(isUnwanted),
@@ -229,8 +229,12 @@ export class Job implements Steps {
           (call) => Cause.fail(outcome.errors.get(call)!)
         )
         return
-      case "Failed":
-        return settlement.failed(worklist.remove((call) => outcome.calls.has(call)), ({ atomic }) => atomic!.failure!)
+      case "Failed": {
+        const failed = worklist.remove((call) => outcome.calls.has(call))
+        for (const call of outcome.suspects) telemetry.alone(call, "suspect")
+        this.isolate(outcome.suspects)
+        return settlement.failed(failed, ({ atomic }) => atomic!.failure!)
+      }
       case "Unavailable":
         return Effect.map(this.pause(part, outcome.error), (again) => {
           if (again) return

@@ -81,13 +81,16 @@ export class Rounds {
 
   /**
    * How the attempt ends if some calls have failed. What one was told may have come from a neighbour that is now rolled
-   * back, so it fails only if it is alone or `isOwn` rules that out.
+   * back, so it is only a suspect, unless it is alone or is among those that are `unaffected`.
    */
-  setback(isOwn: (call: Call) => boolean = () => false): NotWritten {
-    const own = [...this.failed].filter((call) => this.calls.length === 1 || isOwn(call))
-    return own.length > 0
-      ? { _tag: "Failed", calls: new Set(own) }
-      : { _tag: "Screened", suspects: this.failed, blocked: new Set(), lockTimeout: Infinity }
+  setback(unaffected?: ReadonlySet<Call>): NotWritten {
+    const isOwn = (call: Call) => this.calls.length === 1 || unaffected?.has(call)
+    const failed = [...this.failed]
+    return {
+      _tag: "Failed",
+      calls: new Set(failed.filter(isOwn)),
+      suspects: new Set(failed.filter((call) => !isOwn(call)))
+    }
   }
 
   /** Once there is no further round. An atomic call keeps its own results. */

@@ -34,6 +34,11 @@ export class Worklist {
     return this.calls.slice(this.search.start)
   }
 
+  /** No other call waits for the part to end. */
+  get isAtLast(): boolean {
+    return this.search.end === this.calls.length && this.departures.length === 0
+  }
+
   /** The part has committed. */
   pass(): void {
     this.search.pass()

@@ -113,8 +113,8 @@ export type NotWritten =
   }
   /** These calls are at fault, each with an error fit for it to see. The others deserve another attempt. */
   | { readonly _tag: "Blamed"; readonly errors: ReadonlyMap<Call, ValidationError | SqlError> }
-  /** These atomic calls have stopped short, each with its `failure`. The others deserve another attempt. */
-  | { readonly _tag: "Failed"; readonly calls: ReadonlySet<Call> }
+  /** These atomic calls have stopped short, each with its `failure`. The suspects did too, but may not by themselves. */
+  | { readonly _tag: "Failed"; readonly calls: ReadonlySet<Call>; readonly suspects: ReadonlySet<Call> }
   /** The database is out of service, whatever the rows. */
   | { readonly _tag: "Unavailable"; readonly error: SqlError }
   /** Likely to pass on a retry; if it never does, a row may be the cause. */

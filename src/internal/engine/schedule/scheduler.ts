@@ -233,7 +233,7 @@ export class Scheduler {
     if (batch !== undefined) this.lanes--
     const { departures } = job.worklist
     for (const [call, route] of departures) this.side.add(call, route)
-    for (const line of lines) this.side.ended(line, true)
+    for (const line of lines) this.side.ended(line, line.subject._tag === "Table")
     if (side !== undefined) this.side.finished(side, startedAt)
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
@@ -261,7 +261,7 @@ export class Scheduler {
       }
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
-        (subject) => this.side.started(subject, true)
+        (subject) => this.side.started(subject, subject._tag === "Table")
       )
       slot.batch = undefined
       this.lanes--

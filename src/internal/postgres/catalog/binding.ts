@@ -3,6 +3,9 @@ import { ValidationError } from "../../../Errors.ts"
 import type { Call, Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import { suggest } from "../../row/nearest.ts"
+import type { SimpleWrite } from "../../row/simple.ts"
+import type { Command } from "../../row/statements.ts"
+import type { Row } from "../../row/value.ts"
 import { clip, type Naming } from "../connection/names.ts"
 import type { Footprint } from "../sharing/footprint.ts"
 import { scan } from "../sharing/scan.ts"
@@ -31,8 +34,21 @@ export interface Profile {
   readonly limitedBy: Feature
 }
 
+export interface TextForm {
+  readonly command: Command
+  readonly write: SimpleWrite
+  /** What one array of values shows of the table's rows, with a cell for each of the binding's `columns`. */
+  readonly rowsOf: (values: Row) => ReadonlyArray<Row>
+  /** For each parameter whose only use is as a column's whole value: that column, and whether it is stored there. */
+  readonly sole: ReadonlyArray<{ readonly column: Column; readonly isStored: boolean } | undefined>
+  /** The table's own columns, for each place in an INSERT's rows. */
+  readonly inserted: ReadonlyArray<Column>
+}
+
 export interface Binding extends Profile {
   readonly layout: Layout
+  /** For a simple write in SQL text. `layout` and `relation` then describe it as if it were a `Table`'s. */
+  readonly text: TextForm | undefined
   readonly relation: Relation
   /** The column for each cell of a row. */
   readonly columns: ReadonlyArray<Column>
@@ -52,6 +68,8 @@ export interface Binding extends Profile {
   readonly writesAll: boolean
   /** Its rows get numbers that show the order in which they were inserted. */
   readonly numbersRows: boolean
+  /** Those that its defaults name, which other tables may use too. */
+  readonly sequences: ReadonlyArray<string>
   /** The cells through which a row could bring the transaction's clock into a conflict, and whether by omitting them. */
   readonly clockCells: ReadonlyArray<{ readonly cell: number; readonly isDefault: boolean }>
   /** An extension may run its statements on other servers, which do not see this transaction's settings. */
@@ -62,13 +80,23 @@ export interface Binding extends Profile {
   readonly rowByRow: boolean
 }
 
-/** A table's profile is its `Binding`. */
+/** A table's profile is its `Binding`, and so is a simple write's. */
 export type Profiles = ReadonlyMap<Subject, Profile>
 
 export const isBinding = (profile: Profile): profile is Binding => "relation" in profile
 
-export const bindingOf = ({ subject }: Call, profiles: Profiles): Binding | undefined =>
-  subject._tag === "Table" ? profiles.get(subject) as Binding : undefined
+export const bindingOf = ({ subject }: Call, profiles: Profiles): Binding | undefined => {
+  const profile = profiles.get(subject)
+  return profile !== undefined && isBinding(profile) ? profile : undefined
+}
+
+/** The table's rows that a call writes, as far as its values show them. */
+export const rowsOf = ({ rows }: Call, { text }: Binding): ReadonlyArray<Row> =>
+  text === undefined ? rows : rows.length === 1 ? text.rowsOf(rows[0]) : rows.flatMap(text.rowsOf)
+
+/** It is an UPDATE or a DELETE. Its `upsert` then says which stored row it finds, and what it assigns there. */
+export const changeOf = ({ text }: Binding): "update" | "delete" | undefined =>
+  text?.write.event === "insert" ? undefined : text?.write.event
 
 /** A binding that lacks only its footprint. */
 export interface Draft {
@@ -82,7 +110,8 @@ export const looksUp = (layout: Layout): boolean => layout.conflict?.select === 
 export const resultsOf = ({ isStreamed, returning }: Layout): Layout["returning"] => isStreamed ? undefined : returning
 
 /** Its binding needs a relation that was read with its expressions. */
-export const needsExpressions = (layout: Layout): boolean => layout.conflict?.index !== undefined || looksUp(layout)
+export const needsExpressions = (subject: Layout | Command): boolean =>
+  subject._tag === "Table" && (subject.conflict?.index !== undefined || looksUp(subject))
 
 /** Throws a `ValidationError` if the table does not fit. */
 export const draftBinding = (layout: Layout, relation: Relation, naming: Naming): Draft => {
@@ -123,13 +152,13 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
       // Printing the indexes is half the cost of a small statement, and the footprint notices a new one on plain columns.
       const usesIndexTexts = conflict?.target === undefined || conflict.where !== undefined
       const conditions = conditionsOf(relation, new Set([...columns, ...returned]), footprint, usesIndexTexts)
-      return withFootprint({ layout, relation, columns, upsert, reader, conditions }, footprint)
+      return withFootprint({ layout, text: undefined, relation, columns, upsert, reader, conditions }, footprint)
     }
   }
 }
 
-const withFootprint = (
-  fitted: Pick<Binding, "layout" | "relation" | "columns" | "upsert" | "reader" | "conditions">,
+export const withFootprint = (
+  fitted: Pick<Binding, "layout" | "text" | "relation" | "columns" | "upsert" | "reader" | "conditions">,
   footprint: Footprint
 ): Binding => {
   const { columns, layout, relation, upsert } = fitted
@@ -154,7 +183,7 @@ const withFootprint = (
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
   // PostgreSQL's own executor returns each row before it takes the next. Nothing promises that of an extension's.
   const mayMixUpRows = footprint.mayBeTakenOver
-    && (fitted.reader !== undefined || upsert !== undefined || changes.insert.drops)
+    && ((fitted.reader ?? fitted.text?.write.returning) !== undefined || upsert !== undefined || changes.insert.drops)
   const needsPlain = isRewritten || mayMixUpRows
     || features.has("an IMMUTABLE function that reads a setting or a table")
   const sharedKeys = sharedKeysOf(relation, columns, footprint)
@@ -187,6 +216,7 @@ const withFootprint = (
       && !changes.update.drops
       && (upsert === undefined || (upsert.assignments !== undefined && upsert.setWhere === undefined)),
     numbersRows: footprint.countsUp || relation.columns.some(({ identity }) => identity),
+    sequences: relation.columns.flatMap((column) => /nextval\('(.*?)'/.exec(column.default ?? "")?.[1] ?? []),
     clockCells: clockCells.filter(({ cell }) => cell >= 0),
     isTakenOver: footprint.mayBeTakenOver && !isBlind,
     needsPlain,

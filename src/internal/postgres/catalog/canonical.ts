@@ -1,8 +1,7 @@
 /** Gives keys a text that is the same for all their spellings, so that they can be compared without the server. */
 import type { KeysOf } from "../../engine/model/access.ts"
-import type { Call } from "../../engine/model/call.ts"
 import type { Row, Value } from "../../row/value.ts"
-import type { Binding } from "./binding.ts"
+import { type Binding, rowsOf } from "./binding.ts"
 import type { Column } from "./relation.ts"
 
 /** The parts of a unique key that can be compared here. */
@@ -26,12 +25,23 @@ const keyFormsOf = ({ columns, relation, sharedKeys }: Binding): ReadonlyArray<K
   }))
 
 /** A text for each unique key of each row. Keys that the server finds equal get the same text, and so may others. */
-export const uniqueKeysOf = (binding: Binding): KeysOf =>
-  readers.get(binding) ?? readers.set(binding, textsOf.bind(undefined, keyFormsOf(binding))).get(binding)!
+export const uniqueKeysOf = (binding: Binding): KeysOf => readersOf(binding).ofCall
 
-const readers = new WeakMap<Binding, KeysOf>()
+/** The same, for some of the table's rows. */
+export const keysOfRows = (binding: Binding): (rows: ReadonlyArray<Row>) => ReturnType<KeysOf> =>
+  readersOf(binding).ofRows
 
-const textsOf = (forms: ReadonlyArray<KeyForm>, { rows }: Call): ReadonlyArray<string> | undefined => {
+const readers = new WeakMap<Binding, { readonly ofCall: KeysOf; readonly ofRows: ReturnType<typeof keysOfRows> }>()
+
+const readersOf = (binding: Binding) => {
+  if (!readers.has(binding)) {
+    const ofRows = textsOf.bind(undefined, keyFormsOf(binding))
+    readers.set(binding, { ofRows, ofCall: (call) => ofRows(rowsOf(call, binding)) })
+  }
+  return readers.get(binding)!
+}
+
+const textsOf = (forms: ReadonlyArray<KeyForm>, rows: ReadonlyArray<Row>): ReadonlyArray<string> | undefined => {
   const texts: Array<string> = []
   for (const { nullsMatch, parts, prefix } of forms) {
     for (const row of rows) {

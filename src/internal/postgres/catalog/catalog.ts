@@ -1,7 +1,7 @@
 /** Remembers what was read of each table and statement, until it changes. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { ValidationError } from "../../../Errors.ts"
+import { ValidationError } from "../../../Errors.ts"
 import type { Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import type { Outlook } from "../../row/localSettings.ts"
@@ -16,8 +16,17 @@ import { type Footprint, readFootprint, sessionSql, unreadFootprint } from "../s
 import { scan } from "../sharing/scan.ts"
 import type { Origin } from "../sharing/walk.ts"
 import { slowest } from "../sharing/ways.ts"
-import { type Binding, draftBinding, looksUp, needsExpressions, type Profile, resultsOf } from "./binding.ts"
+import {
+  type Binding,
+  type Draft,
+  draftBinding,
+  looksUp,
+  needsExpressions,
+  type Profile,
+  resultsOf
+} from "./binding.ts"
 import { isCurrent, isSameDefinition, readRelation, type Relation, type TableName } from "./relation.ts"
+import { draftText } from "./textual.ts"
 import { Warnings } from "./warnings.ts"
 
 type Reading<A> = Effect.Effect<A, SqlError | ValidationError>
@@ -30,7 +39,12 @@ export class Catalog {
   /** By origin, so that statements that differ only in their values share one. */
   private readonly profiles = new Recent<string, Profile>()
   private readonly statements = new WeakMap<Command, string>()
-  private readonly bindings = new WeakMap<Layout, Binding>()
+  private readonly bindings = new WeakMap<
+    Layout | Command,
+    { readonly relation: Relation; readonly binding: Binding }
+  >()
+  /** Simple writes that did not fit their tables when those were last read. */
+  private readonly misfits = new WeakSet<Command>()
   private readonly warnings: Warnings
   /** Each outlook has a catalog of its own. */
   private readonly others = new WeakMap<Outlook, Catalog>()
@@ -47,7 +61,10 @@ export class Catalog {
   cached(subject: Subject): Profile | undefined {
     if (subject._tag === "Several") return undefined
     if (subject.under !== this.outlook) return this.under(subject.under!).cached(subject)
-    if (subject._tag === "Table") return this.bindings.get(subject) ?? this.bindFromMemory(subject)
+    if (subject._tag === "Table" || (subject.simple !== undefined && !this.misfits.has(subject))) {
+      const binding = this.bindings.get(subject)?.binding ?? this.bindFromMemory(subject)
+      if (subject._tag === "Table" || !this.misfits.has(subject)) return binding
+    }
     if (!this.statements.has(subject)) this.statements.set(subject, JSON.stringify(originOf(subject.statement)))
     return this.profiles.get(this.statements.get(subject)!)
   }
@@ -55,9 +72,21 @@ export class Catalog {
   /** As it is now: the same object as before, if nothing has changed. The session must have the subject's outlook. */
   current(session: Session, subject: Layout | Command): Reading<Profile> {
     if (subject.under !== this.outlook) return this.under(subject.under!).current(session, subject)
-    return subject._tag === "Table"
-      ? this.binding(session, subject)
-      : this.profile(session, originOf(subject.statement))
+    if (subject._tag === "Table") return this.binding(session, subject)
+    const asWritten = () => {
+      this.misfits.add(subject)
+      return this.profile(session, originOf(subject.statement))
+    }
+    if (subject.simple === undefined) return asWritten()
+    const binding = Effect.tap(this.binding(session, subject), () => Effect.sync(() => this.misfits.delete(subject)))
+    return Effect.catchTag(binding, "ValidationError", asWritten)
+  }
+
+  /** A statement may have been read before the objects that it names were there, and then nothing watches those. */
+  forget(subject: Subject): void {
+    if (subject._tag !== "Statement") return
+    if (subject.under !== this.outlook) return this.under(subject.under!).forget(subject)
+    this.profiles.delete(JSON.stringify(originOf(subject.statement)))
   }
 
   /** A binding that assumes the worst of the table's code, and so needs only one question. It is for one call. */
@@ -79,33 +108,33 @@ export class Catalog {
       ?? this.others.set(outlook, new Catalog(this.naming, outlook, this.warnings)).get(outlook)!
   }
 
-  private binding(session: Session, layout: Layout): Reading<Binding> {
+  private binding(session: Session, subject: Layout | Command): Reading<Binding> {
     return Effect.gen({ self: this }, function*() {
       while (true) {
-        const relation = yield* this.relation(session, layout)
-        const { origin } = yield* validating(() => draftBinding(layout, relation, this.naming))
+        const relation = yield* this.relation(session, subject)
+        const { origin } = yield* validating(() => this.draft(subject, relation))
         const before = this.profiles.get(JSON.stringify(origin))
         const profile = yield* this.profile(session, origin)
         // A guard watches the footprint, which must therefore be no newer than the relation.
-        if (profile === before || relation === (yield* this.relation(session, layout))) {
-          return this.bind(layout, relation, profile.footprint)
+        if (profile === before || relation === (yield* this.relation(session, subject))) {
+          return this.bind(subject, relation, profile.footprint)
         }
       }
     }).pipe(
       Effect.tap((binding) => this.warnings.about(binding)),
-      Effect.tapErrorTag("ValidationError", () => Effect.sync(() => this.bindings.delete(layout)))
+      Effect.tapErrorTag("ValidationError", () => Effect.sync(() => this.bindings.delete(subject)))
     )
   }
 
-  private relation(session: Session, layout: Layout): Reading<Relation> {
+  private relation(session: Session, subject: Layout | Command): Reading<Relation> {
     return Effect.gen({ self: this }, function*() {
-      const key = this.keyOf(layout)
+      const key = this.keyOf(subject)
       const before = this.relations.get(key)
       if (before !== undefined) {
         if (yield* isCurrent(session, before)) return before
         this.relations.delete(key)
       }
-      const read = yield* readRelation(session, this.nameOf(layout), needsExpressions(layout))
+      const read = yield* readRelation(session, this.nameOf(subject), needsExpressions(subject))
       // See `limitedUnder`.
       const relation = this.outlook === undefined ? read : { ...read, session: { ...read.session, mayLock: false } }
       const latest = this.relations.get(key)
@@ -123,32 +152,42 @@ export class Catalog {
     })
   }
 
-  private bindFromMemory(layout: Layout): Binding | undefined {
-    if (this.warnings.mayConcern(layout)) return undefined
-    const relation = this.relations.get(this.keyOf(layout))
+  private draft(subject: Layout | Command, relation: Relation): Draft {
+    if (subject._tag === "Table") return draftBinding(subject, relation, this.naming)
+    const draft = draftText(subject, relation)
+    if (draft !== undefined) return draft
+    this.misfits.add(subject)
+    throw new ValidationError({ message: "The statement is not a simple write on its table" })
+  }
+
+  private bindFromMemory(subject: Layout | Command): Binding | undefined {
+    if (subject._tag === "Table" && this.warnings.mayConcern(subject)) return undefined
+    const relation = this.relations.get(this.keyOf(subject))
     try {
-      const profile = relation && this.profiles.get(JSON.stringify(draftBinding(layout, relation, this.naming).origin))
-      return profile && this.bind(layout, relation, profile.footprint)
+      const profile = relation && this.profiles.get(JSON.stringify(this.draft(subject, relation).origin))
+      return profile && this.bind(subject, relation, profile.footprint)
     } catch {
       // Perhaps a migration has added what is missing: `current` will look.
       return undefined
     }
   }
 
-  private bind(layout: Layout, relation: Relation, footprint: Footprint): Binding {
-    const known = this.bindings.get(layout)
-    if (known?.relation === relation && known.footprint === footprint) return known
-    const binding = draftBinding(layout, relation, this.naming).complete(footprint)
-    this.bindings.set(layout, binding)
+  private bind(subject: Layout | Command, relation: Relation, footprint: Footprint): Binding {
+    const known = this.bindings.get(subject)
+    if (known?.relation === relation && known.binding.footprint === footprint) return known.binding
+    const binding = this.draft(subject, relation).complete(footprint)
+    this.bindings.set(subject, { relation, binding })
     return binding
   }
 
-  private keyOf(layout: Layout): string {
-    const { name, schema } = this.nameOf(layout)
-    return `${qualified(schema, name)} ${needsExpressions(layout)}`
+  private keyOf(subject: Layout | Command): string {
+    const { name, schema } = this.nameOf(subject)
+    return `${qualified(schema, name)} ${needsExpressions(subject)}`
   }
 
-  private nameOf({ name, schema }: Layout): TableName {
+  private nameOf(subject: Layout | Command): TableName {
+    if (subject._tag === "Statement") return subject.simple!.table
+    const { name, schema } = subject
     return { name: this.naming.toDatabase(name), schema: schema && this.naming.toDatabase(schema) }
   }
 }

@@ -11,6 +11,8 @@ export interface Conditions {
   readonly tag: string
   /** It is the same table, these columns have the same types, and any index whose SQL is used is the same. */
   readonly types: ReadonlyArray<Condition>
+  /** The part of that which fails to parse, rather than be false. */
+  readonly parses: string
   /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
   /** What `behaviour` needs beside `types`. */
@@ -46,6 +48,7 @@ export const conditionsOf = (
     if (typeOid < firstUserOid) comparisons.push(sameTypeSql(rowType, name, typeSql))
     else checks.push(system`pg_typeof((NULL::${rowType}).${quote(name)})::oid = ${typeOid}::oid`)
   }
+  const parses = `(${comparisons.join(" OR ")})`
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
   // This too fails to parse, once there is a new column, whose type may bring code with it.
   const sameWidth = `(true OR ROW(${relation.columns.map(() => "NULL").join()})::${rowType} IS NULL)`
@@ -55,7 +58,8 @@ export const conditionsOf = (
     : [system`${relationVersionSql(table, oidsLiteral(typeOids))} = ${quoteText(versions.whole)}`]
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,
-    types: [...checks, `(${comparisons.join(" OR ")})`],
+    types: [...checks, parses],
+    parses,
     typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],

@@ -83,15 +83,9 @@ export const currentVersionsSql = `${currentVersionSql}, ${expressionsVersionSql
 
 const usedTypes = "ARRAY(SELECT oid FROM used)"
 
-/** One JSON text, or no row if there is no such table. */
-export const relationSql = (withExpressions: boolean): string => system`
-WITH RECURSIVE rel AS (
-  SELECT oid AS id, relkind, relname, relnamespace, relhasrules FROM pg_class
-  WHERE oid = ${oidOfName} AND relkind = ANY ('{r,p,v,f}')
-), columns AS (
-  SELECT a.* FROM pg_attribute a, rel WHERE a.attrelid = rel.id AND a.attnum > 0 AND NOT a.attisdropped
-), used (oid) AS (
-  SELECT atttypid FROM columns
+/** The types that a query gives, and all that they are made of. */
+const usedSql = (seeds: string) => system`used (oid) AS (
+  ${seeds}
   UNION
   SELECT unnest((
     SELECT ARRAY[t.typbasetype, t.typelem]
@@ -100,7 +94,44 @@ WITH RECURSIVE rel AS (
       || ARRAY(SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid)
     FROM pg_type t WHERE t.oid = used.oid
   )) FROM used
-)
+)`
+
+const typeRowsSql = system`ARRAY(
+    SELECT json_build_object(
+      'oid', t.oid::int8,
+      'sql', format('%s.%I', typnamespace::regnamespace, typname),
+      'name', typname,
+      'builtIn', typnamespace = '${"pg_catalog"}'::regnamespace::oid,
+      'hasArray', typarray <> 0::oid,
+      'delimiter', typdelim,
+      'isText', typcategory = 'S',
+      'isEnum', typtype = 'e',
+      'isPseudo', typtype = 'p',
+      'sendsBinary', typsend::oid <> 0::oid,
+      'base', CASE WHEN typtype = 'd' THEN typbasetype::int8 END,
+      'element', CASE WHEN typinput::oid = '${"pg_catalog.array_in"}'::regproc::oid THEN typelem::int8 END,
+      'subtype', (SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = t.oid),
+      'range', (SELECT rngtypid::int8 FROM pg_range WHERE rngmultitypid = t.oid),
+      'fields', CASE WHEN typtype = 'c' THEN ARRAY(
+        SELECT json_build_object('name', attname, 'type', atttypid::int8) FROM pg_attribute
+        WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+      ) END
+    ) FROM pg_type t WHERE t.oid = ANY (${usedTypes}) ORDER BY t.oid
+  )`
+
+/** One JSON text. `$1` is an array of the types' OIDs. */
+export const typesSql = system`WITH RECURSIVE ${
+  usedSql(system`SELECT unnest($1::oid[])`)
+} SELECT to_json(${typeRowsSql})::text AS types`
+
+/** One JSON text, or no row if there is no such table. */
+export const relationSql = (withExpressions: boolean): string => system`
+WITH RECURSIVE rel AS (
+  SELECT oid AS id, relkind, relname, relnamespace, relhasrules FROM pg_class
+  WHERE oid = ${oidOfName} AND relkind = ANY ('{r,p,v,f}')
+), columns AS (
+  SELECT a.* FROM pg_attribute a, rel WHERE a.attrelid = rel.id AND a.attnum > 0 AND NOT a.attisdropped
+), ${usedSql("SELECT atttypid FROM columns")}
 SELECT json_build_object(
   'oid', rel.id::int8,
   'schema', (SELECT nspname FROM pg_namespace WHERE oid = relnamespace),
@@ -127,6 +158,10 @@ SELECT json_build_object(
       'declared', format_type(atttypid, atttypmod),
       'hasLength', atttypmod >= 0,
       'notNull', attnotnull,
+      'isInKey', EXISTS (
+        SELECT FROM pg_index WHERE indrelid = attrelid AND (indisunique OR indisexclusion) AND (attnum = ANY (indkey::int2[])
+          OR regexp_like(concat(indexprs, indpred), concat(':varattno (0|', attnum, ') ')))
+      ),
       'identity', attidentity <> '',
       'computed', attgenerated <> '',
       'generated', attgenerated <> '' OR attidentity = 'a',
@@ -146,7 +181,10 @@ SELECT json_build_object(
         SELECT json_build_object(
           'column', (SELECT attname FROM columns WHERE attnum = k.number),
           'sortable', NOT indisexclusion AND (SELECT opcdefault FROM pg_opclass WHERE oid = k.class),
-          'isLoose', NOT COALESCE((SELECT collisdeterministic FROM pg_collation WHERE oid = k.coll), true),
+          'isLoose', EXISTS (
+            SELECT FROM pg_collation WHERE NOT collisdeterministic
+              AND oid = ANY (ARRAY[k.coll, (SELECT attcollation FROM columns WHERE attnum = k.number)])
+          ),
           'isCollated', k.coll <> 0::oid
         ) FROM ROWS FROM (unnest(indkey::int2[]), unnest(indclass::oid[]), unnest(indcollation::oid[]))
           WITH ORDINALITY k (number, class, coll, place)
@@ -154,26 +192,7 @@ SELECT json_build_object(
       )
     ) FROM pg_index WHERE indrelid = rel.id AND (indisunique OR indisexclusion) ORDER BY indexrelid
   ),
-  'types', ARRAY(
-    SELECT json_build_object(
-      'oid', t.oid::int8,
-      'sql', format('%s.%I', typnamespace::regnamespace, typname),
-      'name', typname,
-      'builtIn', typnamespace = '${"pg_catalog"}'::regnamespace::oid,
-      'hasArray', typarray <> 0::oid,
-      'delimiter', typdelim,
-      'isText', typcategory = 'S',
-      'isEnum', typtype = 'e',
-      'base', CASE WHEN typtype = 'd' THEN typbasetype::int8 END,
-      'element', CASE WHEN typinput::oid = '${"pg_catalog.array_in"}'::regproc::oid THEN typelem::int8 END,
-      'subtype', (SELECT rngsubtype::int8 FROM pg_range WHERE rngtypid = t.oid),
-      'range', (SELECT rngtypid::int8 FROM pg_range WHERE rngmultitypid = t.oid),
-      'fields', CASE WHEN typtype = 'c' THEN ARRAY(
-        SELECT json_build_object('name', attname, 'type', atttypid::int8) FROM pg_attribute
-        WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum
-      ) END
-    ) FROM pg_type t WHERE t.oid = ANY (${usedTypes}) ORDER BY t.oid
-  )
+  'types', ${typeRowsSql}
 )::text AS definition FROM rel`
 
 /** The names to suggest from when a table is missing. `$1` is its schema, or NULL for the search path. */

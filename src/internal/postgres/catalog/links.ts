@@ -2,7 +2,7 @@
 import type { Call } from "../../engine/model/call.ts"
 import type { Row } from "../../row/value.ts"
 import type { ForeignKey } from "../sharing/objects.ts"
-import type { Binding } from "./binding.ts"
+import { type Binding, rowsOf } from "./binding.ts"
 import { type Canonical, canonicalFor } from "./canonical.ts"
 import { isAlwaysNew } from "./upsert.ts"
 
@@ -26,8 +26,8 @@ export const linkOf = ({ columns, parentColumns }: ForeignKey, child: Binding, p
   // No other call can know a key that the server has just made.
   const isFresh = (row: Row) => to.some(({ cell, column }) => row[cell] === undefined && isAlwaysNew(column))
   return {
-    parentKeys: ({ rows }) => textsOf(rows.filter((row) => !isFresh(row)), to, canonicals),
-    childKeys: ({ rows }) => textsOf(rows, from, canonicals),
+    parentKeys: (call) => textsOf(rowsOf(call, parent).filter((row) => !isFresh(row)), to, canonicals),
+    childKeys: (call) => textsOf(rowsOf(call, child), from, canonicals),
     isCertain: parent.upsert === undefined ? parent.writesAll : parent.sharedKeys.length === 1
       && !parent.footprint.changes.insert.drops
       && parent.sharedKeys[0].keys.every(({ column }) => parentColumns.includes(column!))

@@ -6,7 +6,7 @@ import { suggest } from "../../row/nearest.ts"
 import { qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { scan } from "../sharing/scan.ts"
-import { currentVersionSql, currentVersionsSql, relationSql, tableNamesSql } from "./introspection.ts"
+import { currentVersionSql, currentVersionsSql, relationSql, tableNamesSql, typesSql } from "./introspection.ts"
 import type { Expressions } from "./keyTexts.ts"
 import { type PgType, resolveType, type TypeRow } from "./types.ts"
 
@@ -23,6 +23,8 @@ export interface Column {
   /** Whether a statement may hold the text of the default. */
   readonly maySpellDefault: boolean
   readonly notNull: boolean
+  /** Some unique or exclusion index uses it, as a part, in an expression or in its predicate. */
+  readonly isInKey: boolean
   readonly identity: boolean
   /** It is made from other columns. */
   readonly computed: boolean
@@ -43,7 +45,7 @@ export interface UniqueIndex {
     /** Whether the index finds the same values equal as the type's own ordering does. */
     readonly sortable: boolean
     readonly isCollated: boolean
-    /** Its collation finds different texts equal. */
+    /** Its collation, or its column's, finds different texts equal. */
     readonly isLoose: boolean
   }>
 }
@@ -97,6 +99,23 @@ export const readRelation = Effect.fnUntraced(function*(session: Session, table:
   const { rows } = yield* session.query({ sql: relationSql(withExpressions), params: [sql] })
   return rows.length === 0 ? yield* missingTable(session, table) : parse(sql, rows[0].definition as string)
 })
+
+/** Types with lower OIDs are the same on every server. */
+const firstVaryingOid = 10_000
+const builtInTypes = new Map<number, TypeRow>()
+
+/** The types, and all that they are made of. */
+export const readTypes = (
+  session: Session,
+  oids: ReadonlyArray<number>
+): Effect.Effect<ReadonlyMap<number, TypeRow>, SqlError> =>
+  oids.every((oid) => builtInTypes.has(oid))
+    ? Effect.succeed(builtInTypes)
+    : Effect.map(session.query({ sql: typesSql, params: [oids.map(String)] }), ({ rows }) => {
+      const types = new Map((JSON.parse(rows[0].types as string) as Array<TypeRow>).map((type) => [type.oid, type]))
+      for (const [oid, type] of types) if (oid < firstVaryingOid) builtInTypes.set(oid, type)
+      return types
+    })
 
 /** Far cheaper than reading it again. */
 export const isCurrent = (

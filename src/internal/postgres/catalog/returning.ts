@@ -19,12 +19,12 @@ const decodable = new Set(
     + "date time timetz timestamp timestamptz interval").split(" ")
 )
 
-const isDecodable = (type: PgType): boolean =>
+export const isDecodable = (type: PgType): boolean =>
   type.builtIn && (type.kind === "range" || type.kind === "multirange" || decodable.has(type.name))
 
 export const makeReader = (
-  { insertedKeys, keys }: Returning,
-  columns: ReadonlyArray<Column>,
+  { insertedKeys, keys }: Omit<Returning, "decode">,
+  columns: ReadonlyArray<Pick<Column, "name" | "type">>,
   naming: Naming
 ): Reader => {
   const fields = columns.map((column, i) => field(column, `r${i}`, naming))
@@ -40,7 +40,7 @@ export const makeReader = (
   }
 }
 
-const field = ({ name, type }: Column, alias: string, { fromJson }: Naming) => {
+const field = ({ name, type }: Pick<Column, "name" | "type">, alias: string, { fromJson }: Naming) => {
   const column = quote(name)
   const convert = fromJson !== undefined && isJson(type.kind === "array" ? type.element : type)
     ? fromJson

@@ -1,6 +1,7 @@
 /** What the batcher needs to know of a column's type. */
 
 interface Common {
+  readonly oid: number
   /** Quoted, qualified and without a length: casting to `varchar(3)` would cut a value that INSERT refuses. */
   readonly sql: string
   /** The name in `pg_type`, such as `int4`. */
@@ -33,6 +34,8 @@ export interface TypeRow {
   readonly delimiter: string
   readonly isText: boolean
   readonly isEnum: boolean
+  readonly isPseudo: boolean
+  readonly sendsBinary: boolean
   readonly base: number | null
   readonly element: number | null
   readonly subtype: number | null
@@ -44,7 +47,7 @@ export const resolveType = (oid: number, rows: ReadonlyMap<number, TypeRow>): Pg
   const row = rows.get(oid)!
   if (row.base !== null) return resolveType(row.base, rows)
   const { builtIn, delimiter, name, sql } = row
-  const common = { sql, name, builtIn, delimiter, arraySql: row.hasArray ? `${sql}[]` : undefined }
+  const common = { oid, sql, name, builtIn, delimiter, arraySql: row.hasArray ? `${sql}[]` : undefined }
   if (row.element !== null) return { ...common, kind: "array", element: resolveType(row.element, rows) }
   if (row.subtype !== null) return { ...common, kind: "range", element: resolveType(row.subtype, rows) }
   if (row.range !== null) return { ...common, kind: "multirange", element: resolveType(row.range, rows) }

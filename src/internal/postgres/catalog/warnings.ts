@@ -15,8 +15,8 @@ export class Warnings {
   }
 
   /** Logs each warning once. */
-  about({ layout, relation, upsert }: Binding): Effect.Effect<void> {
-    if (layout.conflict?.where === undefined) return Effect.void
+  about({ layout, relation, text, upsert }: Binding): Effect.Effect<void> {
+    if (layout.conflict?.where === undefined || text !== undefined) return Effect.void
     const key = keyOf(layout)
     this.seen.add(key)
     // A view does not show its indexes.

@@ -12,6 +12,9 @@ import type { SqlError } from "effect/sql/SqlError"
 export interface QueryResult {
   readonly rows: ReadonlyArray<Record<string, unknown>>
   readonly rowCount: number
+  readonly fields?: ReadonlyArray<{ readonly name: string; readonly dataTypeId: number }>
+  /** The rows of a query whose mode is `text`. */
+  readonly values?: ReadonlyArray<ReadonlyArray<string | null>>
 }
 
 type Params = ReadonlyArray<unknown>
@@ -23,7 +26,11 @@ export interface Driver {
     queries: ReadonlyArray<{ readonly sql: string; readonly params: Params }>
   ) => Effect.Effect<ReadonlyArray<QueryResult>, SqlError>
   readonly query: (sql: string, params: Params, prepare: boolean) => Effect.Effect<QueryResult, SqlError>
-  readonly queryTextValues: (sql: string, params: Params, prepare: boolean) => Effect.Effect<unknown, SqlError>
+  readonly queryTextValues: (
+    sql: string,
+    params: Params,
+    prepare: boolean
+  ) => Effect.Effect<Omit<QueryResult, "rows">, SqlError>
   readonly interrupt: Effect.Effect<void>
 }
 

@@ -76,3 +76,11 @@ export const namingOf = (sql: SqlClient): Naming => {
       : Statement.defaultTransforms(transformResultNames, transformJson).array
   }
 }
+
+/** For SQL text, whose names no client transforms. */
+export const asWritten: Naming = {
+  toDatabase: clip,
+  fromDatabase: (name) => name,
+  fromJson: undefined,
+  fromRows: (rows) => rows
+}

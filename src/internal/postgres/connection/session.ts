@@ -11,8 +11,8 @@ import { leavesConnectionWell, serverError } from "./sqlstate.ts"
 export interface Query {
   readonly sql: string
   readonly params: ReadonlyArray<unknown>
-  /** By default, a query that travels alone is prepared if the session `prepares`. `countOnly` leaves its rows undecoded, so that none can fail. */
-  readonly mode?: "unprepared" | "countOnly"
+  /** By default, a query that travels alone is prepared if the session `prepares`. `text` gives `values` in place of rows, and so cannot fail to decode them. */
+  readonly mode?: "unprepared" | "text"
   /** It gets a round trip of its own, and so is prepared, even among other queries. */
   readonly travelsAlone?: boolean
   /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
@@ -78,8 +78,8 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
   const send: Session["query"] = ({ mode, params, sql }) =>
     driver === undefined
       ? Effect.map(connection.executeRaw(sql, params.map(withoutType)), toResult)
-      : mode === "countOnly"
-      ? Effect.map(driver.queryTextValues(sql, params, false), toResult)
+      : mode === "text"
+      ? Effect.map(driver.queryTextValues(sql, params, false), (result) => ({ ...result, rows: [] }))
       : driver.query(sql, params, mode === undefined && session.prepares)
   const completed: Session["query"] = (query) =>
     query.complete === undefined
@@ -117,7 +117,7 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
 }
 
 const sharesTrip = ({ complete, mode, travelsAlone }: Query): boolean =>
-  complete === undefined && mode !== "countOnly" && !travelsAlone
+  complete === undefined && mode !== "text" && !travelsAlone
 
 const tripsOf = (queries: ReadonlyArray<Query>): Array<Array<Query>> => {
   const trips: Array<Array<Query>> = []

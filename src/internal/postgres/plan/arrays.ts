@@ -12,15 +12,16 @@ export const mayHoldNull = (array: string): boolean => array.includes("NULL")
 export const textArray = (rows: ReadonlyArray<Row>, cell: number, type: PgType, delimiter = ","): string => {
   const takesNumbers = type.kind === "scalar" && type.name !== "bytea"
   const items = new Array<string | number | null>(rows.length)
-  let hasNull = false
   for (let i = 0; i < rows.length; i++) {
     const value = rows[i][cell]
-    if (value === undefined || value === null) {
-      items[i] = null
-      hasNull = true
-    } else items[i] = typeof value === "string" || (takesNumbers && isOrdinary(value)) ? value : encode(value, type)
+    if (value === undefined || value === null) items[i] = null
+    else items[i] = typeof value === "string" || (takesNumbers && isOrdinary(value)) ? value : encode(value, type)
   }
-  if (!hasNull && delimiter === ",") {
+  return arrayLiteral(items, delimiter)
+}
+
+export const arrayLiteral = (items: ReadonlyArray<string | number | null>, delimiter = ","): string => {
+  if (!items.includes(null) && delimiter === ",") {
     // JSON's list is PostgreSQL's too, but for some of its escapes, and V8 writes it without a string for each number.
     const json = JSON.stringify(items)
     if (!/\\[^"\\]/.test(json)) return `{${json.slice(1, -1)}}`
@@ -29,5 +30,5 @@ export const textArray = (rows: ReadonlyArray<Row>, cell: number, type: PgType, 
 }
 
 /** A number that every type which takes numbers is given as JavaScript prints it. */
-const isOrdinary = (value: unknown): value is number =>
+export const isOrdinary = (value: unknown): value is number =>
   typeof value === "number" && Math.abs(value) <= Number.MAX_SAFE_INTEGER && !Object.is(value, -0)

@@ -1,19 +1,17 @@
 /** The steps that write a plan's groups, with their guards and the switches between their settings. */
+import type { Command } from "../../row/statements.ts"
 import type { Profiles } from "../catalog/binding.ts"
-import type { Naming } from "../connection/names.ts"
 import { bare } from "../connection/session.ts"
 import { areSame, switchSettings } from "../connection/switching.ts"
-import { commandSteps } from "./executes.ts"
+import { type TextOptions, writtenStep } from "./executes.ts"
 import type { Group } from "./grouping.ts"
-import { guardIfSlow, Guards } from "./guard.ts"
+import { guardIfSlow, Guards, wholeConditionsOf } from "./guard.ts"
 import type { SettingsMode } from "./inStage.ts"
 import { tableSteps } from "./rowSteps.ts"
-import type { Style } from "./segments.ts"
 import { silent, type Step } from "./steps.ts"
+import { runsAsWritten, textSteps } from "./textSteps.ts"
 
-interface BodyOptions {
-  readonly naming: Naming
-  readonly style: Style
+interface BodyOptions extends TextOptions {
   /** SQL for the first guard to evaluate as well. */
   readonly firstTest: string | undefined
   /** Even one row, or one statement, relies on what is known of its behaviour. */
@@ -21,8 +19,6 @@ interface BodyOptions {
   readonly watchesStatements: boolean
   /** The guard matters only if the transaction takes this many milliseconds. */
   readonly onlyAfter: number | undefined
-  /** Each statement is to have a round trip of its own, and so can be prepared. */
-  readonly preparesEach: boolean
   readonly settings: SettingsMode
   /** The transaction's calls differ in their settings. */
   readonly isMixed: boolean
@@ -54,20 +50,29 @@ export const bodyOf = (
     }
     if (!areSame(group.settings, inForce)) steps.push(silent(switchSettings(inForce, group.settings, isMixed)))
     inForce = group.settings
-    const own = group.binding === undefined
-      ? commandSteps(group, profiles, style === "plain", options.preparesEach, options.naming)
-      : tableSteps(group, group.binding, guards, style, options.watchesTables)
+    const { binding } = group
+    const isAsWritten = runsAsWritten(group) || (style === "plain" && binding?.text !== undefined)
+    const own = isAsWritten
+      ? writtenSteps(group, profiles, options)
+      : binding!.text !== undefined
+      ? textSteps(group, binding!, guards, options.watchesTables, options)
+      : tableSteps(group, binding!, guards, style, options.watchesTables)
     for (const step of own) steps.push(step)
-    if (group.binding === undefined && options.watchesStatements) guardCommands(group, profiles, guards)
+    if (isAsWritten && options.watchesStatements) guardCommands(group, profiles, guards)
   }
   endGuards()
   if (settings === "restores" && inForce !== undefined) steps.push(silent(switchSettings(inForce, undefined, false)))
   return { steps, locks }
 }
 
+const writtenSteps = ({ calls, offsets }: Group, profiles: Profiles, options: TextOptions): Array<Step> =>
+  calls.flatMap(({ rows, subject }, i) =>
+    rows.map((values, j) => writtenStep(subject as Command, profiles.get(subject), values, offsets[i] + j, options))
+  )
+
 const guardCommands = ({ calls }: Group, profiles: Profiles, guards: Guards): void => {
-  for (const { footprint } of new Set(calls.map(({ subject }) => profiles.get(subject)!))) {
-    guards.postpone(footprint.conditions)
-    for (const table of footprint.locks) if (table !== "") guards.locks.add(table)
+  for (const profile of new Set(calls.map(({ subject }) => profiles.get(subject)!))) {
+    guards.postpone(wholeConditionsOf(profile))
+    for (const table of profile.footprint.locks) if (table !== "") guards.locks.add(table)
   }
 }

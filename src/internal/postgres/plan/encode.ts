@@ -92,7 +92,7 @@ const meaningOf = ({ oid, value }: Typed): Present => {
 
 const anyScalar = { kind: "scalar", name: "its type" } as PgType
 
-const untypedText = (value: Present): string => {
+export const untypedText = (value: Present): string => {
   if (typeof value === "string") return storableText(value)
   if (value instanceof Typed) return untypedText(meaningOf(value))
   if (isFields(value)) return jsonText(value)

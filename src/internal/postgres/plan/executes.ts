@@ -1,67 +1,116 @@
-/** The steps for statements that the developer wrote. */
+/** The steps for statements that run as the developer wrote them. */
 import type { Call } from "../../engine/model/call.ts"
-import { type Command, firstKeyword } from "../../row/statements.ts"
+import type { Command } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
-import type { Profiles } from "../catalog/binding.ts"
+import { isBinding, type Profile } from "../catalog/binding.ts"
+import { type Inference, isLoose } from "../catalog/inference.ts"
 import type { Naming } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
-import type { Footprint } from "../sharing/footprint.ts"
+import { throughText } from "./decoding.ts"
 import { encodeUntyped } from "./encode.ts"
-import type { Group } from "./grouping.ts"
+import type { Style } from "./segments.ts"
+import { type Inferred, parameterOf, signatureOf } from "./typing.ts"
 import type { Step } from "./steps.ts"
 
-/** Such a statement runs in a block: a procedure could commit half-way, and a huge row costs the driver its answer. */
-export const mayReturnRows = (statement: string): boolean =>
-  /\breturning\b/i.test(statement) || !["INSERT", "UPDATE", "DELETE", "MERGE"].includes(firstKeyword(statement))
-
-const commandQuery = (statement: string, values: Row, skipsRows: boolean): Query => ({
-  sql: statement,
-  params: values.map((value) => encodeUntyped(value ?? null)),
-  mode: skipsRows ? "countOnly" : "unprepared"
-})
-
-/** The query in a form that may be prepared, if it has one. The server parses a WITH query that nothing uses, and no more. */
-const preparable = ({ params, sql }: Query, { typeCheck }: Footprint): Query | undefined => {
-  if (params.every((param) => param !== null && typeof param !== "string") || typeCheck?.sql === "") {
-    return { sql, params }
-  }
-  const [, start, rest] =
-    /^(\s*with\s+(?:recursive\s+)?(?=[\w"])|\s*(?=insert|update|delete|merge|select))(.*)$/is.exec(sql) ?? []
-  if (typeCheck === undefined || rest === undefined) return undefined
-  const check = `pg_batcher_types AS (SELECT ${typeCheck.sql})`
-  return { sql: start.trim() === "" ? `WITH ${check} ${rest}` : `${start}${check}, ${rest}`, params }
+export interface TextOptions {
+  readonly naming: Naming
+  readonly style: Style
+  readonly inferred: Inferred
+  readonly ownsTransaction: boolean
+  /** Each statement is to have a round trip of its own, and so can be prepared. */
+  readonly preparesEach: boolean
 }
 
 export const checkpointsOf = (calls: ReadonlyArray<Call>): ReadonlyArray<Query> => {
-  const queries = []
+  const queries: Array<Query> = []
   for (const { stream } of calls) {
-    const checkpoint = stream?.checkpoint
-    if (checkpoint !== undefined) queries.push(commandQuery(checkpoint.statement, checkpoint.values, true))
+    const { statement, values } = stream?.checkpoint ?? {}
+    if (statement !== undefined) {
+      queries.push({ sql: statement, params: values!.map((value) => encodeUntyped(value ?? null)), mode: "text" })
+    }
   }
   return queries
 }
 
-/** A statement whose rows are left undecoded takes a round trip of its own, so that is kept for the plain style. */
-export const commandSteps = (
-  { calls, offsets }: Group,
-  profiles: Profiles,
-  isPlain: boolean,
-  prepares: boolean,
-  naming: Naming
-): Array<Step> =>
-  calls.flatMap(({ rows, subject }, i) => {
-    const { keepsRows, statement } = subject as Command
-    const skipsRows = isPlain && !keepsRows && mayReturnRows(statement)
-    const queryOf = (values: Row) => {
-      const query = commandQuery(statement, values, skipsRows)
-      return prepares && !isPlain && preparable(query, profiles.get(subject)!.footprint) || query
-    }
-    return rows.map((values, j): Step => ({
-      query: queryOf(values),
-      read: (result, { counts, returned }) => {
-        counts[offsets[i] + j] = result.rowCount
-        if (keepsRows) returned[offsets[i] + j] = naming.fromRows(result.rows)
-      },
-      isPredictable: false
-    }))
-  })
+/** `profile` is absent inside a caller's transaction. */
+export const writtenStep = (
+  command: Command,
+  profile: Profile | undefined,
+  values: Row,
+  slot: number,
+  options: TextOptions
+): Step => {
+  const { isTagged, keepsRows, mayReturnRows, statement } = command
+  const signature = signatureOf(values, command)
+  const inference = mayReturnRows || (!isTagged && signature.some(isLoose))
+    ? options.inferred(command, signature)
+    : undefined
+  const params = values.map((value) => parameterOf(value, command, inference?.needsText === true))
+  const isTyped = inference?.needsText !== true && !signature.includes(0)
+  const sql = !options.preparesEach || options.style === "plain"
+    ? undefined
+    : isTyped
+    ? statement
+    : withTypeCheck(command, profile!)
+  return {
+    ...fetching(
+      sql === undefined ? { sql: statement, params, mode: "unprepared" } : { sql, params },
+      command,
+      inference,
+      options
+    ),
+    read: (result, { counts, returned }) => {
+      counts[slot] = result.rowCount
+      if (keepsRows) returned[slot] = options.naming.fromRows(result.rows)
+    },
+    isPredictable: false
+  }
+}
+
+/**
+ * Rows that the driver may fail to decode would cost a commit its answer, so they are fetched in a block. If that fails,
+ * the call is sent again in the plain style, and they come as text, which takes round trips of its own.
+ */
+export const fetching = (
+  query: Query,
+  { keepsRows, mayReturnRows }: Command,
+  inference: Inference | undefined,
+  { ownsTransaction, style }: TextOptions
+): Pick<Step, "query" | "needsBlock"> => {
+  if (!mayReturnRows) return { query }
+  const decodes = inference?.decodes ?? "most"
+  const asText = decodes === "text" || (style === "plain" && (!keepsRows || (ownsTransaction && decodes === "most")))
+  // A procedure could also commit half-way.
+  return {
+    query: asText ? throughText(query, keepsRows) : query,
+    needsBlock: decodes !== "always" || style === "plain"
+  }
+}
+
+const checked = new WeakMap<Profile, WeakMap<Command, string | undefined>>()
+
+/**
+ * A text that can be prepared, if there is one: it fails to parse once a column's type has changed. The server parses a
+ * WITH query that nothing uses, and does no more with it.
+ */
+const withTypeCheck = (command: Command, profile: Profile): string | undefined => {
+  const known = checked.get(profile) ?? checked.set(profile, new WeakMap()).get(profile)!
+  if (known.has(command)) return known.get(command)
+  const checks = isBinding(profile) ? profile.conditions.parses : profile.footprint.typeCheck?.sql
+  const [, start, rest] =
+    /^(\s*with\s+(?:recursive\s+)?(?=[\w"])|\s*(?=insert|update|delete|merge|select))(.*)$/is.exec(command.statement)
+      ?? []
+  const check = `pg_batcher_types AS (SELECT ${checks})`
+  // A rule that adds statements refuses any WITH.
+  const sql = profile.footprint.callsUserFunction
+    ? undefined
+    : checks === ""
+    ? command.statement
+    : checks === undefined || rest === undefined || profile.footprint.features.has("a rule")
+    ? undefined
+    : start.trim() === ""
+    ? `WITH ${check} ${rest}`
+    : `${start}${check}, ${rest}`
+  known.set(command, sql)
+  return sql
+}

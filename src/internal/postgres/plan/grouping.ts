@@ -75,6 +75,7 @@ const meets = (group: Group, call: Call, binding: Binding | undefined, threads: 
 /** Unrelated tables go in the order of their OIDs, so that every process locks them in the same order. */
 const placeFor = (groups: ReadonlyArray<Group>, binding: Binding | undefined): number => {
   const passes = ({ binding: other }: Group) =>
-    binding && other && conflicts(other, binding) === never && other.relation.oid >= binding.relation.oid
+    binding && other && conflicts(other, binding) === never && !shareNumbers(other, binding)
+    && other.relation.oid >= binding.relation.oid
   return groups.findLastIndex((group) => !passes(group)) + 1
 }

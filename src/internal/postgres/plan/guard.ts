@@ -4,7 +4,7 @@
  * trigger could drop a row unseen. Each condition costs the server a little, so a
  * transaction checks only what it relies on.
  */
-import { type Binding, isBinding, type Profiles } from "../catalog/binding.ts"
+import { type Binding, isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
 import { bare, type Query } from "../connection/session.ts"
@@ -13,7 +13,7 @@ import { allOf, type Condition } from "../sharing/checksum.ts"
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-export type Reliance = Exclude<keyof Conditions, "tag" | "noRule" | "types" | "typesAfterwards" | "width">
+export type Reliance = Exclude<keyof Conditions, "tag" | "parses" | "noRule" | "types" | "typesAfterwards" | "width">
 
 /**
  * The guards of one transaction. For one table, a guard goes inside its statement, which can then be prepared. That
@@ -81,15 +81,14 @@ export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
   params: [`SELECT ${guard}`]
 })
 
-/** Checks all that is known of the subjects' code, once their statements have run. */
-export const wholeGuard = (profiles: Profiles): Query => {
-  const conditions = [...profiles.values()].flatMap((profile) =>
-    isBinding(profile)
-      ? [...profile.conditions.typesAfterwards, ...profile.conditions.behaviour]
-      : profile.footprint.conditions
-  )
-  return bare(`SELECT ${failUnless(conditions) ?? ""}`)
-}
+/** All that is known of a subject, for a guard that comes after its statements. */
+export const wholeConditionsOf = (profile: Profile): ReadonlyArray<Condition> =>
+  isBinding(profile)
+    ? [...profile.conditions.typesAfterwards, ...profile.conditions.behaviour]
+    : profile.footprint.conditions
+
+export const wholeGuard = (profiles: Profiles): Query =>
+  bare(`SELECT ${failUnless([...profiles.values()].flatMap(wholeConditionsOf)) ?? ""}`)
 
 /** SQL has no way to raise an error but a cast that fails. */
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>

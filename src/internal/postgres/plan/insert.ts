@@ -193,10 +193,10 @@ export const arrayOf = ({ columns }: Binding, rows: ReadonlyArray<Row>, cell: nu
     : system`unnest(${literal}::${type.arraySql})`
 }
 
-const publish = (name: string, value = name) =>
+export const publish = (name: string, value = name) =>
   system`set_config('pg_batcher.${name}', ${value}::text, true) IS NOT NULL`
 
-const recall = (name: string) => system`current_setting('pg_batcher.${name}')`
+export const recall = (name: string) => system`current_setting('pg_batcher.${name}')`
 
 const isOmitted = (flags: string, sparse: ReadonlyArray<number>, cell: number) =>
   system`substr(${flags}, ${sparse.indexOf(cell) + 1}, 1) = '1'`

@@ -6,6 +6,7 @@ import type { Catalog } from "../catalog/catalog.ts"
 import type { Stage } from "./inStage.ts"
 import { makePlan, type Plan } from "./plan.ts"
 import type { Style } from "./segments.ts"
+import type { Inferred } from "./typing.ts"
 import { fillingOf, type Needs, Templates } from "./templates.ts"
 
 export class Lookahead {
@@ -25,6 +26,7 @@ export class Lookahead {
     style: Style,
     needs: Needs,
     pipelines: boolean,
+    inferred: Inferred,
     stage?: Stage
   ): Plan | undefined {
     const { lockMillis, mayWait, mustNotStall, passed } = needs
@@ -32,6 +34,7 @@ export class Lookahead {
     const make = () =>
       makePlan(calls, profiles, {
         naming: this.catalog.naming,
+        inferred,
         stage,
         ownsTransaction: true,
         style,
@@ -41,7 +44,9 @@ export class Lookahead {
         mustNotStall,
         mayWait: mayWait && pipelines
       })
-    const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
+    const binding = style === "arrays" && stage === undefined && calls[0].subject._tag === "Table"
+      ? bindingOf(calls[0], profiles)
+      : undefined
     try {
       if (binding === undefined) return make()
       const filling = fillingOf(calls, binding, needs)

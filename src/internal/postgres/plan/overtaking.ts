@@ -83,12 +83,13 @@ export const findOvertaker = (
   for (const [early, earlyLine] of lines) {
     for (const [late, lateLine] of lines) {
       const conflict = conflicts(early, late)
-      if (conflict.length === 0 || !overtakes(earlyLine, lateLine, anyKey, anyKey)) continue
+      const sharesNumbers = threads !== undefined && shareNumbers(early, late)
+      if ((conflict.length === 0 && !sharesNumbers) || !overtakes(earlyLine, lateLine, anyKey, anyKey)) continue
       if (conflict === "always") return early
       // An attempt that fails is split, and its calls are then sent in their order.
       const ties = conflict.filter(({ failsIfSwapped }) => !failsIfSwapped)
       if (ties.some((tie) => overtakes(earlyLine, lateLine, ...keysIn(tie), tie.isCertain))) return early
-      if (threads && shareNumbers(early, late) && overtakes(earlyLine, lateLine, threads, threads)) return early
+      if (sharesNumbers && overtakes(earlyLine, lateLine, threads, threads)) return early
     }
   }
   return undefined

@@ -6,12 +6,13 @@ import { advisoryLock, bare, type Query, type QueryResult } from "../connection/
 import { areSame } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { bodyOf } from "./body.ts"
-import { mayReturnRows } from "./executes.ts"
 import { groupCalls } from "./grouping.ts"
 import { failUnless, wholeGuard } from "./guard.ts"
 import type { Stage } from "./inStage.ts"
 import type { Style } from "./segments.ts"
+import type { Inferred } from "./typing.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
+import { runsAsWritten } from "./textSteps.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
@@ -45,6 +46,7 @@ export interface Plan {
 
 export interface PlanOptions {
   readonly naming: Naming
+  readonly inferred: Inferred
   readonly stage: Stage | undefined
   /** The calls have the transaction to themselves, rather than run inside a caller's own. */
   readonly ownsTransaction: boolean
@@ -75,7 +77,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const hasCompany = stage?.hasCompany ?? calls.length > 1
   // It relies on the catalog only so that no new code catches the error of the limit, and goes on as if it had the lock.
   const isLone = !hasCompany && !options.watches
-  const isLoneText = isLone && stage === undefined && groups[0].binding === undefined
+  const isLoneText = isLone && stage === undefined && runsAsWritten(groups[0])
   const hasSettings = groups.some(({ settings }) => settings !== undefined)
   const isBare = isLoneText && options.mayWait && !options.mustNotStall && rowCount === 1 && !hasSettings && !predicts
   const mayLimit = !isBare && style !== "plain" && stage?.mayLimitLocks !== false
@@ -83,15 +85,21 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const lockMillis = mayLimit ? options.lockMillis : undefined
   const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   const guardsLate = isLone && stage !== undefined && !footprints.some(({ keepsSnapshot }) => keepsSnapshot)
-  const preparesEach = isBare
-    || (stage !== undefined && groups.length <= mostPrepared && (!hasCompany || groups.every(({ binding }) => binding)))
+    && !has("a key that is checked at the commit")
+  // A prepared statement also keeps the rights and the literals that it was first parsed with.
+  const mayPrepare = footprints.every(({ mayBePrepared }) => mayBePrepared)
+    && !groups.some(({ settings }) => settings?.outlook)
+  const preparesEach = mayPrepare && (isBare
+    || (stage !== undefined && groups.length <= mostPrepared && (!hasCompany || !groups.some(runsAsWritten))))
   const isMixed = stage?.settings === "restores"
     || groups.some(({ settings }) => !areSame(settings, groups[0].settings))
 
   // Inside the statement, the limit leaves it the only one, and so prepared.
-  const once = rowCount === 1 ? limit : `(SELECT ${limit})`
+  const once = rowCount === 1 && groups[0].binding?.text === undefined ? limit : `(SELECT ${limit})`
   const { locks, steps } = bodyOf(groups, profiles, {
     naming: options.naming,
+    inferred: options.inferred,
+    ownsTransaction,
     style,
     firstTest: limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`,
     watchesTables: !guardsLate && (!isLone || predicts || limit !== undefined),
@@ -124,7 +132,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     ) preamble.push(checkNow)
     if (
       limit !== undefined && stage?.isFirst !== false
-      && (mustNotStall || steps.length + turns.length > 1 || groups[0].binding === undefined)
+      && (mustNotStall || steps.length + turns.length > 1 || runsAsWritten(groups[0]))
     ) {
       steps.unshift(silent(bare(`SELECT ${limit}`)))
     }
@@ -140,7 +148,11 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
   return {
     queries: steps.map(({ query, read }) =>
-      preparesEach && writes <= 2 * mostPrepared && read !== undefined && query.mode === undefined
+      query.mode !== undefined
+        ? query
+        : !mayPrepare
+        ? { ...query, mode: "unprepared" }
+        : preparesEach && writes <= 2 * mostPrepared && read !== undefined
         ? { ...query, travelsAlone: true }
         : query
     ),
@@ -159,8 +171,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     writes,
     limitsLocks: limit !== undefined,
     takesTurns: turns.length > 0,
-    needsBlock: distributed || preamble.length > 0 || stage !== undefined
-      || [...profiles.keys()].some((subject) => subject._tag === "Statement" && mayReturnRows(subject.statement)),
+    needsBlock: distributed || preamble.length > 0 || stage !== undefined || steps.some(({ needsBlock }) => needsBlock),
     hasSettings,
     distributed
   }

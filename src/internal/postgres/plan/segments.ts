@@ -2,8 +2,8 @@
 import { type Call, Order } from "../../engine/model/call.ts"
 import { maxParameters } from "../../row/statements.ts"
 import type { Row } from "../../row/value.ts"
-import type { Binding } from "../catalog/binding.ts"
-import { canonicalKeysOf } from "../catalog/canonical.ts"
+import { type Binding, changeOf } from "../catalog/binding.ts"
+import { canonicalKeysOf, keysOfRows } from "../catalog/canonical.ts"
 import { linkOf } from "../catalog/links.ts"
 import { wayOf } from "../sharing/ways.ts"
 import { encode } from "./encode.ts"
@@ -68,8 +68,66 @@ export const segmentGroup = (group: Group, binding: Binding, style: Style): Segm
   if (!byCall && keys === undefined && group.order === Order.Free && all.rows.length === group.calls.length) {
     return { segments: gather(all, shapes!), sorted: false }
   }
-  return { segments: gather(all, runs(all, callStarts, shapes, keys)), sorted: false }
+  const keysOfEach = keys?.map((key) => key === undefined ? [] : [key])
+  return { segments: gather(all, runs(all, callStarts, shapes, keysOfEach)), sorted: false }
 }
+
+/** The same for a simple write. Each array of values is a statement in SQL, so its rows stay together. */
+export const segmentText = (
+  group: Group,
+  binding: Binding,
+  style: Style,
+  shapeOf: (values: Row) => string
+): Segments => {
+  const { rowsMeetOnlyByKey, selfReferenceCells, sharedKeys, text, upsert } = binding
+  const all = flatten(group)
+  if (all.rows.length === 1) return { segments: [all], sorted: text!.write.tuples.length <= 1 }
+  const [isChange, updates] = [changeOf(binding) !== undefined, upsert?.assignments !== undefined]
+  // The server chooses the order in which an UPDATE or a DELETE takes its rows.
+  const mayReorder = rowsMeetOnlyByKey && !(group.keepsNumbering && binding.numbersRows)
+  if (wayOf(binding.limitedBy) !== "statement" || (updates && style === "rows") || (isChange && !mayReorder)) {
+    return { segments: gather(all, all.slots), sorted: false }
+  }
+  const shapes = all.rows.map(shapeOf)
+  const oneShape = shapes.every((shape) => shape === shapes[0])
+  // Plain inserts that meet at a key fail in either order.
+  if (upsert === undefined && mayReorder) return { segments: oneShape ? [all] : gather(all, shapes), sorted: false }
+
+  const keys = upsert && all.rows.map((values) => keysOfRows(binding)(text!.rowsOf(values)))
+  const hasOneKeyEach = sharedKeys.length === 1 && text!.write.tuples.length <= 1
+  if (mayReorder && keys?.every((own) => own !== undefined) && (updates || (oneShape && hasOneKeyEach))) {
+    const levels = updates ? levelsOf(keys) : keys.map(() => 0)
+    const order = all.slots.map((_, i) => i).sort((a, b) =>
+      levels[a] - levels[b] || compareKeys(keys[a][0], keys[b][0])
+    )
+    const inOrder = { rows: order.map((i) => all.rows[i]), slots: order.map((i) => all.slots[i]) }
+    const labels = order.map((i) => oneShape ? levels[i] : `${levels[i]} ${shapes[i]}`)
+    return { segments: gather(inOrder, labels), sorted: oneShape && hasOneKeyEach }
+  }
+  // An upsert that meets a key twice fails, but an UPDATE would apply only one of the two in silence.
+  const endsRun = (i: number) =>
+    (isChange && keys![i] === undefined)
+    || (selfReferenceCells.length > 0 && text!.rowsOf(all.rows[i]).some((row) => refersToOwnTable(row, binding)))
+  const starts = new Set(all.slots.filter((_, i) => i > 0 && (endsRun(i - 1) || (isChange && endsRun(i)))))
+  return { segments: gather(all, runs(all, starts, shapes, updates ? keys : undefined)), sorted: false }
+}
+
+/** Each array of values goes in the statement after the last one that has any of its keys. */
+const levelsOf = (keys: ReadonlyArray<ReadonlyArray<string>>): Array<number> => {
+  const next = new Map<string, number>()
+  return keys.map((own) => {
+    const level = own.reduce((highest, key) => Math.max(highest, next.get(key) ?? 0), 0)
+    for (const key of own) next.set(key, level + 1)
+    return level
+  })
+}
+
+/** Every process takes its locks in this order, which for whole numbers is also the one that an app is likely to use. */
+const compareKeys = (a = "", b = ""): number => a.length - b.length || (a < b ? -1 : a > b ? 1 : 0)
+
+/** A foreign key is checked when the statement ends, and would accept a child before its parent. */
+const refersToOwnTable = (row: Row, { selfReferenceCells }: Binding): boolean =>
+  selfReferenceCells === "any" || selfReferenceCells.some((cell) => (row[cell] ?? null) !== null)
 
 /** The slots at which a call must not share a statement with the one before it. */
 const statementStarts = ({ calls, offsets, order }: Group, binding: Binding) => {
@@ -78,9 +136,7 @@ const statementStarts = ({ calls, offsets, order }: Group, binding: Binding) => 
   if (selfReferenceCells.length === 0 || (order === Order.Free && !mayReferToLater(calls, binding))) {
     return new Set<number>()
   }
-  // A foreign key is checked when the statement ends, and would accept a child before its parent.
-  const refers = (row: Row) =>
-    selfReferenceCells === "any" || selfReferenceCells.some((cell) => (row[cell] ?? null) !== null)
+  const refers = (row: Row) => refersToOwnTable(row, binding)
   return new Set(offsets.filter((_, i) => i > 0 && calls[i - 1].rows.some(refers)))
 }
 
@@ -141,17 +197,17 @@ const runs = (
   { slots }: Segment,
   callStarts: ReadonlySet<number>,
   shapes: ReadonlyArray<string> | undefined,
-  keys: ReadonlyArray<string | undefined> | undefined
+  keys: ReadonlyArray<ReadonlyArray<string> | undefined> | undefined
 ): Array<number> => {
   const seen = new Set<string>()
   let run = 0
   return slots.map((slot, i) => {
-    const key = keys?.[i]
-    if (callStarts.has(slot) || shapes?.[i] !== shapes?.[i - 1] || (key !== undefined && seen.has(key))) {
+    const own = keys?.[i] ?? []
+    if (callStarts.has(slot) || shapes?.[i] !== shapes?.[i - 1] || own.some((key) => seen.has(key))) {
       run++
       seen.clear()
     }
-    if (key !== undefined) seen.add(key)
+    for (const key of own) seen.add(key)
     return run
   })
 }

@@ -12,6 +12,8 @@ export interface Step {
   readonly read?: (result: QueryResult, outcomes: Outcomes) => void
   /** If it succeeds, it has written each of its rows, and returns nothing. */
   readonly isPredictable: boolean
+  /** Its result must be in hand before the commit is sent. */
+  readonly needsBlock?: boolean
   /** Set on the first step of a group of upserts. */
   upserts?: { readonly table: number; readonly inKeyOrder: boolean }
 }

@@ -1,6 +1,6 @@
 /** Builds the query that finds the rows that a table would refuse, or that would wait for a lock. */
 import type { Row } from "../../row/value.ts"
-import type { Binding } from "../catalog/binding.ts"
+import { type Binding, changeOf } from "../catalog/binding.ts"
 import { quote, quoteText, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
 import { textArray } from "../plan/arrays.ts"
@@ -60,11 +60,12 @@ export const screenQuery = (
 }
 
 const testsFor = (
-  { relation, upsert }: Binding,
+  binding: Binding,
   { checks, foreignKeys, uniques }: Constraints,
   troubles: ReadonlySet<Trouble>,
   expressions: Expressions
 ): Array<string> => {
+  const { relation, upsert } = binding
   const equal = (theirs: ReadonlyArray<string>, ours = theirs) =>
     theirs.map((key, i) => `(${key}) = ${expressions.add(ours[i])}`).join(" AND ")
   const sameKey = ({ keys, predicate }: Constraints["uniques"][number]) =>
@@ -81,7 +82,7 @@ const testsFor = (
   const tests: Array<string> = []
   if (troubles.has("check")) tests.push(...checks.map((check) => `NOT ${expressions.add(check)}`))
   for (const unique of troubles.has("duplicate") ? keyed : []) {
-    if (arbiters.includes(unique)) continue
+    if (arbiters.includes(unique) || changeOf(binding)) continue
     // An upsert may well meet its own row again.
     const isOtherRow = arbiters.map((arbiter) => ` AND (${sameKey(arbiter)}) IS NOT TRUE`).join("")
     if (upsert === undefined) {
@@ -97,7 +98,11 @@ const testsFor = (
     if (troubles.has("lock")) tests.push(isLocked(parent, equal(parentKeys, keys), "KEY SHARE"))
   }
   if (troubles.has("lock")) {
-    const mode = upsert?.assignments === undefined ? "KEY SHARE" : "NO KEY UPDATE"
+    const mode = upsert?.assignments === undefined
+      ? "KEY SHARE"
+      : changeOf(binding) === "delete"
+      ? "UPDATE"
+      : "NO KEY UPDATE"
     tests.push(...arbiters.map((arbiter) => isLocked(relation.sql, sameKey(arbiter), mode)))
   }
   return tests

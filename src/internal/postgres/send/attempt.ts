@@ -45,8 +45,15 @@ export class Attempts {
   readonly write = (calls: ReadonlyArray<Call>, attempt: Attempt): Effect.Effect<Outcome> =>
     Effect.catch(
       this.lease.use((session) => {
-        const sending: Sending = { database: this.database, slot: this.slot, session, calls, attempt }
-        const request = fromTemplate(sending)
+        const sending: Sending = {
+          database: this.database,
+          slot: this.slot,
+          session,
+          calls,
+          attempt,
+          startedAt: performance.now()
+        }
+        const request = this.style === "arrays" ? fromTemplate(sending) : undefined
         if (request === undefined) return this.from(sending, this.style)
         return Effect.flatMap(
           commit(sending, request),
@@ -145,7 +152,7 @@ export class Attempts {
 
   /** Goes round again unless the error is known to be final, or is the plain statement's on a current definition. */
   private *afterRefusal(
-    { calls, session }: Sending,
+    { attempt, calls, session, startedAt }: Sending,
     { operations, plan, profiles }: Request,
     style: Style,
     error: SqlError,
@@ -165,6 +172,13 @@ export class Attempts {
       if (yield* lookups.anyChanged(askOn(session), profiles)) return style
       if (server?.code === "21000" && style === "arrays") return this.style = "rows"
       if (isOutcome && style !== "plain") return "plain"
+    } else if (isOutcome && plan.limitsLocks && performance.now() - startedAt >= attempt.lockMillis) {
+      // New code may have caught the limit's error, and raised one of its own before any guard could run.
+      lookups.forget()
+      if (yield* lookups.anyChanged(askOn(session), profiles)) return style
+    }
+    if (serverError(error)?.code.startsWith("42")) {
+      for (const subject of profiles.keys()) this.database.catalog.forget(subject)
     }
     return yield* diagnosis.ofRefusal(session, suspects, profiles, error, refused)
   }

@@ -21,7 +21,7 @@ import { shapeOf } from "../plan/segments.ts"
 export const unencodableCalls = (calls: ReadonlyArray<Call>, profiles: Profiles): Map<Call, ValidationError> => {
   const errors = new Map<Call, ValidationError>()
   for (const call of calls) {
-    const binding = bindingOf(call, profiles)
+    const binding = call.subject._tag === "Table" ? bindingOf(call, profiles) : undefined
     call.rows.some((row, index) =>
       row.some((value, cell) => {
         if (value === undefined || value === null) return false

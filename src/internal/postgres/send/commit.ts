@@ -31,6 +31,8 @@ export interface Sending {
   readonly session: Session
   readonly calls: ReadonlyArray<Call>
   readonly attempt: Attempt
+  /** By `performance.now()`. */
+  readonly startedAt: number
 }
 
 const abandoned = Symbol("abandoned")

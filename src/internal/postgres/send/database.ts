@@ -10,6 +10,7 @@ import { bare, type Session } from "../connection/session.ts"
 import type { Lookahead } from "../plan/lookahead.ts"
 import type { Screens } from "../screen/screens.ts"
 import { type Feature, wayOf } from "../sharing/ways.ts"
+import type { Inferences } from "./asking.ts"
 import type { Ledger } from "./ledger.ts"
 
 export interface Database {
@@ -18,6 +19,7 @@ export interface Database {
   readonly privateCatalog: Catalog
   readonly limits: Limits
   readonly lookahead: Lookahead
+  readonly inferences: Inferences
   readonly screens: Screens
   readonly ledger: Ledger | undefined
   readonly withSession: <A, E>(use: (session: Session) => Effect.Effect<A, E>) => Effect.Effect<A, E | SqlError>

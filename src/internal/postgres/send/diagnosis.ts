@@ -4,7 +4,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
 import { blameAll, type NotWritten, type Refused } from "../../engine/model/writer.ts"
 import type { Layout } from "../../row/layout.ts"
-import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
+import { type Binding, bindingOf, isBinding, type Profiles, rowsOf } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
 import { anonymous, serverError } from "../connection/sqlstate.ts"
 import { askingUnder } from "../connection/switching.ts"
@@ -40,8 +40,8 @@ export class Diagnosis {
   ): Effect.fn.Return<NotWritten, SqlError> {
     const { ledger, screens } = this.database
     let isPredictable = false
-    for (const [subject, profile] of profiles) {
-      if (subject._tag === "Table" && screens.learn(profile as Binding, error)) isPredictable = true
+    for (const profile of profiles.values()) {
+      if (isBinding(profile) && screens.learn(profile, error)) isPredictable = true
     }
     const [{ rows, stream }] = calls
     if (calls.length === 1 && stream === undefined) return { ...refused, isPredictable }
@@ -129,7 +129,7 @@ export class Diagnosis {
     for (const { binding, calls: alike, settings } of groupsOf(calls, profiles)) {
       const [owners, rows]: [Array<Call>, Array<Call["rows"][number]>] = [[], []]
       for (const call of alike) {
-        for (const row of call.rows) {
+        for (const row of rowsOf(call, binding)) {
           owners.push(call)
           rows.push(row)
         }

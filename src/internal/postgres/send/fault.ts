@@ -51,18 +51,21 @@ export const isRowAtFault = Effect.fnUntraced(function*(
       Effect.catchDefect(() => Effect.succeed(false))
     )
   let alike = 0
-  for (const later of stream!.laterRows()) {
+  const laterRows = stream!.laterRows()
+  for (const later of laterRows) {
     const end = yield* attempt(later)
     if (end === true) return true
     if (end !== false && end.code === server.code) alike++
   }
   if (hasTakenRows && alike < manyAlike) return true
+  // A row of NULLs may only skip the branch that is broken.
+  if (alike === laterRows.length && alike >= manyAlike && !isDeliberate(server)) return false
 
   // NULL passes any check or foreign key.
   if (server.where === undefined && server.code.startsWith("23")) return false
   // NOT NULL is checked after the table's defaults, policies and BEFORE triggers.
   const isBeforeConstraints = server.where === undefined
-    || ![...binding.footprint.afterTriggers].some((name) => server.where!.includes(`${name}(`))
+    || ![...binding.footprint.afterTriggers].some((name) => server.where!.replaceAll(`"`, "").includes(`${name}(`))
   for (const keepsRequired of [false, true]) {
     const keeps = (cell: number) => row[cell] === undefined || (keepsRequired && binding.columns[cell].notNull)
     const end = yield* attempt(row.map((value, cell) => keeps(cell) ? value : null))
@@ -93,12 +96,10 @@ const isQuotedIn = (message: string, value: string): boolean => value !== "" && 
 
 const faultOfConstraint = (server: ErrorFields, row: Row, { columns, footprint, relation }: Binding) => {
   const { code, column, constraint, detail } = server
-  // With neither, the row has no partition, and only the detail names the key.
+  // Only the detail names the key of a partition's own index, or of a row that has no partition.
   const names = column !== undefined
     ? [column]
-    : constraint !== undefined
-    ? relation.constraintColumns[constraint]
-    : /\((.+?)\) = /.exec(detail ?? "")?.[1].split(", ")
+    : relation.constraintColumns[constraint ?? ""] ?? /\((.+?)\) ?= ?\(/.exec(detail ?? "")?.[1].split(", ")
   const used = relation.columns.filter(({ name }) => names?.includes(name))
   // A view, a partition or an index does not show its columns.
   if (used.length === 0) return column === undefined && constraint !== undefined || undefined

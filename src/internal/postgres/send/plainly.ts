@@ -17,7 +17,7 @@ import { Setback } from "./staging.ts"
 
 /** The session must have the call's settings. */
 export const planPlainly = Effect.fnUntraced(function*(
-  { privateCatalog }: Database,
+  { inferences, privateCatalog }: Database,
   session: Session,
   call: Call
 ): Effect.fn.Return<Plan, SqlError | ValidationError> {
@@ -28,17 +28,22 @@ export const planPlainly = Effect.fnUntraced(function*(
   }
   const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) return yield* invalid
-  return makePlan([call], profiles, {
-    naming: privateCatalog.naming,
-    stage: undefined,
-    ownsTransaction: false,
-    style: "plain",
-    predicts: false,
-    watches: false,
-    lockMillis: undefined,
-    mustNotStall: false,
-    mayWait: false
-  })
+  return yield* inferences.using(
+    profiles,
+    () => ({ session, isInBlock: true, lockMillis: undefined }),
+    (inferred) => makePlan([call], profiles, {
+      inferred,
+      naming: privateCatalog.naming,
+      stage: undefined,
+      ownsTransaction: false,
+      style: "plain",
+      predicts: false,
+      watches: false,
+      lockMillis: undefined,
+      mustNotStall: false,
+      mayWait: false
+    })
+  )
 })
 
 export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> =>

@@ -61,6 +61,7 @@ export class Requests {
     const profiles = new Map<Subject, Profile>()
     const misfits = yield* this.lookups.fill(ask, operations, profiles, hasCompany)
     if (misfits !== undefined) {
+      if (!attempt.isInTurn()) return { _tag: "Regroup", alone: new Set() }
       // An earlier call that needs a transaction of its own may be about to create what is missing.
       const earlier = operations.slice(0, operations.findLastIndex((operation) => misfits.has(operation)))
       const alone = new Set(earlier.filter(({ subject }) => profiles.has(subject) && isAlone(profiles.get(subject)!)))
@@ -92,7 +93,13 @@ export class Requests {
     stage?: Stage
   ): Effect.fn.Return<Request | NotWritten | undefined, SqlError> {
     if (attempt.onlyScreens) return yield* this.diagnosis.inAdvance(session, operations, profiles, attempt.expectsLock)
-    const plan = this.database.lookahead.plan(operations, profiles, style, attempt, session.pipelines, stage)
+    const { inferences, lookahead } = this.database
+    const lockMillis = style === "plain" || !session.pipelines ? undefined : attempt.lockMillis
+    const plan = yield* inferences.using(
+      profiles,
+      (command) => ({ session: ask(command), isInBlock: stage?.isFirst === false, lockMillis }),
+      (inferred) => lookahead.plan(operations, profiles, style, attempt, session.pipelines, inferred, stage)
+    )
     if (plan !== undefined) return { operations, profiles, plan }
     return (yield* this.lookups.anyChanged(ask, profiles)) ? undefined : unencodable(operations, profiles)
   }

@@ -128,8 +128,11 @@ export class Staging {
         || (footprint.writes.size > 0 && (!footprint.countsItsWrites || placed.count !== 0))
     })
     if (calls.length > 1 && !changing.some(({ rank }) => rounds.failed.has(calls[rank]))) return undefined
-    const influenced = new Set(Array.from(influencedRanks(sent, new Set(changing), profiles), (rank) => calls[rank]))
-    return new Setback(rounds.setback((call) => !influenced.has(call)))
+    const influenced = influencedRanks(sent, new Set(changing), profiles)
+    // A call that saw what is now undone may do something else the next time, and so change the fate of any after it.
+    const undone = new Set(changing.filter(({ rank }) => rounds.failed.has(calls[rank])))
+    const misled = [...influencedRanks(sent, undone, profiles)].reduce((a, b) => Math.min(a, b), Infinity)
+    return new Setback(rounds.setback(new Set(calls.filter((_, rank) => rank < misled && !influenced.has(rank)))))
   }
 
   /** Takes what the first round wrote, and sends the rest. */

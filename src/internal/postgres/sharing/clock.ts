@@ -38,7 +38,17 @@ export const noClockUse: ClockUse = {
 export const testsAnyOf = ({ tests }: ClockUse, stamps: ReadonlySet<string>): boolean =>
   [...tests].some((column) => stamps.has(column))
 
-export const clockUseOf = (walk: Walk, objects: Objects, origin: Origin): ClockUse => new Survey(walk, objects, origin)
+export const clockUseOf = (walk: Walk, objects: Objects, origin: Origin): ClockUse => {
+  const { statement, table } = origin
+  if (statement === undefined) return new Survey(walk, objects, origin)
+  // A simple write is read like any other statement, under a name that can only mean its table.
+  const relationsNamed = new Map(objects.relationsNamed).set("", [table!.oid])
+  return new Survey(
+    walk,
+    { ...objects, relationsNamed },
+    { sql: [{ ...statement, names: ["", ...statement.names], targets: [""] }] }
+  )
+}
 
 type Columns = (facts: RelationFacts) => ReadonlyArray<string>
 

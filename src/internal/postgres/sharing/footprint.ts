@@ -67,6 +67,10 @@ export interface Footprint {
    * the columns. `sql` is a list of expressions that then fails to parse. `undefined` if there can be no such list.
    */
   readonly typeCheck: { readonly sql: string; readonly holds: Condition } | undefined
+  /** A prepared statement would keep no value that belongs to one call, such as the time or a tenant. */
+  readonly mayBePrepared: boolean
+  /** Its own SQL calls a function of the user's, from which the server may infer a value's type. */
+  readonly callsUserFunction: boolean
   readonly keepsSnapshot: boolean
   /** What `sessionSql` gave when it was read. */
   readonly session: string
@@ -102,6 +106,8 @@ const unknownFootprint: Footprint = {
   actsBeforeRows: true,
   locks: [],
   typeCheck: undefined,
+  mayBePrepared: true,
+  callsUserFunction: true,
   keepsSnapshot: true,
   session: "",
   readAt: Infinity,
@@ -182,9 +188,13 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
   const { conditions, relations } = objects
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
   const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
-  const locks = keepsSnapshot ? Array.from(walk.targets, (oid) => relations.get(oid)?.lockAs ?? "") : []
+  const locks = keepsSnapshot
+    ? Array.from(origin.statement ? [origin.table!.oid] : walk.targets, (oid) => relations.get(oid)?.lockAs ?? "")
+    : []
   if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
-  if (hasFalseConstant(walk, objects)) features.add("an IMMUTABLE function that reads a setting or a table")
+  const texts = [...origin.sql, origin.statement ?? []].flat()
+  const isFalselyConstant = hasFalseConstant(walk, objects)
+  if (isFalselyConstant) features.add("an IMMUTABLE function that reads a setting or a table")
   const clock = clockUseOf(walk, objects, origin)
   if (clock.decides) features.add("a conflict or a condition that the transaction's clock can decide")
   return {
@@ -215,6 +225,9 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     actsBeforeRows: walk.actsBeforeRows,
     locks,
     typeCheck: origin.table === undefined ? typeCheckOf(origin.sql[0], objects) : undefined,
+    mayBePrepared: !isFalselyConstant && !texts.some(({ hasTimeLiteral }) => hasTimeLiteral),
+    callsUserFunction: texts.flatMap(({ calls }) => calls).flatMap((name) => objects.functionsNamed.get(name) ?? [])
+      .some((oid) => oid >= firstUserOid),
     keepsSnapshot,
     session,
     readAt: performance.now(),

@@ -42,7 +42,7 @@ export interface RelationFacts {
   readonly view: Tree | null
   /** `pg_rewrite.ev_type` of each enabled rule. */
   readonly rules: ReadonlyArray<string>
-  /** Defaults, generated columns, checks, and the expressions of indexes and of the partition key. */
+  /** Generated columns, checks, and the expressions of indexes and of the partition key. */
   readonly expressions: ReadonlyArray<Tree>
   /** Each column's default, or else its domain's. */
   readonly defaults: ReadonlyArray<{ readonly column: string; readonly tree: Tree }>
@@ -72,8 +72,8 @@ export interface RelationFacts {
   readonly referencedBy: ReadonlyArray<{
     readonly relation: number
     readonly columns: ReadonlyArray<string>
-    /** A change here is carried over to the rows there. */
-    readonly cascades: boolean
+    /** Whether an update of the key here, or a deletion, is carried over to the rows there. */
+    readonly cascades: { readonly update: boolean; readonly delete: boolean }
   }>
   readonly hasDeferrableKey: boolean
   /** It has a unique index that is not part of a parent's. */
@@ -86,6 +86,7 @@ export interface FunctionFacts {
   readonly language: string
   /** `pg_proc.provolatile`. */
   readonly volatility: string
+  readonly returnsSet: boolean
   readonly setsLockTimeout: boolean
   /** The body, or for a compiled function its name in C. */
   readonly source: string
@@ -233,7 +234,8 @@ const relationFacts = system`json_build_object(
   'view', (SELECT ev_action::text FROM pg_rewrite WHERE ev_class = c.oid AND ev_type = '1' AND relkind = 'v'),
   'rules', ARRAY(SELECT ev_type FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled <> 'D'),
   'expressions', ARRAY(
-    SELECT adbin::text FROM pg_attrdef WHERE adrelid = c.oid
+    SELECT adbin::text FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
+      WHERE adrelid = c.oid AND attgenerated <> ''
     UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = c.oid AND conbin IS NOT NULL
     UNION ALL SELECT concat(indexprs, indpred) FROM pg_index WHERE indrelid = c.oid
     UNION ALL SELECT concat(partexprs) FROM pg_partitioned_table WHERE partrelid = c.oid
@@ -288,7 +290,7 @@ const relationFacts = system`json_build_object(
     SELECT json_build_object(
       'relation', conrelid::int8,
       'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (confkey)),
-      'cascades', NOT (confupdtype = ANY ('{a,r}') AND confdeltype = ANY ('{a,r}'))
+      'cascades', json_build_object('update', confupdtype <> ALL ('{a,r}'), 'delete', confdeltype <> ALL ('{a,r}'))
     ) FROM pg_constraint WHERE contype = 'f' AND confrelid = c.oid
       AND oid = ANY (ARRAY(SELECT tgconstraint FROM pg_trigger WHERE tgrelid = c.oid))
   ),
@@ -305,6 +307,7 @@ const functionFacts = system`json_build_object(
   'language', (SELECT lanname FROM pg_language l WHERE l.oid = prolang),
   'setsLockTimeout', strpos(concat(proconfig), 'lock_timeout') > 0,
   'volatility', provolatile,
+  'returnsSet', proretset,
   'source', prosrc,
   'trees', ARRAY[concat(prosqlbody), concat(proargdefaults), concat((
     SELECT concat_ws(' :funcid ', '', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid,

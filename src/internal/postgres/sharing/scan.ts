@@ -30,6 +30,8 @@ export interface Scan {
   readonly mindsTimeouts: boolean
   /** It may run code that its words do not show, as dynamic SQL does, or change what its names mean. */
   readonly hidesCode: boolean
+  /** It has a literal such as `'now'`, which the server reads when it parses the text. */
+  readonly hasTimeLiteral: boolean
   readonly clock: TimeClauses
 }
 
@@ -49,10 +51,10 @@ const temporary = words("temp temporary local global pg_temp")
 const bodies = new WeakMap<FunctionFacts, Scan>()
 
 export const bodyOf = (facts: FunctionFacts): Scan =>
-  bodies.get(facts) ?? bodies.set(facts, scan(facts.source)).get(facts)!
+  bodies.get(facts) ?? bodies.set(facts, scan(facts.source, true, true)).get(facts)!
 
-/** `isBody`: the text is statements, not an expression. */
-export const scan = (text: string, isBody = true): Scan => {
+/** `isBody`: the text is statements, not an expression. Outside a function, SELECT INTO makes a table. */
+export const scan = (text: string, isBody = true, isFunction = false): Scan => {
   const tokens = [...tokensOf(text)]
   const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
   const commands: Array<string> = []
@@ -67,7 +69,10 @@ export const scan = (text: string, isBody = true): Scan => {
     keywords.add(word)
     if (word === "exception" && after === "when") mindsTimeouts = true
     if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") commands.push(word)
-    if (word === "execute" || (word === "into" && temporary.has(after))) commands.push(word)
+    if (
+      word === "execute"
+      || (word === "into" && (temporary.has(after) || (!isFunction && !/^(insert|merge)$/.test(before))))
+    ) commands.push(word)
     if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
       targets.add(lastPartOfName(tokens, i + 1))
     }
@@ -83,6 +88,7 @@ export const scan = (text: string, isBody = true): Scan => {
     hasOtherCommands: commands.length > 0,
     mindsTimeouts,
     hidesCode: commands.some((word) => !inertCommands.has(word)) || /search_path/i.test(text),
+    hasTimeLiteral: /['$]\W*(now|today|tomorrow|yesterday)\b/i.test(text),
     clock: timeClausesOf(text)
   }
 }

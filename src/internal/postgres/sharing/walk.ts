@@ -30,7 +30,9 @@ export interface Origin {
     readonly oid: number
     /** Ties a footprint to the definition that it was read with. */
     readonly version: string
-    /** The columns that an upsert may change; `undefined` if it never updates. */
+    /** By default an INSERT, with or without ON CONFLICT. */
+    readonly change?: "update" | "delete" | undefined
+    /** The columns that it may change; `undefined` if it never updates. */
     readonly updates: RowChanges["assigns"] | undefined
     /** It may have a DO UPDATE clause that updates no row. */
     readonly mayLock?: boolean
@@ -42,6 +44,8 @@ export interface Origin {
     readonly batchesTriggers?: boolean
   }
   readonly sql: ReadonlyArray<Scan>
+  /** For a simple write in SQL text, whose only table is `table`. */
+  readonly statement?: Scan
   /** For a question about one expression. */
   readonly tree?: Tree
 }
@@ -112,16 +116,23 @@ export class Walk {
   private after: "row" | "statement" | undefined
   /** How many functions deep it is. */
   private depth = 0
+  private readonly needsDefaults: boolean
   private readonly batchesTriggers: boolean
   private readonly batchedWrites = new Set<number>()
   private readonly objects: Objects
 
-  constructor(objects: Objects, { sql, table, tree }: Origin) {
+  constructor(objects: Objects, { sql, statement, table, tree }: Origin) {
+    this.needsDefaults = table?.change === undefined || statement!.names.includes("default")
     this.objects = objects
     this.batchesTriggers = table?.batchesTriggers === true
     if (tree !== undefined) this.tree(tree)
-    else if (table === undefined) this.note("a statement given to execute")
+    else if (table === undefined) this.note("a statement that is not a simple write")
     else this.ownTable(table)
+    if (statement !== undefined) {
+      this.text({ ...statement, usesTables: false })
+      const called = statement.calls.flatMap((name) => objects.functionsNamed.get(name) ?? [])
+      if (called.some((oid) => objects.functions.get(oid)?.returnsSet)) this.note("a function that gives several rows")
+    }
     for (const text of sql) {
       this.text(text)
       for (const oid of text.targets.flatMap((name) => objects.relationsNamed.get(name) ?? [])) this.targets.add(oid)
@@ -168,7 +179,7 @@ export class Walk {
     return this.objects.relations.get(oid)
   }
 
-  private ownTable({ mayLock, oid: root, updates }: NonNullable<Origin["table"]>): void {
+  private ownTable({ change, mayLock, oid: root, updates }: NonNullable<Origin["table"]>): void {
     const members: Array<RelationFacts> = []
     this.family.add(root)
     for (const oid of this.family) {
@@ -178,7 +189,16 @@ export class Walk {
       if (oid !== root && facts.hasOwnKey) this.hasKeysOnPartitions = true
       for (const member of membersOf(facts)) this.family.add(member)
     }
-    const events: ReadonlyArray<Event> = updates === undefined ? ["insert"] : ["insert", "update"]
+    // A trigger may move a row to another partition.
+    const mayMove = change === "update" && members[0]?.kind === "p"
+      && members.some(({ triggers }) => triggers.some(({ bits }) => bits & bit.before && bits & bit.update))
+    const events: ReadonlyArray<Event> = mayMove
+      ? allEvents
+      : change
+      ? [change]
+      : updates
+      ? ["insert", "update"]
+      : ["insert"]
     for (const oid of this.family) this.written(oid, events, true)
     for (const { column, tree } of this.relation(root)?.defaults ?? []) {
       const isVolatile = (oid: number) => this.objects.functions.get(oid)?.volatility === "v"
@@ -200,6 +220,15 @@ export class Walk {
       }
       for (const trigger of facts.triggers) this.ownTrigger(trigger, events)
     }
+    for (
+      const { cascades, relation } of change === "delete"
+        ? members.flatMap(({ referencedBy }) => referencedBy)
+        : []
+    ) {
+      this.reads.add(relation)
+      if (cascades.delete) this.write(relation, allEvents)
+      else if (this.writes.has(relation)) this.note("a deletion of rows that may refer to each other")
+    }
     if (updates === undefined) return
     const { assigns } = bothChanges({ drops: false, assigns: updates }, this.changes.update)
     for (const { hasDeferrableKey, referencedBy } of members) {
@@ -208,7 +237,7 @@ export class Walk {
         if (assigns !== "any" && !columns.some((column) => assigns.includes(column))) continue
         this.note("an update of a key that a foreign key points to")
         this.reads.add(relation)
-        if (cascades) this.write(relation, allEvents)
+        if (cascades.update) this.write(relation, allEvents)
       }
     }
   }
@@ -240,7 +269,7 @@ export class Walk {
     if (actual.every((event) => event === "insert")) return
     for (const { cascades, relation } of facts.referencedBy) {
       this.reads.add(relation)
-      if (cascades) this.write(relation, allEvents)
+      if (cascades.update || cascades.delete) this.write(relation, allEvents)
     }
   }
 
@@ -263,6 +292,9 @@ export class Walk {
       this.reads.add(parent)
     }
     for (const tree of [...facts.expressions, ...facts.policies]) this.tree(tree)
+    if (!isOwn || this.needsDefaults || events.includes("insert")) {
+      for (const { tree } of facts.defaults) this.tree(tree)
+    }
     if (facts.view !== null) this.callsIn(facts.view)
     for (const { type } of facts.columns) this.type(type)
     for (const trigger of facts.triggers) {

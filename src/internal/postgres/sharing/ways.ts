@@ -21,7 +21,9 @@ const harmless = {
   "an AFTER trigger whose writes a later row could notice": "transaction",
   "an update of a key that a foreign key points to": "transaction",
   "an update under a deferrable unique key": "transaction",
-  "a statement given to execute": "transaction",
+  "a deletion of rows that may refer to each other": "transaction",
+  "a function that gives several rows": "transaction",
+  "a statement that is not a simple write": "transaction",
   "a right that shared statements need and the role lacks": "transaction"
 } as const satisfies Record<string, Way>
 

@@ -1,0 +1,210 @@
+/**
+ * Spells a simple write for one array of values, or for many at once. Its own SQL stays as it was written, and only its
+ * parameters are replaced: by a cast to the type that the server inferred, or by a column of `unnest`.
+ */
+import type { Expression, SimpleWrite } from "../../row/simple.ts"
+import type { Row, Value } from "../../row/value.ts"
+import type { Binding } from "../catalog/binding.ts"
+import type { TypeRow } from "../catalog/types.ts"
+import { quote, system } from "../connection/names.ts"
+import type { Query } from "../connection/session.ts"
+import { arrayLiteral, isOrdinary } from "./arrays.ts"
+import { untypedText } from "./encode.ts"
+import type { Reliance } from "./guard.ts"
+import { publish, recall } from "./insert.ts"
+
+/** The name under which each returned row gives the place, from 1, of its source row. */
+export const ordinalName = "pg_batcher_ordinal"
+
+export interface Spelling {
+  readonly reliances: ReadonlyArray<Reliance>
+  /** How many source rows each array of values makes, if the rows that it returns have an ordinal. */
+  readonly tracedRows: number | undefined
+  readonly query: (rows: ReadonlyArray<Row>, guard: string | undefined) => Query
+}
+
+type Types = ReadonlyArray<TypeRow>
+
+const spellings = new WeakMap<Types, ReadonlyArray<Spelling | undefined>>()
+
+/** `undefined` if some rows take a default that cannot be spelt out, and others do not. */
+export const spellingOf = (binding: Binding, types: Types, isOne: boolean): Spelling | undefined => {
+  if (!spellings.has(types)) {
+    const many = forMany(binding, types)
+    spellings.set(types, [many, binding.text!.write.tuples.length > 1 ? many : forOne(binding, types)])
+  }
+  return spellings.get(types)![Number(isOne)]
+}
+
+type Replace = (parameter: number) => string
+
+const sqlOf = ({ parts }: Expression, replace: Replace): string =>
+  parts.map((part) => typeof part === "string" ? part : `(${replace(part)})`).join("")
+
+const where = (conditions: ReadonlyArray<string | undefined>): string => {
+  const given = conditions.filter((condition) => condition !== undefined)
+  return given.length === 0 ? "" : ` WHERE ${given.join(" AND ")}`
+}
+
+const setSql = ({ assignments }: SimpleWrite, replace: Replace): string =>
+  `SET ${assignments.map(({ column, value }) => `${quote(column)} = ${sqlOf(value, replace)}`).join(", ")}`
+
+const conditionSql = ({ condition }: SimpleWrite, replace: Replace) => condition && `(${sqlOf(condition, replace)})`
+
+interface Pieces {
+  /** For an INSERT: each column that gets a value, and that value. */
+  readonly values: ReadonlyArray<readonly [column: string, sql: string]>
+  readonly source: string | undefined
+  /** For the parameters in SET and WHERE. */
+  readonly replace: Replace
+  readonly conditions: ReadonlyArray<string>
+  readonly ordinal: string | undefined
+}
+
+const statementSql = ({ conditions: { tag }, text }: Binding, pieces: Pieces, guard: string | undefined): string => {
+  const { event, onConflict, overriding, reference, returning = [], target } = text!.write
+  const { conditions, ordinal, replace, source, values } = pieces
+  const from = (word: string) => source === undefined ? "" : ` ${word} ${source}`
+  const items = returning.map((item) => item === "*" && event !== "insert" ? `${reference}.*` : item)
+  if (ordinal !== undefined) items.push(`${ordinal} AS ${ordinalName}`)
+  const results = items.length === 0 ? "" : ` RETURNING ${items.join(", ")}`
+  const condition = conditionSql(text!.write, replace)
+  if (event === "update") {
+    return `UPDATE ${target} ${tag} ${setSql(text!.write, replace)}${from("FROM")}${
+      where([condition, guard])
+    }${results}`
+  }
+  if (event === "delete") return `DELETE FROM ${target} ${tag}${from("USING")}${where([condition, guard])}${results}`
+  const action = onConflict?.updates ? `UPDATE ${setSql(text!.write, replace)}${where([condition])}` : "NOTHING"
+  return `INSERT INTO ${target} ${tag} ${
+    values.length === 0 ? "" : `(${values.map(([name]) => quote(name)).join(", ")})`
+  } `
+    + `${overriding} SELECT ${values.map(([, sql]) => sql).join(", ")}${from("FROM")}${where([guard, ...conditions])}`
+    + `${onConflict === undefined ? "" : ` ON CONFLICT ${onConflict.clause} DO ${action}`}${results}`
+}
+
+/** The driver finds a prepared statement by its text, which is quick only if it is the same string each time. */
+const remembering = (binding: Binding, pieces: Pieces) => {
+  const known = new Map<string | undefined, string>()
+  return (guard: string | undefined) =>
+    known.get(guard) ?? known.set(guard, statementSql(binding, pieces, guard)).get(guard)!
+}
+
+/** An INSERT that names no columns relies on their places. */
+const reliancesOf = ({ text }: Binding): Array<Reliance> =>
+  text!.write.event === "insert" && text!.write.columns === undefined ? ["columns"] : []
+
+const textOf = (value: Value | undefined): string | null =>
+  typeof value === "string" ? value : value === null || value === undefined ? null : untypedText(value)
+
+/** Nearly the plain statement. PGlite has its own ideas of the text for a parameter that is a boolean or bytes. */
+const forOne = (binding: Binding, types: Types): Spelling => {
+  const { inserted, write } = binding.text!
+  const replace: Replace = (n) => {
+    const { builtIn, name, sql } = types[n - 1]
+    return builtIn && (name === "bool" || name === "bytea") ? system`$${n}::text::${sql}` : `$${n}::${sql}`
+  }
+  const values = write.tuples.flat().flatMap((value, i) =>
+    value.isDefault ? [] : [[inserted[i].name, sqlOf(value, replace)] as const]
+  )
+  const sqlUnder = remembering(binding, { values, source: undefined, replace, conditions: [], ordinal: undefined })
+  return {
+    reliances: reliancesOf(binding),
+    tracedRows: undefined,
+    query: ([row], guard) => ({ sql: sqlUnder(guard), params: row.map(textOf) })
+  }
+}
+
+/** An array for the server. For each array of values it has these parameters in turn, where 0 stands for NULL. */
+interface Packing {
+  readonly parameters: ReadonlyArray<number>
+  readonly type: TypeRow
+}
+
+const pack = (rows: ReadonlyArray<Row>, { parameters, type }: Packing): string => {
+  const items = new Array<string | number | null>(rows.length * parameters.length)
+  for (let i = 0; i < items.length; i++) {
+    const value = rows[Math.floor(i / parameters.length)][parameters[i % parameters.length] - 1]
+    items[i] = isOrdinary(value) ? value : textOf(value)
+  }
+  return arrayLiteral(items, type.hasArray ? type.delimiter : ",")
+}
+
+const forMany = (binding: Binding, types: Types): Spelling | undefined => {
+  const { inserted, write } = binding.text!
+  const height = Math.max(1, write.tuples.length)
+  const packings: Array<Packing> = []
+  /** `unnest` would flatten an array of arrays, so those travel as text. `$1` is the number of source rows. */
+  const item = (parameters: ReadonlyArray<number>, take: (array: string) => string): string => {
+    const type = types[parameters.find((n) => n > 0)! - 1]
+    const array = `$${packings.push({ parameters, type }) + 1}`
+    return type.hasArray ? take(`${array}::${type.sql}[]`) : `${take(system`${array}::text[]`)}::${type.sql}`
+  }
+  const sources = [system`generate_series(1, $1::int4) AS ${ordinalName}`]
+  const column = (parameters: ReadonlyArray<number>): string => {
+    const name = `pg_batcher_${sources.length}`
+    sources.push(`${item(parameters, (array) => system`unnest(${array})`)} AS ${name}`)
+    return name
+  }
+  // ON CONFLICT cannot see the source row, but it can learn its place, as RETURNING does.
+  const place = system`((((${recall("ordinal")}::int4 - 1) ${"OPERATOR(pg_catalog./)"} ${height})) + 1)`
+  const replacements = new Map<number, string>()
+  for (
+    const n of new Set([...write.assignments.flatMap(({ value }) => value.parts), ...write.condition?.parts ?? []])
+  ) {
+    if (typeof n === "string") continue
+    replacements.set(n, write.event === "insert" ? item([n], (array) => `(${array})[${place}]`) : column([n]))
+  }
+
+  const reliances: Array<Reliance> = ["behaviour", "nulls", ...reliancesOf(binding)]
+  const values: Array<readonly [string, string]> = []
+  for (const [i, { default: fallback, generated, identity, maySpellDefault, name, type }] of inserted.entries()) {
+    const variants = variantsOf(write.tuples.map((tuple) => tuple[i]), types)
+    if (variants.every(({ value }) => value.isDefault)) continue
+    if (variants.some(({ value }) => value.isDefault)) {
+      if (generated || identity || !maySpellDefault || binding.footprint.reachesAnything) return undefined
+      reliances.push("defaults")
+    }
+    const sqls = variants.map(({ holes, value }) => {
+      const names = holes.map(column)
+      return value.isDefault ? fallback ?? "NULL" : sqlOf(value, () => names.shift()!)
+    })
+    const tuple = system`mod(${ordinalName} - 1, ${height})`
+    const cases = variants.map(({ tuples }, v) =>
+      system`WHEN ${tuple} = ANY ('{${tuples.join()}}'::int4[]) THEN (${sqls[v]})::${type.sql}`
+    )
+    values.push([name, variants.length === 1 ? sqls[0] : `CASE ${cases.join(" ")} END`])
+  }
+
+  const isTraced = !binding.writesAll
+  const publishes = write.event === "insert" && (isTraced || replacements.size > 0)
+  const sqlUnder = remembering(binding, {
+    values,
+    source: `(SELECT ${sources.join(", ")}) pg_batcher_source`,
+    replace: (n) => replacements.get(n)!,
+    conditions: publishes ? [publish("ordinal", ordinalName)] : [],
+    ordinal: !isTraced ? undefined : write.event === "insert" ? system`${recall("ordinal")}::int4` : ordinalName
+  })
+  return {
+    reliances,
+    tracedRows: isTraced ? height : undefined,
+    query: (rows, guard) => ({
+      sql: sqlUnder(guard),
+      params: [rows.length * height, ...packings.map((one) => pack(rows, one))]
+    })
+  }
+}
+
+/** The expressions that the rows of VALUES give one column, with those that differ only in their parameters as one. */
+const variantsOf = (values: ReadonlyArray<Expression>, types: Types) => {
+  const variants = new Map<string, { value: Expression; tuples: Array<number>; holes: Array<Array<number>> }>()
+  values.forEach((value, tuple) => {
+    const key = JSON.stringify(value.parts.map((part) => typeof part === "string" ? part : types[part - 1].oid))
+    const parameters = value.parts.filter((part) => typeof part === "number")
+    if (!variants.has(key)) variants.set(key, { value, tuples: [], holes: parameters.map(() => values.map(() => 0)) })
+    const { holes, tuples } = variants.get(key)!
+    tuples.push(tuple)
+    parameters.forEach((parameter, hole) => holes[hole][tuple] = parameter)
+  })
+  return [...variants.values()]
+}
