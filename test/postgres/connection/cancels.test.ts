@@ -41,7 +41,7 @@ for (const count of [1, 3]) {
 own.test("without the ledger, a cancel during COMMIT is unknown, and never retried", function*(db) {
   yield* db.run("CREATE TABLE t (n int)")
   const batcher = yield* Batcher.make()
-  const calls = range(3).map((n) => batcher.execute("INSERT INTO t VALUES ($1) RETURNING n", [[n]]))
+  const calls = range(3).map((n) => batcher.execute("INSERT INTO t VALUES ($1) RETURNING ARRAY[n]", [[n]]))
   expect(yield* cancelledInCommit(db, calls)).toEqual(range(3).map(() => "CommitUnknown"))
   expect(yield* db.select(stored)).toEqual(range(3))
 }, slowCommits)

@@ -130,13 +130,3 @@ dbTest("where a trigger refuses rows, batches shrink to single statements, and g
   expect(yield* Effect.andThen(cost(half), cost(half))).toBe(100)
   expect((yield* Effect.replicateEffect(cost(() => 1), 15)).at(-1)).toBe(1)
 })
-
-dbTest("a few rows for each of many tables take a prepared statement each, side by side", function*(db) {
-  const tables = range(12).map((i) => looseTable(`t${i}`, ["n"]))
-  yield* db.run(...tables.map(({ name }) => `CREATE TABLE ${name} (n int, pid int DEFAULT pg_backend_pid())`))
-  const batcher = yield* Batcher.make({ tables })
-  expect(yield* together(range(16).map((n) => batcher.insert(tables[n % 12], { n })))).toEqual(range(16).map(() => 1))
-  const pids = yield* db.select(tables.map(({ name }) => `SELECT pid FROM ${name}`).join(" UNION "))
-  expect([pids.length > 2, pids.length < 10]).toEqual([true, true])
-  expect(yield* batcher.stats).toMatchObject({ flushes: 1, transactions: 12 })
-})

@@ -328,7 +328,7 @@ dbTest("executes stop sharing when a function that they call starts to change a 
   yield* db.run("CREATE TABLE t (n int)", fn("f", "SELECT 1"))
   const insert = (yield* Batcher.make()).execute("INSERT INTO t VALUES (f())", [[]])
   const write = Effect.andThen(together([insert, insert, insert]), writersOf(db))
-  expect(yield* write).toEqual(ways.transaction)
+  expect(yield* write).toEqual(ways.statement)
   yield* db.run("DELETE FROM t", fn("f", "SELECT set_config('app.n', '1', true)::int").replace(" ", " OR REPLACE "))
   expect(yield* write).toEqual(ways.alone)
 })

@@ -7,7 +7,7 @@ import type { Backlog } from "../queue/backlog.ts"
 import { Company } from "../queue/search.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
-const leastShare = 64
+export const leastShare = 64
 
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {

@@ -8,7 +8,7 @@ import { Loop } from "../job/loop.ts"
 import { type Call, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import { isSettled } from "../model/moves.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import { type Batch, flushCause, laneOrderOf, shareFor, takeBatch } from "./due.ts"
+import { type Batch, flushCause, laneOrderOf, leastShare, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -206,8 +206,8 @@ export class Scheduler {
     if (job.worklist.departures.length > 0) return
     this.ending = job
     this.vacate(slot)
-    // The server works on the next flush while this one's callers are woken.
-    if (this.context.backlog.queuedRows > 0) this.dispatch()
+    // The server works on the next flush while this one's callers are woken. A few calls do better to wait for those.
+    if (this.context.backlog.queuedRows >= leastShare) this.dispatch()
   }
 
   private ended(slot: number, job: Job): void {

@@ -41,7 +41,8 @@ export const severityOf = (server: ErrorFields): string => server.severityUnloca
 
 /** The driver received rows that it could not turn into values. The connection lives on. */
 export const isUndecodable = (error: SqlError): boolean =>
-  error.reason._tag === "UnknownError" && serverError(error) === undefined && !isUnsent(error)
+  error.reason._tag === "UnknownError" && error.reason.operation === "query" && serverError(error) === undefined
+  && !isUnsent(error)
 
 export const isLockTimeout = (error: SqlError): boolean => {
   const server = serverError(error)

@@ -9,8 +9,8 @@ import type { Query } from "../connection/session.ts"
 import { throughText } from "./decoding.ts"
 import { encodeUntyped } from "./encode.ts"
 import type { Style } from "./segments.ts"
-import { type Inferred, parameterOf, signatureOf } from "./typing.ts"
 import type { Step } from "./steps.ts"
+import { type Inferred, parameterOf, signatureOf } from "./typing.ts"
 
 export interface TextOptions {
   readonly naming: Naming
@@ -45,7 +45,9 @@ export const writtenStep = (
   const inference = mayReturnRows || (!isTagged && signature.some(isLoose))
     ? options.inferred(command, signature)
     : undefined
-  const params = values.map((value) => parameterOf(value, command, inference?.needsText === true))
+  const paramsOf = ([row]: ReadonlyArray<Row>) =>
+    row.map((value) => parameterOf(value, command, inference?.needsText === true))
+  const params = paramsOf([values])
   const isTyped = inference?.needsText !== true && !signature.includes(0)
   const sql = !options.preparesEach || options.style === "plain"
     ? undefined
@@ -59,6 +61,7 @@ export const writtenStep = (
       inference,
       options
     ),
+    paramsOf,
     read: (result, { counts, returned }) => {
       counts[slot] = result.rowCount
       if (keepsRows) returned[slot] = options.naming.fromRows(result.rows)

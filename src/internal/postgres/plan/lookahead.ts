@@ -5,12 +5,14 @@ import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import type { Stage } from "./inStage.ts"
 import { makePlan, type Plan } from "./plan.ts"
+import { isOneRun, Runs } from "./runs.ts"
 import type { Style } from "./segments.ts"
-import type { Inferred } from "./typing.ts"
 import { fillingOf, type Needs, Templates } from "./templates.ts"
+import type { Inferred } from "./typing.ts"
 
 export class Lookahead {
   private readonly templates = new Templates()
+  private readonly runs = new Runs()
   private readonly catalog: Catalog
   private readonly predicts: boolean
 
@@ -31,10 +33,10 @@ export class Lookahead {
   ): Plan | undefined {
     const { lockMillis, mayWait, mustNotStall, passed } = needs
     const { predicts } = this
-    const make = () =>
+    const make = (known = inferred) =>
       makePlan(calls, profiles, {
         naming: this.catalog.naming,
-        inferred,
+        inferred: known,
         stage,
         ownsTransaction: true,
         style,
@@ -48,6 +50,9 @@ export class Lookahead {
       ? bindingOf(calls[0], profiles)
       : undefined
     try {
+      if (style === "arrays" && isOneRun(calls, needs, stage)) {
+        return this.runs.plan(calls[0], profiles, needs, stage, inferred, make)
+      }
       if (binding === undefined) return make()
       const filling = fillingOf(calls, binding, needs)
       const known = filling && this.templates.fill(binding, filling)

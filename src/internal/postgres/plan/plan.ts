@@ -1,5 +1,6 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
 import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
+import type { Row } from "../../row/value.ts"
 import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
@@ -10,12 +11,14 @@ import { groupCalls } from "./grouping.ts"
 import { failUnless, wholeGuard } from "./guard.ts"
 import type { Stage } from "./inStage.ts"
 import type { Style } from "./segments.ts"
-import type { Inferred } from "./typing.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
 import { runsAsWritten } from "./textSteps.ts"
+import type { Inferred } from "./typing.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
+  /** For one run of a statement: the same queries for other values of the same signature. */
+  readonly queriesFor?: (rows: ReadonlyArray<Row>) => ReadonlyArray<Query>
   /** Throws if the results are not such as the plan could have caused. */
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
   /** What a commit will have written, if that was asked for and is known before the server answers. */
@@ -146,16 +149,17 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isPredictable = steps.every((step) => step.isPredictable)
   // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
+  const queries = steps.map(({ query, read }): Query => {
+    if (query.mode !== undefined) return query
+    if (!mayPrepare) return { ...query, mode: "unprepared" }
+    return preparesEach && !isBare && writes <= 2 * mostPrepared && read !== undefined
+      ? { ...query, travelsAlone: true }
+      : query
+  })
   return {
-    queries: steps.map(({ query, read }) =>
-      query.mode !== undefined
-        ? query
-        : !mayPrepare
-        ? { ...query, mode: "unprepared" }
-        : preparesEach && writes <= 2 * mostPrepared && read !== undefined
-        ? { ...query, travelsAlone: true }
-        : query
-    ),
+    queries,
+    queriesFor: (rows) =>
+      queries.map((query, i) => steps[i].paramsOf ? { ...query, params: steps[i].paramsOf(rows) } : query),
     read: (results) => {
       const outcomes = filled(0)
       if (!isPredictable) outcomes.returned.length = rowCount

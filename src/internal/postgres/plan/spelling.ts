@@ -7,7 +7,6 @@ import type { Row, Value } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { TypeRow } from "../catalog/types.ts"
 import { quote, system } from "../connection/names.ts"
-import type { Query } from "../connection/session.ts"
 import { arrayLiteral, isOrdinary } from "./arrays.ts"
 import { untypedText } from "./encode.ts"
 import type { Reliance } from "./guard.ts"
@@ -20,7 +19,8 @@ export interface Spelling {
   readonly reliances: ReadonlyArray<Reliance>
   /** How many source rows each array of values makes, if the rows that it returns have an ordinal. */
   readonly tracedRows: number | undefined
-  readonly query: (rows: ReadonlyArray<Row>, guard: string | undefined) => Query
+  readonly sqlUnder: (guard: string | undefined) => string
+  readonly paramsOf: (rows: ReadonlyArray<Row>) => ReadonlyArray<unknown>
 }
 
 type Types = ReadonlyArray<TypeRow>
@@ -111,7 +111,8 @@ const forOne = (binding: Binding, types: Types): Spelling => {
   return {
     reliances: reliancesOf(binding),
     tracedRows: undefined,
-    query: ([row], guard) => ({ sql: sqlUnder(guard), params: row.map(textOf) })
+    sqlUnder,
+    paramsOf: ([row]) => row.map(textOf)
   }
 }
 
@@ -130,17 +131,24 @@ const pack = (rows: ReadonlyArray<Row>, { parameters, type }: Packing): string =
   return arrayLiteral(items, type.hasArray ? type.delimiter : ",")
 }
 
+/** If the planner saw how long an array is, it would plan the statement again for each flush, or scan the table. */
+const hidden = (array: string): string => `(SELECT ${array})`
+
+const ordinalsUpTo = (count: number): string => `{${Array.from({ length: count }, (_, i) => i + 1).join()}}`
+
 const forMany = (binding: Binding, types: Types): Spelling | undefined => {
   const { inserted, write } = binding.text!
   const height = Math.max(1, write.tuples.length)
   const packings: Array<Packing> = []
-  /** `unnest` would flatten an array of arrays, so those travel as text. `$1` is the number of source rows. */
+  /** `unnest` would flatten an array of arrays, so those travel as text. */
   const item = (parameters: ReadonlyArray<number>, take: (array: string) => string): string => {
     const type = types[parameters.find((n) => n > 0)! - 1]
-    const array = `$${packings.push({ parameters, type }) + 1}`
-    return type.hasArray ? take(`${array}::${type.sql}[]`) : `${take(system`${array}::text[]`)}::${type.sql}`
+    const array = `$${packings.push({ parameters, type })}`
+    return type.hasArray
+      ? take(hidden(`${array}::${type.sql}[]`))
+      : `${take(hidden(system`${array}::text[]`))}::${type.sql}`
   }
-  const sources = [system`generate_series(1, $1::int4) AS ${ordinalName}`]
+  const sources: Array<string> = []
   const column = (parameters: ReadonlyArray<number>): string => {
     const name = `pg_batcher_${sources.length}`
     sources.push(`${item(parameters, (array) => system`unnest(${array})`)} AS ${name}`)
@@ -178,6 +186,8 @@ const forMany = (binding: Binding, types: Types): Spelling | undefined => {
 
   const isTraced = !binding.writesAll
   const publishes = write.event === "insert" && (isTraced || replacements.size > 0)
+  const isNumbered = isTraced || publishes || sources.length === 0 || height > 1
+  if (isNumbered) sources.push(system`unnest(${hidden(system`$${packings.length + 1}::int4[]`)}) AS ${ordinalName}`)
   const sqlUnder = remembering(binding, {
     values,
     source: `(SELECT ${sources.join(", ")}) pg_batcher_source`,
@@ -188,10 +198,11 @@ const forMany = (binding: Binding, types: Types): Spelling | undefined => {
   return {
     reliances,
     tracedRows: isTraced ? height : undefined,
-    query: (rows, guard) => ({
-      sql: sqlUnder(guard),
-      params: [rows.length * height, ...packings.map((one) => pack(rows, one))]
-    })
+    sqlUnder,
+    paramsOf: (rows) => [
+      ...packings.map((one) => pack(rows, one)),
+      ...isNumbered ? [ordinalsUpTo(rows.length * height)] : []
+    ]
   }
 }
 

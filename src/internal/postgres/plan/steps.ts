@@ -1,4 +1,5 @@
 /** The statements of a plan, each with the way to read its result. */
+import type { Row } from "../../row/value.ts"
 import type { Query, QueryResult } from "../connection/session.ts"
 
 export interface Outcomes {
@@ -10,6 +11,8 @@ export interface Step {
   readonly query: Query
   /** Absent if the statement's result says nothing of the calls. */
   readonly read?: (result: QueryResult, outcomes: Outcomes) => void
+  /** For SQL text: its parameters for as many other arrays of values, of the same signature. */
+  readonly paramsOf?: (rows: ReadonlyArray<Row>) => Query["params"]
   /** If it succeeds, it has written each of its rows, and returns nothing. */
   readonly isPredictable: boolean
   /** Its result must be in hand before the commit is sent. */

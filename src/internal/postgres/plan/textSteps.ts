@@ -8,9 +8,9 @@ import type { Group } from "./grouping.ts"
 import type { Guards } from "./guard.ts"
 import { checkAllOrNone } from "./rowSteps.ts"
 import { type Segment, segmentText } from "./segments.ts"
-import { isSameSignature, signatureOf } from "./typing.ts"
 import { ordinalName, spellingOf } from "./spelling.ts"
 import type { Outcomes, Step } from "./steps.ts"
+import { isSameSignature, signatureOf } from "./typing.ts"
 
 /** One run of a text without values is likely to be its only one, and so not worth asking the server about. */
 export const runsAsWritten = ({ binding, calls }: Group): boolean =>
@@ -69,7 +69,8 @@ const spelledStep = (
     watches || binding.footprint.callsUserFunction ? ["behaviour", ...spelling.reliances] : spelling.reliances
   )
   return {
-    ...fetching(spelling.query(rows, guard), command, inference, options),
+    ...fetching({ sql: spelling.sqlUnder(guard), params: spelling.paramsOf(rows) }, command, inference, options),
+    paramsOf: spelling.paramsOf,
     read: reading(binding, segment.slots, spelling.tracedRows, options),
     isPredictable: binding.writesAll && write.tuples.length === 1 && write.returning === undefined
       && wayOf(binding.limitedBy) === "statement"
