@@ -28,7 +28,8 @@ const accounts: Workload = {
   ...users,
   table: "accounts",
   ddl: ["CREATE TABLE accounts (id int PRIMARY KEY, name text NOT NULL, balance int NOT NULL)"],
-  seed: "INSERT INTO accounts SELECT i, concat('account ', i), 0 FROM generate_series(1, 10000) i",
+  seed: `DO $$ BEGIN INSERT INTO accounts SELECT i, concat('account ', i), 0 FROM generate_series(1, 10000) i;
+    ANALYZE accounts; END $$`,
   count: "SELECT sum(balance) FROM accounts",
   row: (i) => ({ id: 1 + Math.floor(Math.random() * 10_000), title: `post ${i}`, isRefused: isAmong(0.25, i) })
 }
@@ -55,6 +56,15 @@ const statement = (text: string, workload: Workload, values: (row: Row) => Array
   workload,
   batched: (batcher, row) => batcher.execute(text, [values(row)]),
   direct: (sql, row) => sql.unsafe(text, values(row))
+})
+
+const unrecognised = (text: string): Work => ({
+  ...statement(
+    text,
+    { ...accounts, ddl: [...accounts.ddl, "CREATE INDEX ON accounts (name)"] },
+    ({ id }) => [`account ${id}`, 1]
+  ),
+  options: { ordered: false }
 })
 
 const posting = (isRefused: (row: Row) => boolean): Work => ({
@@ -89,14 +99,10 @@ const works = {
     invariant: "(SELECT sum(posts) FROM authors) = (SELECT count(*) FROM posts)"
   },
   "a quarter fail": posting(({ isRefused }) => isRefused === true),
-  "unrecognised": {
-    ...statement(
-      "UPDATE accounts SET balance = balance + $2 WHERE id IN (SELECT id FROM accounts WHERE id = $1 AND name <> $3)",
-      accounts,
-      ({ id }) => [id, 1, "closed"]
-    ),
-    options: { ordered: false }
-  },
+  "unrecognised": unrecognised("UPDATE accounts SET balance = balance + $2 WHERE name = $1"),
+  "with a subquery": unrecognised(
+    "UPDATE accounts SET balance = balance + $2 WHERE id IN (SELECT id FROM accounts WHERE name = $1)"
+  ),
   "read, then write": {
     workload: accounts,
     batched: (batcher, { id }) =>
@@ -133,7 +139,7 @@ const scenarioOf = ({ batched, direct, invariant, options, workload }: Work, cal
 
 export const textScenarios: Readonly<Record<string, Scenario>> = Object.fromEntries(
   Object.entries(works).flatMap(([name, work]) =>
-    (name === "read, then write" ? [8, 256] : name === "a quarter fail" ? [8, 1024] : [1, 8, 1024])
+    (name === "read, then write" ? [8, 256] : /quarter|subquery/.test(name) ? [8, 1024] : [1, 8, 1024])
       .map((callers) => [`${name}, ${callers.toLocaleString("en")}`, scenarioOf(work, callers)])
   )
 )

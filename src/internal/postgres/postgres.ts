@@ -17,9 +17,10 @@ import { Connections, databaseName, discard, poolSizeOf } from "./connection/poo
 import { makeSession, withSession } from "./connection/session.ts"
 import { Lookahead } from "./plan/lookahead.ts"
 import { Screens } from "./screen/screens.ts"
+import { Advice } from "./send/advice.ts"
 import { Inferences } from "./send/asking.ts"
 import { Attempts } from "./send/attempt.ts"
-import { type Database, makeExplain, makeLockTimeout } from "./send/database.ts"
+import { type Database, makeLockTimeout } from "./send/database.ts"
 import { writeJoined } from "./send/joined.ts"
 import { Ledger } from "./send/ledger.ts"
 import { wayOf } from "./sharing/ways.ts"
@@ -45,7 +46,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     screens: new Screens(),
     ledger,
     lockTimeout: makeLockTimeout(),
-    explain: makeExplain(),
+    advice: new Advice(settings),
     withSession: (use) => Effect.scopedWith((scope) => Effect.flatMap(connections.borrow(scope), use)),
     discard: (session) => discard(sql, session)
   }

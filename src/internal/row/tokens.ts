@@ -50,6 +50,18 @@ export function* tokensOf(text: string): Generator<Token, void> {
   }
 }
 
+/** The text as a log may show it: without its comments, and with `?` for each constant. */
+export const withoutLiterals = (text: string): string => {
+  let [shown, at] = ["", 0]
+  for (const { end, kind, start } of tokensOf(text)) {
+    const source = text.slice(start, end)
+    if (kind === "doubtful") return `${shown} …`
+    shown += (start > at && shown !== "" ? " " : "") + (kind === "literal" && !/^\$\d/.test(source) ? "?" : source)
+    at = end
+  }
+  return shown
+}
+
 /** Comments nest. */
 const endOfComment = (text: string, from: number): number => {
   const marks = /\/\*|\*\//g

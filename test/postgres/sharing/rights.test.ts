@@ -35,6 +35,7 @@ const members = {
   upsert: (batcher, row) => batcher.insert(upsert, row),
   submit: (batcher, row) => Effect.flatMap(batcher.submit(t, [row]), (receipt) => receipt.await),
   execute: (batcher, { k, v }) => batcher.execute("INSERT INTO t VALUES ($1, $2)", [[k, v]]),
+  "unrecognised statement": (batcher, { k, v }) => batcher.execute("INSERT INTO t SELECT $1, $2", [[k, v]]),
   "a later stage": (batcher, row) =>
     batcher.atomic(Write.flatMap(Write.execute("SELECT 1", [[]]), () => Write.insert(t, row)))
 }
@@ -102,7 +103,7 @@ dbTest("upserts of one key keep their order when their roles keep them apart", f
   expect(yield* db.select("SELECT v FROM t")).toEqual(["01234567"])
 })
 
-for (const member of ["submit", "execute"]) {
+for (const member of ["submit", "unrecognised statement"]) {
   dbTest(`${member}s of alternating roles are sent once each, in their order`, function*(db) {
     yield* db.run(
       "CREATE TABLE t (k int, v text, id serial)",

@@ -45,6 +45,8 @@ export interface JobContext extends LoopContext {
   readonly now: Stopwatch
   /** Whether it would hurt others if an attempt on this connection had to wait for a table's lock. */
   readonly mustNotStall: (slot: number) => boolean
+  readonly isBesideLanes: (slot: number) => boolean
+  /** Whether a call that is alone on this connection may keep it for as long as a lock takes. */
   readonly mayWait: (slot: number) => boolean
   /** The job is about to settle its last calls. */
   readonly aboutToEnd: (slot: number) => void
@@ -113,7 +115,8 @@ export class Job implements Steps {
   }
 
   step(): Step {
-    const { histories, limits, mayWait, mustNotStall, now, sequencer, settlement, telemetry } = this.context
+    const { histories, isBesideLanes, limits, mayWait, mustNotStall, now, sequencer, settlement, telemetry } =
+      this.context
     this.attempt = undefined
     this.wasCancelled = false
     if (this.worklist.search.done) return settlement.withdrawn(this.worklist.removeDeparted(isUnwanted))
@@ -124,13 +127,21 @@ export class Job implements Steps {
       && part.some(({ subject }) =>
         this.attemptedAt - (histories.get(subject)?.lockedAt ?? -Infinity) < lockMemoryMillis
       )
+    const canWait = this.worklist.isAtLast && mayWait(this.slot)
+    const isSolo = part.length === 1 && part[0].atomic !== undefined && part[0].order === Order.Free
+      && isBesideLanes(this.slot)
+    const limit = isSolo && canWait
+      ? Math.min(lockMillis.solo, limits.flushTimeout / 2)
+      : expectsLock && !isSolo
+      ? lockMillis.probe
+      : lockMillis.usual
     let [isOver, wasOutOfTurn] = [false, false]
     const attempt: Attempt = this.attempt = {
       onlyScreens: this.screens,
       expectsLock,
-      lockMillis: this.turnMillis ?? (expectsLock ? lockMillis.probe : lockMillis.usual),
+      lockMillis: this.turnMillis ?? Math.ceil(limit),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
-      mayWait: this.worklist.isAtLast && mayWait(this.slot),
+      mayWait: canWait,
       cancel: undefined,
       passed: sequencer.subjectsPassedBy(part),
       isStillWanted: () => !part.some(isUnwanted),

@@ -12,6 +12,8 @@ import type { Limits } from "./limits.ts"
 export const lockMillis = {
   /** Long enough for another flush to commit. */
   usual: 50,
+  /** For an unordered atomic call that is alone. It holds up no other, and to start again would cost it all its stages. */
+  solo: 900,
   /** While looking for the calls that need a lock that is known to be held. */
   probe: 2
 }

@@ -27,7 +27,7 @@ interface Running {
 }
 
 export interface SchedulerContext
-  extends Omit<JobContext, "mustNotStall" | "mayWait" | "takeSideCalls" | "aboutToEnd">
+  extends Omit<JobContext, "mustNotStall" | "mayWait" | "isBesideLanes" | "takeSideCalls" | "aboutToEnd">
 {
   readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
@@ -61,8 +61,9 @@ export class Scheduler {
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
-      // However many such calls meet a lock, the turns and one more job still have a connection.
-      mayWait: (slot) => slot < this.budget - this.turns.most - 1,
+      // However many such calls meet a lock, a turn and one more job still have a connection.
+      mayWait: (slot) => slot < this.budget - 2,
+      isBesideLanes: (slot) => this.slots[slot]!.side !== undefined,
       takeSideCalls: () => this.takeSideCalls(),
       aboutToEnd: (slot) => this.aboutToEnd(slot)
     }
@@ -171,7 +172,9 @@ export class Scheduler {
     while (this.running < this.budget - spare && !this.isStopped) {
       const next = this.side.next(
         Math.max(1, this.budget - 1),
-        this.side.blocked > 0 ? this.turns.available : undefined
+        this.side.blocked > 0 && (this.turns.running === 0 || this.running < this.budget - 1)
+          ? this.turns.available
+          : undefined
       )
       if (next === undefined) break
       const { approach, calls, isWhole, route } = next

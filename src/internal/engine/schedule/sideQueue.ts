@@ -39,7 +39,7 @@ export interface SideJob {
 
 /**
  * Statements that cannot be merged get a connection each, unless many wait and each is quick. One transaction then takes
- * them in a pipeline, which doubles their rate. The sizes and times are guesses.
+ * them in a pipeline, which doubles the rate of a simple one. The sizes and times are guesses.
  */
 const pipeline = { leastCalls: 32, mostCalls: 512, millis: 5, millisForEach: 0.25 }
 
@@ -159,6 +159,7 @@ export class SideQueue {
     if (line.untried.length === 1 && this.writer.wayOf(line.subject) === "alone") return job("untried", 1)
     const approach = this.histories.get(line.subject)?.approach(line.untried.length) ?? allTogether
     if (this.isUnmerged(line.subject)) {
+      // Two pipelines would soon want the same rows, and deadlock.
       if (line.runningWhole > 0) return undefined
       const size = Math.min(line.untried.length, approach.size, pipeline.mostCalls)
       const shares = size >= pipeline.leastCalls && line.isQuick && this.now() >= line.slowUntil

@@ -26,7 +26,7 @@ export class Turns {
   resumeAt = 0
   private patient = 0
   private patienceResumesAt = 0
-  readonly most: number
+  private readonly most: number
   private readonly isCramped: boolean
   private readonly limits: Limits
   private readonly now: Stopwatch

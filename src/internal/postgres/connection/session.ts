@@ -12,11 +12,11 @@ export interface Query {
   readonly sql: string
   readonly params: ReadonlyArray<unknown>
   /** By default, a query that travels alone is prepared if the session `prepares`. `text` gives `values` in place of rows, and so cannot fail to decode them. */
-  readonly mode?: "unprepared" | "text"
+  readonly mode?: "unprepared" | "text" | undefined
   /** It gets a round trip of its own, and so is prepared, even among other queries. */
-  readonly travelsAlone?: boolean
+  readonly travelsAlone?: boolean | undefined
   /** Sends what more its result calls for, before the next query, and gives the result in its place. Only `all` runs it. */
-  readonly complete?: (result: QueryResult, session: Session) => Effect.Effect<QueryResult, SqlError>
+  readonly complete?: ((result: QueryResult, session: Session) => Effect.Effect<QueryResult, SqlError>) | undefined
 }
 
 export type { QueryResult }

@@ -3,7 +3,7 @@ import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
 import type { Row } from "../../row/value.ts"
 import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
-import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
+import { advisoryLock, bare, type Query, type QueryResult, unprepared } from "../connection/session.ts"
 import { areSame } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { bodyOf } from "./body.ts"
@@ -123,7 +123,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   if (ownsTransaction) {
     if (locks.size > 0) {
       if (lockMillis !== undefined) {
-        preamble.push({ ...bare(`SET LOCAL lock_timeout = ${lockMillis}`), mode: "unprepared" })
+        preamble.push(setLimit(lockMillis))
       }
       preamble.push(bare(`LOCK ${Array.from(locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`))
     }
@@ -137,7 +137,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       limit !== undefined && stage?.isFirst !== false
       && (mustNotStall || steps.length + turns.length > 1 || runsAsWritten(groups[0]))
     ) {
-      steps.unshift(silent(bare(`SELECT ${limit}`)))
+      steps.unshift(silent(stage === undefined ? bare(`SELECT ${limit}`) : setLimit(lockMillis!)))
     }
     steps.unshift(...turns.map((oid) => silent(advisoryLock(oid))))
     // The user's own timeout is for the locks that the call needs.
@@ -159,7 +159,11 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   return {
     queries,
     queriesFor: (rows) =>
-      queries.map((query, i) => steps[i].paramsOf ? { ...query, params: steps[i].paramsOf(rows) } : query),
+      queries.map((query, i) => {
+        const { complete, mode, sql, travelsAlone } = query
+        const params = steps[i].paramsOf?.(rows)
+        return params === undefined ? query : { sql, params, mode, travelsAlone, complete }
+      }),
     read: (results) => {
       const outcomes = filled(0)
       if (!isPredictable) outcomes.returned.length = rowCount
@@ -182,6 +186,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
 }
 
 export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
+
+/** Only for a transaction block. */
+const setLimit = (millis: number): Query => unprepared(`SET LOCAL lock_timeout = ${millis}`)
 
 const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 

@@ -1,15 +1,13 @@
 /** What all jobs of one batcher share. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Subject } from "../../engine/model/call.ts"
 import type { Limits } from "../../engine/model/limits.ts"
-import type { Profile } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
 import { system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Lookahead } from "../plan/lookahead.ts"
 import type { Screens } from "../screen/screens.ts"
-import { type Feature, wayOf } from "../sharing/ways.ts"
+import type { Advice } from "./advice.ts"
 import type { Inferences } from "./asking.ts"
 import type { Ledger } from "./ledger.ts"
 
@@ -27,8 +25,7 @@ export interface Database {
   readonly discard: (session: Session) => Effect.Effect<void>
   /** The user's own `lock_timeout` in milliseconds, or infinity. */
   readonly lockTimeout: (session: Session) => Effect.Effect<number>
-  /** Logs why a table's calls cannot share a statement, if that is so and is news. */
-  readonly explain: (subject: Subject, profile: Profile) => Effect.Effect<void> | undefined
+  readonly advice: Advice
 }
 
 const lockTimeoutSql = system`SELECT date_part('epoch', current_setting('lock_timeout')::interval) AS seconds`
@@ -44,18 +41,4 @@ export const makeLockTimeout = (): Database["lockTimeout"] => {
         return millis = (rows[0].seconds as number) * 1000 || Infinity
       }
     })
-}
-
-export const makeExplain = (): Database["explain"] => {
-  const logged = new Map<string, Set<Feature>>()
-  return (subject, { limitedBy }) => {
-    if (subject._tag !== "Table" || wayOf(limitedBy) === "statement") return undefined
-    const reasons = logged.get(subject.label) ?? logged.set(subject.label, new Set()).get(subject.label)!
-    if (reasons.size === reasons.add(limitedBy).size) return undefined
-    const own = wayOf(limitedBy) === "alone" ? "a transaction" : "a statement"
-    return Effect.annotateLogs(Effect.logInfo(`pg-batcher: each call on this table gets ${own} of its own`), {
-      table: subject.label,
-      reason: limitedBy
-    })
-  }
 }

@@ -72,7 +72,7 @@ export class Requests {
       if (subject._tag !== "Several" && !profiles.has(subject)) yield* this.lookups.confirm(ask, subject)
     }
     for (const [subject, profile] of profiles) {
-      const log = hasCompany ? this.database.explain(subject, profile) : undefined
+      const log = hasCompany ? this.database.advice.onSharing(subject, profile) : undefined
       if (log !== undefined) yield* log
     }
     const alone = hasCompany ? needingOwn(operations, profiles, block !== undefined) : []

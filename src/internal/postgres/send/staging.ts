@@ -96,6 +96,9 @@ export class Staging {
     if (overtaker !== undefined) {
       waitsUntil.set(overtaker, now + waitMillis)
       requests.overtook()
+      const [subject] = [...profiles].find(([, profile]) => profile === overtaker)!
+      yield* this.database.advice.onSerial(subject, "it may see or change what an earlier call's later stage writes")
+        ?? Effect.void
       return new Setback(undefined)
     }
     let ranks: Map<Call, number> | undefined
