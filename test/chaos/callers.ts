@@ -13,9 +13,9 @@ const retry = Schedule.min([Schedule.exponential("2 millis"), Schedule.spaced("5
 )
 
 /** Adds each call to the list for its kind in `calls`, and sets its `exit` when it ends. */
-export const callUntil = (isOver, mode, cluster, calls, random, maxConnections) =>
+export const callUntil = (isOver, mode, cluster, calls, random, { maxConnections, ordered }) =>
   Effect.gen(function*() {
-    const batcher = yield* Batcher.make({ exactlyOnce: mode === "exactlyOnce", retry })
+    const batcher = yield* Batcher.make({ exactlyOnce: mode === "exactlyOnce", ordered, retry })
     const caller = Effect.fnUntraced(function*(name) {
       const { naive, size } = work[name]
       const write = mode === "blindRetry" && naive ? naive : work[name].write

@@ -20,8 +20,9 @@ const faultsInRound = 2500
 const faultsUnderLoad = async (mode, cluster, count, seed, signal) => {
   const calls = Object.fromEntries(Object.keys(work).map((name) => [name, []]))
   let over = false
-  const batchers = [10, 1].map((poolSize, i) =>
-    callUntil(() => over, mode, cluster, calls, seeded(seed + 1 + i), poolSize)
+  const processes = [{ maxConnections: 10 }, { maxConnections: 1 }, { maxConnections: 6, ordered: false }]
+  const batchers = processes.map((options, i) =>
+    callUntil(() => over, mode, cluster, calls, seeded(seed + 1 + i), options)
   )
   const fiber = Effect.runFork(Effect.all(batchers, { concurrency: "unbounded" }))
   const hasEnded = () => signal.aborted || fiber.pollUnsafe() !== undefined

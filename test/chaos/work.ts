@@ -13,7 +13,7 @@
  * | `judge`   | Replaces the audit's usual judgement of a call                                                 |
  */
 import { Schema } from "effect"
-import { Table } from "effect-pg-batcher"
+import { Table, Write } from "effect-pg-batcher"
 import { range } from "../support/calls.ts"
 import { orders } from "./orders.ts"
 import { sink } from "./sink.ts"
@@ -47,6 +47,22 @@ const counting = (name) => ({
 })
 const incrementsOf = (call) =>
   rowsOf(call).map(({ ok, part }) => ({ slot: call.id >> 2, part, n: 1 << 8 * (call.id % 4), ok }))
+
+/** The counters are there already, for an UPDATE to find. */
+const updating = (name, condition, write = (batcher, text, rows) => batcher.execute(text, rows)) => ({
+  ...counting(name),
+  tables: `${counting(name).tables};
+    INSERT INTO ${name} SELECT slot, part, 0 FROM generate_series(0, 19999) slot, generate_series(0, 2) part`,
+  write: (batcher, call) =>
+    write(batcher, `UPDATE ${name} SET n = n + $3, ok = $4 WHERE ${condition}`, incrementsOf(call).map(Object.values))
+})
+
+const inStages = (batcher, text, rows) =>
+  batcher.atomic(Write.gen(function*() {
+    let count = 0
+    for (const row of rows) count += yield* Write.execute(text, [row])
+    return count
+  }))
 
 const Counters = Table.make("counters", {
   row: Schema.Struct({ slot: Schema.Int, part: Schema.Int, n: Schema.Int, ok: Schema.Boolean }),
@@ -113,6 +129,12 @@ export const work = {
         incrementsOf(call).map(Object.values)
       )
   },
+
+  increment: { ...updating("balances", "slot = $1 AND part = $2"), callers: 4 },
+
+  stages: { ...updating("stocks", "slot = $1 AND part = $2", inStages), callers: 2 },
+
+  unrecognised: { ...updating("scores", "(slot, part) = ($1, $2)"), callers: 2 },
 
   orders,
 

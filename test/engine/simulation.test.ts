@@ -45,6 +45,7 @@ const simulate = Effect.fnUntraced(function*(seed) {
     maxRows: isBusy ? 20 + int(80) : 1 + int(20),
     concurrency: 1 + int(3),
     capacity: isBusy ? 100 + int(400) : 4 + int(30),
+    ordered: seed % 5 !== 0,
     whenFull: pick(["wait", "wait", "fail"]),
     exactlyOnce: chance(0.5),
     flushTimeout: 200,
@@ -138,9 +139,11 @@ const sharesKey = (call, later) =>
 /** An atomic call of plain inserts keeps no place of its own among its like. */
 const isOrdered = ({ keys }) => keys !== undefined
 
-const mustFollow = (later, call, { concurrency }, isTied) =>
+const mustFollow = (later, call, { concurrency, ordered }, isTied) =>
   concurrency === 1
-  || (isTied
+  || (!ordered
+    ? call.submitted && (isTied || !later.keys)
+    : isTied
     ? call.submitted || (isOrdered(call) && (isOrdered(later) || later.submitted || later.isAtomic))
     : !later.keys === !call.keys && (call.submitted || sharesKey(call, later)))
 

@@ -9,6 +9,7 @@ import { executeCall } from "./executes.ts"
 import { currentOrg } from "./features.ts"
 import { insertCall } from "./inserts.ts"
 import { asQuery, queryCall } from "./queries.ts"
+import { textCall } from "./texts.ts"
 import { startSequence } from "./types.ts"
 
 const failWith = (code) => {
@@ -30,6 +31,15 @@ const asAtomic = (stages) => ({
     return [stages.map(({ hides }, i) => hides ? null : all[i])]
   },
   batched: (batcher, tableFor) => {
+    if (stages.length % 2 === 1) {
+      return batcher.atomic(Write.gen(function*() {
+        const all = []
+        for (const { writes } of stages) {
+          all.push(yield* Write.all(writes(all.at(-1)).map(({ write }) => write(tableFor))))
+        }
+        return stages.map(({ hides }, i) => hides ? null : all[i])
+      }))
+    }
     const from = (i, previous) => {
       const stage = Write.all(stages[i].writes(previous).map(({ write }) => write(tableFor)))
       const shown = (results) => stages[i].hides ? null : results
@@ -48,7 +58,8 @@ const stageOf = (writes) => ({
 })
 
 const someWrites = (world, uses) => {
-  const kinds = world.pick([[insertCall], [insertCall], [insertCall, insertCall, executeCall, queryCall]])
+  const usual = world.hasTexts ? textCall : insertCall
+  const kinds = world.pick([[usual], [usual, insertCall], [usual, insertCall, executeCall, queryCall]])
   const writes = range(world.pick([1, 1, 2, 3])).map(() => world.pick(kinds)(world, world.pick(uses), true))
   return stageOf(writes)
 }
@@ -115,6 +126,7 @@ const failing = (label, code, write) => stageOf([{ label, plain: () => failWith(
 
 const flaws = [
   failing("a row that fails its schema", "ValidationError", () => Write.insert(Heads, { id: "x" })),
+  failing("Write.fail", "Declined", () => Write.fail({ _tag: "Declined" })),
   failing("a throw", "defect: thrown", () => {
     throw "thrown"
   })
@@ -134,7 +146,14 @@ export const atomicCall = (world, _use, _isPart, { isLast, uses }) => {
     return asAtomic(chance(0.15) ? [...stages, pick(flaws)] : stages)
   }
   if (options.concurrency > 1 && !isLast) {
-    const ordered = (use) => pick(use.onConflict ? [insertCall, insertCall, queryCall] : [executeCall, queryCall])
+    const ordered = (use) =>
+      pick(
+        world.hasTexts && chance(0.7)
+          ? [textCall]
+          : use.onConflict
+          ? [insertCall, insertCall, queryCall]
+          : [executeCall, queryCall]
+      )
     return asAtomic([stageOf(range(1 + int(3)).map(() => pick(uses)).map((use) => ordered(use)(world, use, true)))])
   }
   const later = () => pick([someWrites, branching])(world, uses)
@@ -145,6 +164,11 @@ export const atomicCall = (world, _use, _isPart, { isLast, uses }) => {
 
 /** For one lane only. */
 export const tangledCall = (world, _use, _isPart, { uses }) => {
-  const inserts = () => stageOf(range(world.pick([1, 1, 2])).map(() => insertCall(world, world.pick(uses), true)))
-  return asAtomic(range(world.pick([1, 2, 2, 3])).map(inserts))
+  const inserts = () =>
+    stageOf(
+      range(world.pick([1, 1, 2])).map(() =>
+        (world.hasTexts && world.chance(0.6) ? textCall : insertCall)(world, world.pick(uses), true)
+      )
+    )
+  return asAtomic(withFlaw(world, range(world.pick([1, 2, 2, 3])).map(inserts)))
 }

@@ -14,6 +14,7 @@ import { queryCall } from "./queries.ts"
 import { grantAll, localSettings, restrict, sessionSettings } from "./sessions.ts"
 import { makeCallSettings, settingReaders } from "./settings.ts"
 import { makeTable, makeUse } from "./tables.ts"
+import { textCall } from "./texts.ts"
 import { constraintTrigger } from "./triggers.ts"
 import { makeTypes, same } from "./types.ts"
 
@@ -25,8 +26,9 @@ import { makeTypes, same } from "./types.ts"
  * - `batched(batcher, tableFor)`, the effect that makes the call;
  * - `write(tableFor)`, the same as a `Write`, if it can be part of an atomic call.
  */
-const callKinds = ({ hasAtomics, isSteady, isTangled, pick }) =>
-  isSteady ? [insertCall] : isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
+const callKinds = ({ hasAtomics, hasTexts, isSteady, isTangled, pick }) =>
+  isSteady ? [hasTexts ? textCall : insertCall] : isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
+    ...Array(hasTexts ? pick([8, 40]) : 0).fill(textCall),
     ...Array(8).fill(insertCall),
     ...Array(pick([0, 1, 3])).fill(executeCall),
     ...Array(pick([0, 0, 2])).fill(queryCall),
@@ -67,8 +69,8 @@ const makeSchema = (world) => {
     if (table.writtenByTrigger && chance(0.7)) ddl.push(...oneOf(world, [constraintTrigger, deferredKey], table))
     // Few features to a table, or the slowest of them would hide what the batcher makes of the others.
     ddl.push(
-      ...range(pick(world.isSteady ? [0, 0, 1] : [0, 1, 1, 1, 2, 2, 3])).flatMap(() =>
-        oneOf(world, world.isTangled ? mildFeatures : features, table)
+      ...range(pick(world.isSteady || (world.hasTexts && chance(0.5)) ? [0, 0, 1] : [0, 1, 1, 1, 2, 2, 3])).flatMap(
+        () => oneOf(world, world.isTangled ? mildFeatures : features, table)
       )
     )
   }
@@ -100,7 +102,11 @@ const makeSteps = (world, uses) => {
       : []
     // A template is prepared, and so reads its values before it waits for a type's migration, as the guarantees say.
     const isWaitedFor = duringMigration && !(world.isSteady && /ALTER (TYPE|DOMAIN)/.test(migration.join()))
-    return { migration, duringMigration: isWaitedFor, calls: calls(pick([1, 2, 3, 4, 6, 8, 12])) }
+    return {
+      migration,
+      duringMigration: isWaitedFor,
+      calls: calls(pick([1, 2, 3, 4, 6, 8, 12]) * (world.hasTexts ? pick([1, 3]) : 1))
+    }
   })
 }
 
@@ -126,10 +132,11 @@ export const makeScenario = (seed, prefix, isSteady = false) => {
     schemas,
     role,
     options,
-    /** Atomic calls of inserts alone, on tables so plain that only their keys decide whether stages may interleave. */
+    /** Atomic calls of simple writes alone, on tables so plain that only their keys decide whether stages may interleave. */
     isTangled,
     isSteady,
     hasSettings: !isSteady && chance(0.45),
+    hasTexts: chance(isSteady ? 0.35 : 0.55),
     hasAtomics: !isSteady && chance(0.45),
     types: makeTypes(schemas),
     tables: [],

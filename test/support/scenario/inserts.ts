@@ -40,7 +40,7 @@ const makeRow = (world, use) => {
 }
 
 /** Goes on past a bad row, since the error of any may be the one reported. */
-const eachRow = async (query, statements) => {
+export const eachRow = async (query, statements) => {
   if (statements.length === 1) return [await statements[0](query)]
   const [results, codes] = [[], []]
   for (const statement of statements) {
