@@ -45,6 +45,12 @@ export const asRole = Effect.fnUntraced(function*(db, ...grants) {
 
 export const quiet = Logger.layer([])
 
+/** A layer, and the list that fills as it logs. */
+export const recordingLogs = () => {
+  const logs = []
+  return { logs, logger: Logger.layer([Logger.map(Logger.formatStructured, (entry) => void logs.push(entry))]) }
+}
+
 const testOn = (url) => (name, body, options = {}) =>
   it.live(name, () =>
     Effect.gen(function*() {

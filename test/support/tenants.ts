@@ -44,6 +44,14 @@ export function* expectTenantsApart(db, schema, batchers) {
       LEFT JOIN ${schema}.lines l ON order_id = id ORDER BY ref`)
   ).toEqual(refs.flatMap((ref) => range(2).map(() => [ref, `t${ref % 4}`, `t${ref % 4}`])))
 
+  const rename = (ref) =>
+    batcher(ref).query("UPDATE orders SET ref = ref WHERE id = $1 RETURNING ref, tenant AS who", [ids[ref]], Seen)
+  const ids = Object.fromEntries(yield* db.select(`SELECT ref, id FROM ${schema}.orders`))
+  expect(yield* together(refs.map((ref) => rename(ref).pipe(as(ref % 2)))))
+    .toEqual(refs.map((ref) => ref % 4 < 2 ? [{ ref, who: `t${ref % 4}` }] : []))
+  const note = (n) => batcher(n).execute("INSERT INTO lines (n) VALUES ($1), ($1)", [[n]]).pipe(as(n))
+  expect(yield* together(range(12).map(note))).toEqual(range(12).map((n) => n === 0 ? "23514" : 2))
+
   const read = (i) => batcher(i).query("SELECT ref, current_user::text AS who FROM orders ORDER BY ref", [], Seen)
   const unset = "SELECT length(concat(current_setting('app.tenant', true))) AS ref, current_user::text AS who"
   expect(yield* together(range(4).flatMap((i) => [read(i).pipe(as(i)), batcher(i).query(unset, [], Seen)])))

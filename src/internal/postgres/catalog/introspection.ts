@@ -48,6 +48,7 @@ export const readsArrayNullsSql = system`current_setting('array_nulls')::bool`
 const abilitiesSql = (table: string, types: string) => system`json_build_object(
     'keepsSnapshot', ${keepsSnapshotSql},
     'maySetConfig', ${maySetConfigSql},
+    'mayInsertAll', has_table_privilege(${table}, 'INSERT'),
     'mayLock', has_table_privilege(${table}, 'INSERT'),
     'maySendArrays', ${maySetConfigSql} AND ${readsArrayNullsSql} AND NOT EXISTS (
       SELECT FROM pg_type WHERE oid = ANY (${types}) AND NOT has_schema_privilege(typnamespace, 'USAGE')

@@ -77,6 +77,8 @@ export interface Relation {
     /** Its transactions are REPEATABLE READ or SERIALIZABLE. */
     readonly keepsSnapshot: boolean
     readonly maySetConfig: boolean
+    /** The role's right to insert is not only for some columns. */
+    readonly mayInsertAll: boolean
     readonly mayLock: boolean
     /** The role may name the columns' types and call `set_config`, and the session reads NULL in an array. */
     readonly maySendArrays: boolean

@@ -78,6 +78,9 @@ const draft = (command: Command, write: SimpleWrite, table: Relation): Draft => 
     sole: soleUses(write, inserted, table)
   }
   const statement = scan(command.statement)
+  const isReal = ({ name, type }: Column) => type.name === "float4" && statement.names.includes(name)
+  // The server gives a list of parameters the type of the column, but compares a list of columns one by one.
+  if (statement.names.includes("in") && table.columns.some(isReal)) throw new Misfit()
   const { oid, versions } = relation
   return {
     origin: {

@@ -44,6 +44,7 @@ const onOneTable = (a: Binding, b: Binding): Conflict<KeyTie> => {
   const [change, other] = changeOf(a) ? [a, b] : [b, a]
   if (changeOf(change) && changeOf(other) === undefined) {
     const hasKey = (index: UniqueIndex) => placeOf(other, index) === placeOf(change, change.sharedKeys[0])
+    if (maySet(change, [...change.footprint.selfReferences])) return "always"
     // A deletion frees the row's other keys too, and `select` reads the row by any of them.
     if ((changeOf(change) === "delete" || other.lookup !== undefined) && !other.sharedKeys.every(hasKey)) {
       return "always"
@@ -105,7 +106,7 @@ const foreignKeysOf = (parent: Binding, child: Binding) =>
 
 const maySet = (child: Binding, names: ReadonlyArray<string>): boolean => {
   const change = changeOf(child)
-  if (change !== "update") return change === undefined
+  if (change !== "update" || names.length === 0) return change === undefined
   const { assigns } = child.footprint.changes.update
   const updated = updatedColumns(child.upsert!, child.relation)!
   return assigns === "any" || names.some((name) => updated.includes(name) || assigns.includes(name))

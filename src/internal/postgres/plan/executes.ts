@@ -105,7 +105,7 @@ const withTypeCheck = (command: Command, profile: Profile): string | undefined =
       ?? []
   const check = `pg_batcher_types AS (SELECT ${checks})`
   // A rule that adds statements refuses any WITH.
-  const sql = profile.footprint.callsUserFunction
+  const sql = profile.footprint.callsUserFunction || profile.footprint.readsOwnText
     ? undefined
     : checks === ""
     ? command.statement

@@ -76,6 +76,6 @@ const meets = (group: Group, call: Call, binding: Binding | undefined, threads: 
 const placeFor = (groups: ReadonlyArray<Group>, binding: Binding | undefined): number => {
   const passes = ({ binding: other }: Group) =>
     binding && other && conflicts(other, binding) === never && !shareNumbers(other, binding)
-    && other.relation.oid >= binding.relation.oid
+    && other.relation.oid > binding.relation.oid
   return groups.findLastIndex((group) => !passes(group)) + 1
 }

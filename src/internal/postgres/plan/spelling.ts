@@ -5,8 +5,9 @@
 import type { Expression, SimpleWrite } from "../../row/simple.ts"
 import type { Row, Value } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
+import type { Column } from "../catalog/relation.ts"
 import type { TypeRow } from "../catalog/types.ts"
-import { quote, system } from "../connection/names.ts"
+import { firstUserOid, quote, system } from "../connection/names.ts"
 import { arrayLiteral, isOrdinary } from "./arrays.ts"
 import { untypedText } from "./encode.ts"
 import type { Reliance } from "./guard.ts"
@@ -27,8 +28,11 @@ type Types = ReadonlyArray<TypeRow>
 
 const spellings = new WeakMap<Types, ReadonlyArray<Spelling | undefined>>()
 
-/** `undefined` if some rows take a default that cannot be spelt out, and others do not. */
+/** `undefined` if no other spelling is sure to end as the statement would, which then runs as written. */
 export const spellingOf = (binding: Binding, types: Types, isOne: boolean): Spelling | undefined => {
+  // A column that is given only DEFAULT is left out, and the server would not check the role's right to it.
+  const { relation, text } = binding
+  if (!relation.session.mayInsertAll && text!.write.tuples.some((row) => row.some((v) => v.isDefault))) return undefined
   if (!spellings.has(types)) {
     const many = forMany(binding, types)
     spellings.set(types, [many, binding.text!.write.tuples.length > 1 ? many : forOne(binding, types)])
@@ -161,14 +165,18 @@ const forMany = (binding: Binding, types: Types): Spelling | undefined => {
     const n of new Set([...write.assignments.flatMap(({ value }) => value.parts), ...write.condition?.parts ?? []])
   ) {
     if (typeof n === "string") continue
+    // Its text would be parsed only on a conflict.
+    if (write.event === "insert" && !types[n - 1].hasArray) return undefined
     replacements.set(n, write.event === "insert" ? item([n], (array) => `(${array})[${place}]`) : column([n]))
   }
 
   const reliances: Array<Reliance> = ["behaviour", "nulls", ...reliancesOf(binding)]
   const values: Array<readonly [string, string]> = []
-  for (const [i, { default: fallback, generated, identity, maySpellDefault, name, type }] of inserted.entries()) {
+  for (const [i, target] of inserted.entries()) {
+    const { default: fallback, generated, identity, maySpellDefault, name, type } = target
     const variants = variantsOf(write.tuples.map((tuple) => tuple[i]), types)
     if (variants.every(({ value }) => value.isDefault)) continue
+    if (variants.length > 1 && !castsAsItAssigns(target)) return undefined
     if (variants.some(({ value }) => value.isDefault)) {
       if (generated || identity || !maySpellDefault || binding.footprint.reachesAnything) return undefined
       reliances.push("defaults")
@@ -205,6 +213,10 @@ const forMany = (binding: Binding, types: Types): Spelling | undefined => {
     ]
   }
 }
+
+/** A cast cuts what is too long for a domain inside an array or a composite, and ignores an interval's fields. */
+const castsAsItAssigns = ({ type, typeOid }: Column): boolean =>
+  (type.kind === "scalar" || typeOid < firstUserOid) && !/^_?interval$/.test(type.name)
 
 /** The expressions that the rows of VALUES give one column, with those that differ only in their parameters as one. */
 const variantsOf = (values: ReadonlyArray<Expression>, types: Types) => {

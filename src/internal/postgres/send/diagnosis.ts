@@ -49,8 +49,10 @@ export class Diagnosis {
     if (mayBeStatements(error) && !this.cleared.has(serverError(error)!.code)) {
       const ledgers = ledger && (yield* failureToPlan(session, ledger.blankClaim, error))
       const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
-      // The server reads a call's values before it checks the role's rights, so a bad value has another error.
-      const mayDiffer = !ledgers && calls.length > 1 && serverError(error)!.code === "42501"
+      // The server reads a call's values before it checks the role's rights, so a bad value has another error. In SQL
+      // text, the values' types decide whether the statement is valid at all.
+      const mayDiffer = !ledgers && calls.length > 1
+        && (serverError(error)!.code === "42501" || [...errors.keys()].some(({ subject }) => subject._tag !== "Table"))
       if (errors.size > 0) {
         return mayDiffer ? { _tag: "Regroup", alone: new Set(errors.keys()) } : { _tag: "Blamed", errors }
       }

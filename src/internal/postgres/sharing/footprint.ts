@@ -71,6 +71,8 @@ export interface Footprint {
   readonly mayBePrepared: boolean
   /** Its own SQL calls a function of the user's, from which the server may infer a value's type. */
   readonly callsUserFunction: boolean
+  /** Its code may store the text of the statement, as an audit trigger does with `current_query()`. */
+  readonly readsOwnText: boolean
   readonly keepsSnapshot: boolean
   /** What `sessionSql` gave when it was read. */
   readonly session: string
@@ -108,6 +110,7 @@ const unknownFootprint: Footprint = {
   typeCheck: undefined,
   mayBePrepared: true,
   callsUserFunction: true,
+  readsOwnText: true,
   keepsSnapshot: true,
   session: "",
   readAt: Infinity,
@@ -228,6 +231,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     mayBePrepared: !isFalselyConstant && !texts.some(({ hasTimeLiteral }) => hasTimeLiteral),
     callsUserFunction: texts.flatMap(({ calls }) => calls).flatMap((name) => objects.functionsNamed.get(name) ?? [])
       .some((oid) => oid >= firstUserOid),
+    readsOwnText: [...objects.functions.values()].some(({ name }) => name === "current_query"),
     keepsSnapshot,
     session,
     readAt: performance.now(),
