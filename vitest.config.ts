@@ -22,6 +22,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^effect-pg-batcher$/, replacement: source("index.ts") },
+      { find: /^effect-pg-batcher\/promise$/, replacement: source("promise.ts") },
       { find: /^effect-pg-batcher\/testing$/, replacement: source("testing.ts") }
     ]
   },

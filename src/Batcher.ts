@@ -2,16 +2,19 @@
  * A scoped service that gathers concurrent writes into shared transactions,
  * and tells each caller its own outcome once its rows have committed.
  */
+import type { PgClient } from "@effect/sql-pg/PgClient"
 import * as Config from "effect/Config"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import type { SqlClient } from "effect/sql/SqlClient"
+import { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Options, Service } from "./Api.ts"
 import type { ValidationError } from "./Errors.ts"
+import { makeDropIn, withClientDefaults } from "./internal/client/dropIn.ts"
+import { pgClientKey } from "./internal/postgres/connection/driver.ts"
 import { makePostgresWriter } from "./internal/postgres/postgres.ts"
 import { captureSettings, mergeSettings } from "./internal/row/localSettings.ts"
 import { resolveOptions } from "./internal/service/options.ts"
@@ -44,7 +47,7 @@ export const make: (
 ) => Effect.Effect<Service, ValidationError | SqlError, SqlClient | Scope.Scope> = Effect.fnUntraced(
   function*(options) {
     const settings = yield* resolveOptions(options)
-    return yield* makeService(yield* makePostgresWriter(settings), settings)
+    return (yield* makeService(yield* makePostgresWriter(settings), settings)).service
   }
 )
 
@@ -60,6 +63,28 @@ export const make: (
  */
 export const layer = (options?: Options): Layer.Layer<Batcher, ValidationError | SqlError, SqlClient> =>
   Layer.effect(Batcher, make(options))
+
+/**
+ * A `SqlClient` and a `PgClient` whose simple writes are batched, and their `Batcher`. All else goes to the `PgClient`
+ * beneath. By default it has `ordered: false`, no `flushTimeout`, and no retries through an outage.
+ *
+ * @example
+ * ```ts
+ * const database = Batcher.layerClient().pipe(
+ *   Layer.provide(PgClient.layerConfig({ url: Config.Redacted("DATABASE_URL") }))
+ * )
+ * ```
+ */
+export const layerClient = (
+  options?: Options
+): Layer.Layer<Batcher | SqlClient | PgClient, ValidationError | SqlError, PgClient> =>
+  Layer.effectContext(Effect.gen(function*() {
+    const [base, settings] = [yield* pgClientKey, yield* resolveOptions(withClientDefaults(options))]
+    const writer = yield* Effect.provideService(makePostgresWriter(settings), SqlClient, base)
+    const { run, service } = yield* makeService(writer, settings)
+    const client = yield* makeDropIn(base, writer, run)
+    return Context.make(Batcher, service).pipe(Context.add(SqlClient, client), Context.add(pgClientKey, client))
+  }))
 
 /** The options, each given as it is or as a `Config`. */
 export type ConfigOptions = { readonly [K in keyof Options]?: Options[K] | Config.Config<Options[K]> }
@@ -86,7 +111,7 @@ export type Settings = Readonly<Record<string, string | number | boolean | bigin
 
 /**
  * Each call made inside the effect ends as if its transaction had begun with `set_config(name, value, true)` for each
- * setting. No other call sees them. Nested uses merge, and the inner value wins.
+ * setting, and so does every statement through `layerClient`. No other sees them. Nested uses merge; the inner value wins.
  *
  * @example
  * ```ts

@@ -1,10 +1,10 @@
 /**
  * The errors that a call can end with. Each says whether the rows were
- * written; Effect's own `SqlError` always means that they were not.
+ * written. From the batcher's members, Effect's own `SqlError` always means that they were not.
  */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import type { SqlError } from "effect/sql/SqlError"
+import { isSqlError, type SqlError } from "effect/sql/SqlError"
 
 /** Whether the rows of a failed call are in the database. */
 export type Written = "yes" | "no" | "unknown"
@@ -141,8 +141,14 @@ export class BatcherError extends Schema.TaggedError<BatcherError>("effect-pg-ba
 /** Every error that a write can end with. */
 export type WriteError = ValidationError | SqlError | BatcherError
 
+/** The promise client rejects with an `Error` that has one as its cause. */
+const writeErrorIn = (error: unknown): WriteError | undefined => {
+  const inner = error instanceof Error && error.name === "DatabaseError" ? error.cause : error
+  return isSqlError(inner) || inner instanceof ValidationError || inner instanceof BatcherError ? inner : undefined
+}
+
 /**
- * Whether the rows of the call that failed with this error are in the database.
+ * Whether the rows of the call that failed with this error are in the database. Of a foreign error, that is unknown.
  *
  * @example
  * ```ts
@@ -151,7 +157,11 @@ export type WriteError = ValidationError | SqlError | BatcherError
  * )
  * ```
  */
-export const writtenOf = (error: WriteError): Written => error._tag === "SqlError" ? "no" : error.written
+export const writtenOf = (error: unknown): Written => {
+  const own = writeErrorIn(error)
+  if (own?._tag !== "SqlError") return own?.written ?? "unknown"
+  return Symbol.for("effect-pg-batcher/inDoubt") in own ? "unknown" : "no"
+}
 
 /** What PostgreSQL said when it refused a call. `message` and `detail` may quote the call's own values. */
 export interface ServerError {
@@ -174,8 +184,9 @@ export interface ServerError {
  * )
  * ```
  */
-export const serverErrorOf = (error: WriteError): ServerError | undefined => {
-  if (error._tag !== "SqlError") return undefined
+export const serverErrorOf = (failure: unknown): ServerError | undefined => {
+  const error = writeErrorIn(failure)
+  if (error?._tag !== "SqlError") return undefined
   const { cause } = error.reason
   const text = (key: string): string | undefined =>
     Predicate.hasProperty(cause, key) && typeof cause[key] === "string" ? cause[key] : undefined

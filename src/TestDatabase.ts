@@ -2,6 +2,7 @@
 import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import type { ServerError } from "./Errors.ts"
 import type * as Table from "./Table.ts"
 
 /** A row as its schema encoded it. The values of `execute` are under `$1`, `$2` and so on. */
@@ -29,6 +30,12 @@ export interface Attempt {
  * - `silence`: the commit is sent and nothing ever comes back; nothing is written.
  */
 export type Fault = "outage" | "deadlock" | "requestLost" | "answerLost" | "silence"
+
+/**
+ * What `serverErrorOf` is to say of a refusal. Without a `code`, a `constraint` that ends in `_key`, `_pkey` or `_unique`
+ * is a duplicate, one that ends in `_fkey` a missing parent, and anything else a broken check.
+ */
+export type Refusal = Partial<ServerError>
 
 export interface TestDatabaseService {
   /**
@@ -63,10 +70,13 @@ export interface TestDatabaseService {
    *
    * @example
    * ```ts
-   * yield* database.refuse((row) => row.name === "root")
+   * yield* database.refuse((row) => row.name === "root", { constraint: "users_name_key" })
    * ```
    */
-  readonly refuse: (matches: (row: StoredRow, target: string) => boolean, error?: SqlError) => Effect.Effect<void>
+  readonly refuse: (
+    matches: (row: StoredRow, target: string) => boolean,
+    error?: Refusal | SqlError
+  ) => Effect.Effect<void>
   /**
    * Makes calls that have a matching row wait, as for a lock that another session holds. Gives the effect that frees it.
    *
@@ -107,7 +117,8 @@ export interface TestDatabaseService {
   /**
    * Decides what the database does with each row of a table or a statement:
    * return what `returning` should decode, or `undefined` to skip the row.
-   * For `query`, an array stands for several rows. By default a row returns itself, with `id` counting up from 1.
+   * For `query`, an array stands for several rows. By default a row returns itself, with `id` counting up from 1
+   * as a number, a `bigint`, a string or a UUID, whichever the schema takes.
    * A `Table.Inserted` key is `true` unless you give `false`, which under `select` stores nothing.
    *
    * @example

@@ -38,5 +38,7 @@ export const layerTest = (options?: Options): Layer.Layer<Batcher | TestDatabase
   Layer.effectContext(Effect.gen(function*() {
     const settings = yield* resolveOptions(options)
     const { controls, writer } = makeMemoryDatabase(settings.exactlyOnce !== undefined, settings)
-    return Context.make(Batcher, yield* makeService(writer, settings)).pipe(Context.add(TestDatabase, controls))
+    return Context.make(Batcher, (yield* makeService(writer, settings)).service).pipe(
+      Context.add(TestDatabase, controls)
+    )
   }))

@@ -4,7 +4,8 @@ import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import { ConnectionError, ConstraintError, DeadlockError, LockTimeoutError, SqlError } from "effect/sql/SqlError"
+import * as Exit from "effect/Exit"
+import type { SqlError } from "effect/sql/SqlError"
 import type * as Table from "../Table.ts"
 import type { Attempt, Fault, StoredRow, TestDatabaseService } from "../TestDatabase.ts"
 import { Rounds } from "./engine/job/rounds.ts"
@@ -12,6 +13,7 @@ import { type Conflict, type KeysOf, never } from "./engine/model/access.ts"
 import { type Call, operationsIn, type Written } from "./engine/model/call.ts"
 import type { Limits } from "./engine/model/limits.ts"
 import type { MakeAttempt, NotWritten, Outcome, Writer } from "./engine/model/writer.ts"
+import { deadlock, disconnected, lockTimeout, refusalError } from "./mockErrors.ts"
 import { layoutOf } from "./row/layout.ts"
 import type { Command } from "./row/statements.ts"
 import { isFields, Serialized, Typed, type Value } from "./row/value.ts"
@@ -19,12 +21,6 @@ import { isFields, Serialized, Typed, type Value } from "./row/value.ts"
 type Recorded = { -readonly [K in keyof Attempt]: Attempt[K] }
 
 type Matches = Parameters<TestDatabaseService["lock"]>[0]
-
-const details = (message: string, code: string) => ({ message, cause: Object.assign(new Error(message), { code }) })
-const checkViolation = () => new SqlError({ reason: new ConstraintError(details("The row was refused", "23514")) })
-const deadlock = () => new SqlError({ reason: new DeadlockError(details("Deadlock detected", "40P01")) })
-const lockTimeout = () => new SqlError({ reason: new LockTimeoutError(details("A lock was not granted", "55P03")) })
-const disconnected = () => new SqlError({ reason: new ConnectionError(details("The connection failed", "08006")) })
 
 const lost = (): Outcome => {
   const error = disconnected()
@@ -69,6 +65,24 @@ const withInserted = ({ subject }: Call, answer: object | undefined) => {
   return { result, isFound: !isNew && subject.conflict?.select === true }
 }
 
+const idForms: ReadonlyArray<(id: number) => unknown> = [
+  Number,
+  BigInt,
+  String,
+  (id) => `00000000-0000-4000-8000-${String(id).padStart(12, "0")}`
+]
+
+/** A row returns itself, with an `id` in the first form that the call's schema decodes. */
+const defaultResponder = (call: Call, rows: ReadonlyArray<StoredRow>) => {
+  const decodes = (form: typeof idForms[number]) => {
+    const results = rows.map((row) => withInserted(call, { id: form(1), ...row }).result)
+    const returned = (call.subject as Command).keepsRows ? results.map((result) => [result]) : results
+    return Exit.isSuccess(call.finish(call, { counts: rows.map(() => 1), returned }, 0))
+  }
+  const form = idForms.find(decodes) ?? Number
+  return (row: StoredRow, id: number) => ({ id: form(id), ...row })
+}
+
 const anyRow = ({ rows, target }: Attempt["calls"][number], matches: Matches): boolean =>
   rows.some((row) => matches(row, target))
 
@@ -107,7 +121,7 @@ export const makeMemoryDatabase = (
 
   const refusalOf = (entries: Attempt["calls"]): SqlError | undefined => {
     const refusal = refusals.find(([matches]) => entries.some((entry) => anyRow(entry, matches)))
-    return refusal && (refusal[1] ?? checkViolation())
+    return refusal && refusalError(refusal[1])
   }
 
   const isLocked = (entry: Attempt["calls"][number]): boolean =>
@@ -121,7 +135,7 @@ export const makeMemoryDatabase = (
     const written = { counts: [] as Array<number>, returned: [] as Array<object | undefined> }
     entries.forEach(({ rows, target }, i) => {
       const table = added.get(target) ?? added.set(target, []).get(target)!
-      const respond = responders.get(target) ?? ((row, id) => ({ id, ...row }))
+      const respond = responders.get(target) ?? defaultResponder(operations[i], rows)
       for (const row of rows) {
         const answer = respond(row, (stored.get(target)?.length ?? 0) + table.length + 1)
         const { isFound, result } = withInserted(operations[i], answer)
@@ -215,6 +229,7 @@ export const makeMemoryDatabase = (
       conflicts,
       knows: always,
       wayOf: () => "statement",
+      isMisfit: () => false,
       rest: () => Infinity,
       transactionOf: () => undefined
     },

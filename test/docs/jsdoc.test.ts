@@ -23,6 +23,7 @@ const prelude = `
 import { PgClient } from "@effect/sql-pg"
 import { Config, Effect, Layer, Option, Schema, Stream } from "effect"
 import { Batcher, serverErrorOf, Table, Write, writtenOf } from "effect-pg-batcher"
+import { connect, DatabaseError } from "effect-pg-batcher/promise"
 import { layerTest, TestDatabase, type TestDatabaseService } from "effect-pg-batcher/testing"
 declare const batcher: Batcher.Service
 declare const database: TestDatabaseService

@@ -23,9 +23,12 @@ const layers = [
   "internal/toolkit.ts",
   "index.ts",
   "testing.ts",
+  "promise.ts",
   "Batcher.ts",
+  "internal/client/",
   "Write.ts",
   "internal/memory.ts",
+  "internal/mockErrors.ts",
   "internal/postgres/",
   "internal/postgres/send/",
   "internal/postgres/screen/",
@@ -63,9 +66,13 @@ it("the command uses the library's insides through one module", () => {
   expect([...new Set(inside.map(([, name]) => name))]).toEqual(["internal/toolkit.ts"])
 })
 
-it("the library imports nothing but Effect", () => {
-  expect(edges.filter(([file, name]) => !file.startsWith("cli/") && !isOwn(name) && !name.startsWith("effect/")))
-    .toEqual([])
+it("the library loads nothing but Effect, and for promises the driver", () => {
+  const foreign = edges.filter(([file, name]) =>
+    !file.startsWith("cli/") && !isOwn(name) && !name.startsWith("effect/")
+  )
+  const isType = ([file, name]) =>
+    new RegExp(`^import type .* from "${name}"`, "m").test(fs.readFileSync(`src/${file}`, "utf8"))
+  expect(foreign.filter((edge) => !isType(edge))).toEqual([["promise.ts", "@effect/sql-pg/PgClient"]])
 })
 
 it("no file's name is another's, or another's with a suffix", () => {

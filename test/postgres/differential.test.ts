@@ -7,6 +7,7 @@ import { fromTemplate } from "../../src/internal/postgres/send/express.ts"
 import { range, together } from "../support/calls.ts"
 import { dbTest, looseTable, trigger, uniqueName } from "../support/database.ts"
 import { seeds } from "../support/random.ts"
+import { runOnClient } from "../support/scenario/clients.ts"
 import { compare, describe } from "../support/scenario/compare.ts"
 import { makeScenario } from "../support/scenario/generate.ts"
 import { shrink } from "../support/scenario/shrink.ts"
@@ -77,6 +78,22 @@ it("so is the short way, for flushes of like rows", () =>
     expect(sizes.filter((size) => size === 1).length).toBeGreaterThan(10)
     expect(sizes.filter((size) => size > 1).length).toBeGreaterThan(10)
   }), timeout)
+
+it(
+  "a statement ends on the drop-in client as it does on the plain one",
+  () =>
+    withDatabase(inject("databaseUrl"), async (url) => {
+      let shared = 0
+      for (const seed of seeds(20)) {
+        const scenario = makeScenario(seed, uniqueName(), false, true)
+        const [plain, dropIn] = [await runOnClient(url, scenario, false), await runOnClient(url, scenario, true)]
+        expect.soft(dropIn.steps, `PROPERTY_SEED=${seed}`).toEqual(plain.steps)
+        shared += dropIn.shared
+      }
+      if (!isReplay) expect(shared).toBeGreaterThan(20)
+    }),
+  timeout
+)
 
 const parents = ["CREATE TABLE parents (id int PRIMARY KEY)", "INSERT INTO parents SELECT generate_series(0, 99)"]
 

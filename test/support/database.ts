@@ -1,10 +1,11 @@
 /** Gives each test a schema of its own on a real server. */
 import { PgClient } from "@effect/sql-pg"
 import { afterAll, beforeAll, inject, it } from "@effect/vitest"
-import { Effect, Logger, Redacted, Schema, Scope } from "effect"
-import { Table } from "effect-pg-batcher"
+import { Context, Effect, Layer, Logger, Redacted, Schema, Scope } from "effect"
+import { Batcher, Table } from "effect-pg-batcher"
 import { Reactivity } from "effect/reactivity"
 import { randomUUID } from "node:crypto"
+import { startProxy } from "./proxy.ts"
 import { startServer } from "./server.ts"
 
 export const uniqueName = () => `t_${randomUUID().replaceAll("-", "")}`
@@ -136,3 +137,13 @@ export const holding = Effect.fnUntraced(function*(db, ...statements) {
 
 export const usersSql = `CREATE TABLE users (
   id serial PRIMARY KEY, name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL, created_date date NOT NULL)`
+
+/** The drop-in client over this one, and its batcher. */
+export const dropIn = Effect.fnUntraced(function*(base, options) {
+  const services = yield* Layer.build(Batcher.layerClient(options)).pipe(withClient(base))
+  return { services, sql: Context.get(services, PgClient.PgClient), batcher: Context.get(services, Batcher.Batcher) }
+})
+
+/** A proxy in front of the test's server, until the scope closes. */
+export const proxyTo = ({ url }) =>
+  Effect.acquireRelease(Effect.promise(() => startProxy(Number(new URL(url).port))), ({ close }) => Effect.sync(close))

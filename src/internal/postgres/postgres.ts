@@ -9,6 +9,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Settings } from "../service/options.ts"
+import { isBinding } from "./catalog/binding.ts"
 import { Catalog } from "./catalog/catalog.ts"
 import { conflicts } from "./catalog/ties.ts"
 import { Lease } from "./connection/lease.ts"
@@ -93,6 +94,10 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     wayOf: (subject) => {
       const profile = catalog.cached(subject)
       return profile && wayOf(profile.limitedBy)
+    },
+    isMisfit: (command) => {
+      const profile = catalog.cached(command)
+      return profile !== undefined && !isBinding(profile)
     },
     rest,
     transactionOf: (context) => {

@@ -22,8 +22,26 @@ export const recognise = (statement: string): SimpleWrite | undefined => {
     if (part < 1 || part > 65_535) return undefined
     uses[part - 1] = (uses[part - 1] ?? 0) + 1
   }
-  const returning = results?.split(",").map(({ sql }) => sql)
-  return { ...nothing, ...head, ...rest, returning, uses: Array.from(uses, (count) => count ?? 0) }
+  const items = results?.split(",") ?? []
+  const names = items.map(nameOfResult)
+  return {
+    ...nothing,
+    ...head,
+    ...rest,
+    returning: results && items.map(({ sql }) => sql),
+    hasDistinctResults: items.length < 2 || (!names.includes(undefined) && new Set(names).size === names.length),
+    uses: Array.from(uses, (count) => count ?? 0)
+  }
+}
+
+/** Only for an alias, or for a column with perhaps a cast. The server cuts a long name, so only its start counts. */
+const nameOfResult = (item: Phrase): string | undefined => {
+  const [value, alias] = item.cut("as")
+  const named = alias ?? value
+  const name = named.takeName(3)?.at(-1)
+  if (alias === undefined && value.skip(":", ":") && value.takeName(2) === undefined) return undefined
+  const isKnown = named.length === 0 && !valueWords.test(item.word())
+  return isKnown ? name?.slice(0, /^[ -~]*$/.test(name) ? 63 : 15) : undefined
 }
 
 /** A query with the same columns as the statement's result, and no rows. `undefined` if its form gives none. */
@@ -166,6 +184,7 @@ const wholeOf = ({ sql }: Phrase): Expression["whole"] => {
   const casts = cast === undefined ? {} : { cast: cast.toLowerCase() }
   if (/^\$\d+$/.test(text)) return { parameter: Number(text.slice(1)), ...casts }
   if (/^null$/i.test(text)) return { constant: null, ...casts }
-  if (/^(0|-?[1-9]\d*)$/.test(text)) return { constant: text, ...casts }
+  // A cast binds more tightly than a minus.
+  if ((cast ? /^(0|[1-9]\d*)$/ : /^(0|-?[1-9]\d*)$/).test(text)) return { constant: text, ...casts }
   return /^'(?:[^'\\]|'')*'$/.test(text) ? { constant: text.slice(1, -1).replaceAll("''", "'"), ...casts } : undefined
 }

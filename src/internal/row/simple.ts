@@ -43,6 +43,8 @@ export interface SimpleWrite {
   readonly equalities: ReadonlyArray<Pair>
   /** The SQL of each item. */
   readonly returning: ReadonlyArray<string> | undefined
+  /** No two of its results can have the same name. */
+  readonly hasDistinctResults: boolean
   /** How often each parameter is used, from `$1` on. */
   readonly uses: ReadonlyArray<number>
 }

@@ -15,6 +15,8 @@ export interface Command {
   readonly statement: string
   /** Its caller wants the rows that it returns, as `query`'s does. */
   readonly keepsRows: boolean
+  /** It wants them as the driver gave them, with their `fields`. */
+  readonly isRaw: boolean
   /** It came from the `sql` tag, so its values have the types that the driver gives them. */
   readonly isTagged: boolean
   /** It may give rows, even if no one wants them. */
@@ -28,17 +30,18 @@ const writeKeywords = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "SELECT", 
 export const maxParameters = 65_535
 
 /** For each way of calling. */
-const commands = Array.from({ length: 4 }, () => new Recent<string, Command>())
+const commands = Array.from({ length: 8 }, () => new Recent<string, Command>())
 
 /** The same text gives the same object, so that its calls have one subject. */
-export const makeCommand = (statement: string, keepsRows = false, isTagged = false): Command => {
-  const member = keepsRows ? "query" : "execute"
-  return commands[Number(keepsRows) + 2 * Number(isTagged)].obtain(statement, () => {
+export const makeCommand = (statement: string, wantsRows = false, isTagged = false, isRaw = false): Command => {
+  const member = wantsRows ? "query" : "execute"
+  return commands[Number(wantsRows) + 2 * Number(isTagged) + 4 * Number(isRaw)].obtain(statement, () => {
     // Anything else, such as ROLLBACK or SET, would reach into the neighbours' writes.
     const keyword = isName(statement) ? firstKeyword(statement) : ""
     if (writeKeywords.includes(keyword)) {
       const mayReturnRows = /\breturning\b/i.test(statement) || ["WITH", "SELECT", "CALL"].includes(keyword)
-      return { _tag: "Statement", statement, keepsRows, isTagged, mayReturnRows, simple: recognise(statement) }
+      const keepsRows = wantsRows || (isRaw && mayReturnRows)
+      return { _tag: "Statement", statement, keepsRows, isRaw, isTagged, mayReturnRows, simple: recognise(statement) }
     }
     throw new ValidationError({
       message: `${member}: the statement must be text that starts with one of ${writeKeywords.join(", ")}`,

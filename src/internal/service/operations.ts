@@ -16,7 +16,7 @@ import { finishCount, finishMany, finishOne } from "./results.ts"
 export const notAnArray = (items: string, input: unknown) =>
   new ValidationError({ message: `Expected an array of ${items}, not ${typeof input}` })
 
-const captured = (subject: Layout | Command, input: unknown, finish: Finish): Operation => {
+export const captured = (subject: Layout | Command, input: unknown, finish: Finish): Operation => {
   if (!Array.isArray(input)) throw notAnArray("rows", input)
   const capture = new Capture()
   const rows = new Array<Row>(input.length)

@@ -22,7 +22,7 @@ export interface Settings extends Limits {
   readonly exactlyOnce: LedgerSettings | undefined
 }
 
-const defaultRetry = Schedule.min([Schedule.exponential("25 millis"), Schedule.spaced("2 seconds")]).pipe(
+export const defaultRetry = Schedule.min([Schedule.exponential("25 millis"), Schedule.spaced("2 seconds")]).pipe(
   Schedule.jittered,
   Schedule.upTo({ duration: "60 seconds" })
 )

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import type { Service } from "../../Api.ts"
+import type { WriteError } from "../../Errors.ts"
 import { makeEngine } from "../engine/engine.ts"
 import { Atomic } from "../engine/model/atomic.ts"
 import {
@@ -26,10 +27,13 @@ import { makeSink } from "./sink.ts"
 const finishAtomic: Finish = ({ atomic }) =>
   atomic!.failure ? Exit.failCause(atomic!.failure) : Exit.succeed(atomic!.result)
 
+/** Makes a call of whatever `capture` gives, as a member would. */
+export type Run = (capture: () => Operation) => Effect.Effect<unknown, WriteError>
+
 export const makeService = Effect.fnUntraced(function*(
   writer: Writer,
   limits: Limits
-): Effect.fn.Return<Service, never, Scope.Scope> {
+): Effect.fn.Return<{ readonly service: Service; readonly run: Run }, never, Scope.Scope> {
   const engine = yield* makeEngine(writer, limits)
   const sender = yield* makeSender(engine, writer)
 
@@ -76,5 +80,8 @@ export const makeService = Effect.fnUntraced(function*(
     stats: engine.stats
   }
   // A table's row and result types exist only for the compiler.
-  return service as unknown as Service
+  return {
+    service: service as unknown as Service,
+    run: member(sender.run, (capture: () => Operation) => capture()) as Run
+  }
 })

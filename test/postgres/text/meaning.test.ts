@@ -3,7 +3,7 @@ import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schema } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { outcome, start, together } from "../../support/calls.ts"
-import { asRole, dbTest, holding, looseTable, trigger, until } from "../../support/database.ts"
+import { asRole, dbTest, holding, looseTable, ownServer, trigger, until } from "../../support/database.ts"
 import { asText, each, endsAsAlone } from "../../support/statements.ts"
 
 const date = new Date("2024-03-10T03:30:00.123Z")
@@ -141,7 +141,8 @@ dbTest("numbers and booleans go as text where their types do not fit, whatever a
   expect(yield* Effect.forEach(calls, (call) => asText(batcher, call))).toEqual(results)
 })
 
-dbTest("query gives an enum array, a tsvector and an ltree as returning does", function*(db) {
+// An extension belongs to a whole database.
+ownServer().test("query gives an enum array, a tsvector and an ltree as returning does", function*(db) {
   yield* db.run(
     "CREATE EXTENSION ltree",
     "CREATE TYPE mood AS ENUM ('sad', 'glad')",

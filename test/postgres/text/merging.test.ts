@@ -4,9 +4,19 @@ import { Effect, Fiber, Schema } from "effect"
 import { Batcher, Write } from "effect-pg-batcher"
 import { builders } from "../../support/builders.ts"
 import { range, start, status, together } from "../../support/calls.ts"
-import { connect, dbTest, holding, recordingLogs, withClient, writersOf } from "../../support/database.ts"
-import { startProxy } from "../../support/proxy.ts"
+import {
+  connect,
+  dbTest,
+  holding,
+  ownServer,
+  proxyTo,
+  recordingLogs,
+  withClient,
+  writersOf
+} from "../../support/database.ts"
 import { asText, each } from "../../support/statements.ts"
+
+const own = ownServer({ fsync: "off" })
 
 const accounts = ["CREATE TABLE t (id int PRIMARY KEY, n int CHECK (n >= 0), s text DEFAULT 'none')"]
 const filled = [...accounts, "INSERT INTO t SELECT i, 0 FROM generate_series(0, 19) i"]
@@ -147,12 +157,9 @@ for (const text of [
   "UPDATE t SET n = $2 WHERE id > $1",
   "UPDATE t SET n = $2 WHERE s = $3 OR id = $1"
 ]) {
-  dbTest(`alone, this is prepared, and takes one round trip: ${text}`, function*(db) {
+  own.test(`alone, this is prepared, and takes one round trip: ${text}`, function*(db) {
     yield* db.run(...filled)
-    const proxy = yield* Effect.acquireRelease(
-      Effect.promise(() => startProxy(Number(new URL(db.url).port))),
-      ({ close }) => Effect.sync(close)
-    )
+    const proxy = yield* proxyTo(db)
     const sql = yield* connect(proxy.url, { startupParameters: { search_path: db.schema } })
     const batcher = yield* Batcher.make().pipe(withClient(sql))
     const call = asText(batcher, [text, text.includes("$3") ? [1, 1, "a"] : [1, 1]])

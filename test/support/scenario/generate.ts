@@ -26,14 +26,20 @@ import { makeTypes, same } from "./types.ts"
  * - `batched(batcher, tableFor)`, the effect that makes the call;
  * - `write(tableFor)`, the same as a `Write`, if it can be part of an atomic call.
  */
-const callKinds = ({ hasAtomics, hasTexts, isSteady, isTangled, pick }) =>
-  isSteady ? [hasTexts ? textCall : insertCall] : isTangled ? [insertCall, tangledCall, tangledCall, tangledCall] : [
-    ...Array(hasTexts ? pick([8, 40]) : 0).fill(textCall),
-    ...Array(8).fill(insertCall),
-    ...Array(pick([0, 1, 3])).fill(executeCall),
-    ...Array(pick([0, 0, 2])).fill(queryCall),
-    ...Array(hasAtomics ? pick([3, 8, 30]) : 0).fill(atomicCall)
-  ]
+const callKinds = ({ hasAtomics, hasOnlyTexts, hasTexts, isSteady, isTangled, pick }) =>
+  hasOnlyTexts
+    ? [textCall]
+    : isSteady
+    ? [hasTexts ? textCall : insertCall]
+    : isTangled
+    ? [insertCall, tangledCall, tangledCall, tangledCall]
+    : [
+      ...Array(hasTexts ? pick([8, 40]) : 0).fill(textCall),
+      ...Array(8).fill(insertCall),
+      ...Array(pick([0, 1, 3])).fill(executeCall),
+      ...Array(pick([0, 0, 2])).fill(queryCall),
+      ...Array(hasAtomics ? pick([3, 8, 30]) : 0).fill(atomicCall)
+    ]
 
 const prelude = [
   "CREATE TYPE mood AS ENUM ('sad', 'glad')",
@@ -114,7 +120,7 @@ const makeSteps = (world, uses) => {
  * The names of its schemas and its role start with `prefix`. The twin schema gets the same DDL as the main one. If it
  * `isSteady`, all its calls write like rows to one table, so that later flushes are sent from templates.
  */
-export const makeScenario = (seed, prefix, isSteady = false) => {
+export const makeScenario = (seed, prefix, isSteady = false, hasOnlyTexts = false) => {
   const random = seeded(seed)
   const { chance, int, pick } = random
   const [main, twin, hidden, ledger] = ["main", "twin", "hidden", "ledger"].map((name) => `${prefix}_${name}`)
@@ -136,7 +142,8 @@ export const makeScenario = (seed, prefix, isSteady = false) => {
     isTangled,
     isSteady,
     hasSettings: !isSteady && chance(0.45),
-    hasTexts: chance(isSteady ? 0.35 : 0.55),
+    hasOnlyTexts,
+    hasTexts: chance(isSteady ? 0.35 : 0.55) || hasOnlyTexts,
     hasAtomics: !isSteady && chance(0.45),
     types: makeTypes(schemas),
     tables: [],

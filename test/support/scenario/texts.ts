@@ -99,6 +99,8 @@ export const textCall = (world, { table }) => {
       ? target.execute(statement)
       : target.execute(text, rows)
   return {
+    text,
+    values,
     label: `${returning ? "query" : "execute"}(${statement ? "sql" : ""}${JSON.stringify(text)}, ${
       JSON.stringify(rows)
     })`,

@@ -4,6 +4,7 @@ import type * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError, WriteError } from "../../../Errors.ts"
+import type { Command } from "../../row/statements.ts"
 import type { Access } from "./access.ts"
 import type { Call, RefusedChunk, Subject, Written } from "./call.ts"
 
@@ -27,6 +28,8 @@ export interface Writer extends Access {
   readonly begin: (slot: number) => MakeAttempt
   /** `undefined` until an attempt has read the subject. */
   readonly wayOf: (subject: Subject) => Way | undefined
+  /** The statement was last found to be no simple write on its table. */
+  readonly isMisfit: (command: Command) => boolean
   /**
    * No further job starts for now, so whatever was kept for one can go. While others run, it may keep that a little
    * longer, and says in how many milliseconds to call again.

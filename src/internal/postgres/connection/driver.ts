@@ -3,11 +3,14 @@
  * which callers are owed, so this reaches for the `PgConnection` beneath a `Connection`. Without one, as on PGlite or
  * after `checkDriver` has failed, statements go one by one through the public API, in an explicit transaction.
  */
+import type { PgClient } from "@effect/sql-pg/PgClient"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type { SqlClient } from "effect/sql/SqlClient"
-import type { Connection } from "effect/sql/SqlConnection"
+import type { Acquirer, Borrower, Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
+import type { Compiler } from "effect/sql/Statement"
 
 export interface QueryResult {
   readonly rows: ReadonlyArray<Record<string, unknown>>
@@ -63,3 +66,23 @@ export const checkDriver = Effect.fnUntraced(function*(sql: SqlClient, connectio
       + "and a locked row holds up the rest of its flush"
   )
 })
+
+/** The driver's own key, spelt out so that an app on PGlite need not load the driver. */
+export const pgClientKey = Context.Service<PgClient, PgClient & SqlClient>("@effect/sql-pg/PgClient")
+
+/** What a client makes its statements from. */
+export interface ClientParts {
+  readonly acquirer: Acquirer
+  readonly borrower: Borrower | undefined
+  readonly compiler: Compiler
+  readonly spanAttributes: ReadonlyArray<readonly [string, unknown]>
+  readonly transformRows: (<A extends object>(rows: ReadonlyArray<A>) => ReadonlyArray<A>) | undefined
+}
+
+/** A client does not show them, but each of its statements holds them. `undefined` if that is no longer so. */
+export const partsOf = (sql: SqlClient): ClientParts | undefined => {
+  const parts = sql.unsafe("") as Partial<ClientParts>
+  const isKnown = Effect.isEffect(parts.acquirer) && Predicate.isFunction(parts.compiler?.compile)
+    && Array.isArray(parts.spanAttributes) && "borrower" in parts && "transformRows" in parts
+  return isKnown ? parts as ClientParts : undefined
+}

@@ -24,7 +24,7 @@ export const inBlock = <A, E>(
   )
 
 /** The driver drops a connection that comes back in a transaction, and the client may have just the one. */
-const rollBack = (session: Session): Effect.Effect<void> =>
+export const rollBack = (session: Session): Effect.Effect<void> =>
   session.query(unprepared("ROLLBACK")).pipe(
     Effect.retry({ times: 3, while: (error) => serverError(error)?.code === "57014" }),
     Effect.interruptible,

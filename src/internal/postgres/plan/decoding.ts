@@ -46,6 +46,7 @@ const decode = Effect.fnUntraced(
     }
     return {
       rowCount,
+      fields,
       rows: values.map((_, row) => Object.fromEntries(fields.map(({ name }, i) => [name, columns[i][row]])))
     }
   }

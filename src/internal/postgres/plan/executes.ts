@@ -5,7 +5,7 @@ import type { Row } from "../../row/value.ts"
 import { isBinding, type Profile } from "../catalog/binding.ts"
 import { type Inference, isLoose } from "../catalog/inference.ts"
 import type { Naming } from "../connection/names.ts"
-import type { Query } from "../connection/session.ts"
+import type { Query, QueryResult } from "../connection/session.ts"
 import { throughText } from "./decoding.ts"
 import { encodeUntyped } from "./encode.ts"
 import type { Style } from "./segments.ts"
@@ -64,11 +64,19 @@ export const writtenStep = (
     paramsOf,
     read: (result, { counts, returned }) => {
       counts[slot] = result.rowCount
-      if (keepsRows) returned[slot] = options.naming.fromRows(result.rows)
+      if (keepsRows) returned[slot] = keptOf(command, options, result.rows, result.fields)
     },
     isPredictable: false
   }
 }
+
+/** What a call that `keepsRows` is given. */
+export const keptOf = (
+  { isRaw }: Command,
+  { naming }: TextOptions,
+  rows: ReadonlyArray<object>,
+  fields: QueryResult["fields"]
+): object => isRaw ? { rows, fields } : naming.fromRows(rows)
 
 /**
  * Rows that the driver may fail to decode would cost a commit its answer, so they are fetched in a block. If that fails,

@@ -3,7 +3,7 @@ import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { QueryResult } from "../connection/session.ts"
 import { wayOf } from "../sharing/ways.ts"
-import { fetching, type TextOptions, writtenStep } from "./executes.ts"
+import { fetching, keptOf, type TextOptions, writtenStep } from "./executes.ts"
 import type { Group } from "./grouping.ts"
 import type { Guards } from "./guard.ts"
 import { checkAllOrNone } from "./rowSteps.ts"
@@ -82,17 +82,18 @@ const reading =
     { text }: Binding,
     slots: ReadonlyArray<number>,
     tracedRows: number | undefined,
-    { naming }: TextOptions
+    options: TextOptions
   ) =>
-  ({ rowCount, rows, values }: QueryResult, { counts, returned }: Outcomes): void => {
-    const { command: { keepsRows }, write: { tuples } } = text!
+  ({ fields, rowCount, rows, values }: QueryResult, { counts, returned }: Outcomes): void => {
+    const { command, write: { tuples } } = text!
+    const { keepsRows } = command
     if (tracedRows === undefined) {
       // Every source row is written, in order, unless there is only one array of values.
       const each = slots.length === 1 ? rowCount : Math.min(rowCount, tuples.length)
       if (slots.length > 1) checkAllOrNone(rowCount, slots.length * tuples.length)
       for (let i = 0; i < slots.length; i++) {
         counts[slots[i]] = each
-        if (keepsRows) returned[slots[i]] = naming.fromRows(rows.slice(i * each, (i + 1) * each))
+        if (keepsRows) returned[slots[i]] = keptOf(command, options, rows.slice(i * each, (i + 1) * each), fields)
       }
       return
     }
@@ -105,5 +106,6 @@ const reading =
       const { [ordinalName]: _, ...row } = rows[i]
       results[place].push(row)
     }
-    results?.forEach((own, i) => returned[slots[i]] = naming.fromRows(own))
+    const ownFields = fields?.slice(0, -1)
+    results?.forEach((own, i) => returned[slots[i]] = keptOf(command, options, own, ownFields))
   }

@@ -17,12 +17,13 @@ import type { Database } from "./database.ts"
 import { faultShownBy, isRowAtFault, type Trial, undone } from "./fault.ts"
 import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
-const turns = new WeakMap<object, Semaphore.Semaphore>()
+const mutexes = new WeakMap<object, Semaphore.Semaphore>()
 
-const inTurn = <A, E>(key: object, effect: Effect.Effect<A, E>): Effect.Effect<A, E> => {
-  if (!turns.has(key)) turns.set(key, Semaphore.makeUnsafe(1))
-  return turns.get(key)!.withPermit(effect)
-}
+/** The mutex of a transaction's connection, or of one depth of it. */
+export const mutexOf = (key: object): Semaphore.Semaphore =>
+  mutexes.get(key) ?? mutexes.set(key, Semaphore.makeUnsafe(1)).get(key)!
+
+const inTurn = <A, E>(key: object, effect: Effect.Effect<A, E>): Effect.Effect<A, E> => mutexOf(key).withPermit(effect)
 
 /**
  * One call at a time at each depth of a transaction, or a rollback to one call's savepoint could undo another. And one
