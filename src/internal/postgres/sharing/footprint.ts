@@ -6,6 +6,7 @@ import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
 import { type ClockUse, clockUseOf, noClockUse } from "./clock.ts"
 import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
+import { runsOutOfStep } from "./outOfStep.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
 import { callOf } from "./trees.ts"
 import { type Origin, Walk } from "./walk.ts"
@@ -34,6 +35,8 @@ export interface Footprint {
   readonly mayBeTakenOver: boolean
   /** It may fire a deferred trigger, which sees the settings that hold at the commit. */
   readonly runsAtCommit: boolean
+  /** Some of its code sees the tables as they are at the start or the end of the statement, rather than at its row. */
+  readonly runsOutOfStep: boolean
   /** What BEFORE triggers may do to its rows. */
   readonly changes: { readonly insert: RowChanges; readonly update: RowChanges }
   /** Under `afterTriggers`, a statement is shared although its triggers can tell the order of its rows. */
@@ -80,6 +83,7 @@ const unknownFootprint: Footprint = {
   countsUp: true,
   mayBeTakenOver: true,
   runsAtCommit: true,
+  runsOutOfStep: true,
   changes: { insert: anyChange, update: anyChange },
   showsOrder: true,
   skippingHasEffects: true,
@@ -170,6 +174,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     countsUp: walk.countsUp,
     mayBeTakenOver: [...walk.family].some((oid) => relations.get(oid)?.mayBeTakenOver),
     runsAtCommit: walk.runsAtCommit,
+    runsOutOfStep: runsOutOfStep(walk, objects),
     changes,
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
     skippingHasEffects: walk.skippingHasEffects,
