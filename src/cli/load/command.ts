@@ -5,7 +5,7 @@ import * as Fiber from "effect/Fiber"
 import { SqlClient } from "effect/sql/SqlClient"
 import { clientLayer } from "../connect/client.ts"
 import { attempt, explain, Refusal } from "../refusal.ts"
-import { excerpt, say, warn } from "../terminal.ts"
+import { excerpt, sayJson, warn } from "../terminal.ts"
 import { Mapping } from "./entries/mapping.ts"
 import { type Reading, survey } from "./entries/survey.ts"
 import { openSource, type Source } from "./file/source.ts"
@@ -95,7 +95,7 @@ const write = Effect.fnUntraced(function*({ destination, reading, settings, sour
   const keepsRowsTogether = target.relation.rowsMayNeedLaterRows
   const job: Transfer = {
     reader,
-    ingest: new Ingest(destination, { checksDeferred: !singleTransaction, keepsRowsTogether }),
+    ingest: new Ingest(destination, { commitsEachBatch: !singleTransaction, keepsRowsTogether }),
     rejects,
     limit: limitOf(settings),
     resume,
@@ -139,7 +139,7 @@ const limitOf = ({ maxRejects, singleTransaction }: Settings): Transfer["limit"]
 
 /** A script that reads the JSON gets it even when the load never began. */
 const refusalAsJson = (error: unknown) =>
-  say(JSON.stringify({ status: "refused", read: 0, written: 0, skipped: 0, rejected: 0, error: explain(error) }))
+  sayJson({ status: "refused", read: 0, written: 0, skipped: 0, rejected: 0, error: explain(error) })
 
 export const load = Command.make("load", parameters, (settings) =>
   run(settings).pipe(

@@ -119,6 +119,8 @@ for (const [content, flags, message] of [
   [`[{"n":1}]`, [], "one JSON document"],
   ["n,nmae\n1,a\nn,name\n2,b\n", [], `no column for "nmae"`],
   ["1,a\n2,b\nn,name\n3,c\n", [], "--header-line or --columns"],
+  ["n~name\n1~a\n", [], "give --delimiter '~'"],
+  ["1|name|a\n", [], "give --format text --delimiter '|'"],
   ["1;2,50\n2;3,99\n", ["--columns", "n,name"], "Give --delimiter"],
   [`n\tname\n1\t"Al\n2\tb\n3\t12"\n`, [], "--literal-quotes"],
   [Buffer.from("n,name\n1,Zo\xc3\xab\n2,ab\xe9\n", "latin1"), [], "Line 3: the text is not UTF-8"],
@@ -178,6 +180,32 @@ dbTest("control characters from a file never reach the terminal raw", function*(
     expect(stderr).toContain("\\u001b")
     expect([...stdout + stderr].filter((char) => nasty.replace("[2J", "").includes(char))).toEqual([])
   }
+})
+
+dbTest("a suggested flag can be pasted into a shell, whatever the header", function*(db) {
+  yield* db.run("CREATE TABLE t (n int, s text)")
+  for (
+    const header of ["Cost ($USD)", "$(echo X)", "`id`!", `it's "x" \\`, "-x", "password", "password='$x", "a\n\x1b'b"]
+  ) {
+    const file = `n,"${header.replaceAll(`"`, `""`)}"\n1,a\n`
+    const [, map, skip] = /Use (--map.*), (--skip.*) or --skip-unknown/.exec((yield* load(db, file)).stderr)
+    for (const [flag, value] of [[map.replace("COLUMN", "s"), `${header}=s`], [skip, header]]) {
+      const words = execFileSync("bash", ["-c", `printf '%s\\0' ${flag}`], { encoding: "utf8" }).split("\0").slice(
+        0,
+        -1
+      )
+      expect(words.join("=").replace(/^--\w+=/, "")).toBe(value)
+      expect((yield* load(db, file, ...words)).status, flag).toBe(0)
+    }
+  }
+})
+
+dbTest("the JSON stays valid whatever is masked in it", function*(db) {
+  yield* db.run("CREATE TABLE t (n int)")
+  const { stdout } = yield* load(db, "n\n?password=abc\npostgres://me:\nx@y\n", "--dry-run", "--json")
+  expect(JSON.parse(stdout).problems.map(({ reason }) => reason))
+    .toEqual(["?password=***", "postgres://me:", "x@y"].map((cell) => `n: "${cell}" is not a number`))
+  expect(JSON.parse((yield* load(db, "password=abc\n1\n", "--json")).stdout).status).toBe("refused")
 })
 
 it.live("passwords are never printed", () =>

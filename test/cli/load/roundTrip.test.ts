@@ -1,12 +1,11 @@
 /** The server writes generated rows of every type with COPY TO, and the loader must store the same rows again. */
 import { expect } from "@effect/vitest"
 import { Effect } from "effect"
-import { buffer } from "node:stream/consumers"
-import postgres from "postgres"
 import { range } from "../../support/calls.ts"
 import { load } from "../../support/cli.ts"
 import { dbTest } from "../../support/database.ts"
 import { seeded, seeds } from "../../support/random.ts"
+import { copyOut } from "./copyOut.ts"
 
 const pieces = [..." \t\n\r\"',;|\\\b\x1a\ufeffaé😀", "\r\n", "\\N", "NULL", "\\.", "\\n", "C:\\temp", "{", "1,5"]
 
@@ -84,14 +83,6 @@ const formats = [
   ["FORMAT csv, HEADER"],
   ["FORMAT csv, HEADER, DELIMITER ';', QUOTE '''', ESCAPE '\\'", "--quote", "'", "--escape", "\\", "--decimal", "point"]
 ]
-
-const copyOut = (db, options) =>
-  Effect.promise(async () => {
-    const client = postgres(db.url, { max: 1, connection: { TimeZone: "Europe/Amsterdam" } })
-    const bytes = await buffer(await client.unsafe(`COPY ${db.schema}.source TO STDOUT (${options})`).readable())
-    await client.end()
-    return bytes
-  })
 
 for (const seed of seeds(1)) {
   dbTest(`rows of every type come back from COPY's text and CSV, seed ${seed}`, function*(db) {

@@ -1,5 +1,5 @@
 /** Reads a cell's text by its column's type. */
-import { type Column, isJson, type PgType } from "../../../internal/toolkit.ts"
+import { type Column, type Description, isJson, type PgType } from "../../../internal/toolkit.ts"
 import type { Settings } from "../settings.ts"
 import { BadCell, type Conventions } from "./conventions.ts"
 import { inUtc, readDate } from "./dates.ts"
@@ -16,16 +16,41 @@ const booleans = new Map([
 
 export const isInteger = (type: PgType): boolean => type.builtIn && /^int[248]$/.test(type.name)
 
+export const isValidJson = (text: string): boolean => {
+  try {
+    return JSON.parse(text) !== undefined
+  } catch {
+    return false
+  }
+}
+
 /** Makes the reader for a column, or for the elements or fields of that type within it. */
 export type ReaderFor = (column: Column, type?: PgType) => CellReader
 
-export interface CellSettings extends Pick<Settings, "decimal" | "format" | "trim"> {
-  readonly hasEmptyLabel: (type: PgType) => boolean
+export interface CellSettings extends Pick<Settings, "decimal" | "format" | "nulls" | "trim"> {
+  readonly isValue: Description["isValue"]
 }
 
-/** Spaces are part of a value of these types, and so is emptiness. An extension's type may be like them. */
-const takesAnyText = (type: PgType): boolean =>
-  type.kind === "scalar" && (!type.builtIn || /^(xml|bytea|varbit|char|tsvector|tsquery)$/.test(type.name))
+/** Whether a cell is a value of the type just as it stands, with any spaces around it, or though it is empty. */
+const exactTest = (type: PgType, { isValue }: CellSettings): (cell: string) => boolean => {
+  if (!type.builtIn) return (cell) => isValue(type, cell)
+  switch (type.name) {
+    case "json":
+    case "jsonb":
+      return isValidJson
+    case "bytea":
+      return (cell) => !cell.trimStart().startsWith("\\x")
+    case "xml":
+      return (cell) => !/^\s+<\?xml/.test(cell)
+    case "char":
+    case "varbit":
+    case "tsvector":
+    case "tsquery":
+      return (cell) => cell === "" || (type.name !== "varbit" && cell.trim() === "")
+    default:
+      return () => false
+  }
+}
 
 export const readers =
   (conventions: Conventions, settings: CellSettings): ReaderFor => (column, type = column.type) => {
@@ -36,19 +61,19 @@ export const readers =
       const exact = exactReader(type, read, settings)
       return (cell) => exact(tidy(cell))
     }
+    const isExact = exactTest(type, settings)
     // An enum may have the label NULL.
     const isNull = (text: string) => text === "\\N" || (text === "NULL" && type.builtIn)
-    if (takesAnyText(type)) {
-      const isEmptyNull = type.kind === "scalar" && type.isEnum && !settings.hasEmptyLabel(type)
-      return (cell) => isNull(cell) || (isEmptyNull && cell === "") ? null : tidy(cell)
-    }
     // After padding, the parser takes quotes for text.
     const unquote = type.builtIn && !isJson(type) ? (text: string) => /^"([^"]*)"$/.exec(text)?.[1] ?? text : String
-    const keepsSpaces = type.builtIn && type.name === "json"
+    const isMissing = (text: string) => text === "" || settings.nulls.includes(text)
     return (cell) => {
+      if (isNull(cell)) return null
       const trimmed = cell.trim()
-      const text = trimmed.length === cell.length ? cell : unquote(trimmed)
-      return text === "" || isNull(text) ? null : keepsSpaces ? tidy(cell) : read(text)
+      if (trimmed.length === cell.length && !isMissing(cell)) return read(cell)
+      if (isExact(tidy(cell))) return tidy(cell)
+      const text = unquote(trimmed)
+      return isNull(text) || isMissing(text) ? null : read(text)
     }
   }
 
@@ -77,8 +102,8 @@ const typedReader = (column: string, type: PgType, conventions: Conventions): (t
       return (text) => inUtc(readDate(text, conventions))
     case "time":
       return refusing(
-        /:\d\d(\.\d+)? *(?:[ap]m *)?(?![ap]m$)[-+a-z]/i,
-        "has a time zone, which a time column would drop; use timetz, or take the zone off"
+        /:\d\d(\.\d+)? *(?:[ap]m *)?(?![ap]m$|(?:Z|UTC|GMT|[+-]00?(?::?00)?)$)[-+a-z]/i,
+        "has a time zone other than UTC, which a time column would drop; use timetz, or take the zone off"
       )
     case "bool":
       return (text) => booleans.get(text.toLowerCase()) ?? text

@@ -3,11 +3,20 @@
 export type DecimalMark = "point" | "comma"
 export type DateOrder = "dmy" | "mdy" | "ymd"
 
+/** Not an `Error`: every cell of a file may throw one, and a stack trace costs more than reading the row. */
+class CellProblem {
+  readonly message: string
+
+  constructor(message: string) {
+    this.message = message
+  }
+}
+
 /** Thrown for a cell that is wrong. Its row is rejected. */
-export class BadCell extends Error {}
+export class BadCell extends CellProblem {}
 
 /** Thrown for a cell that could mean two things. The load stops, and names the flag that settles it. */
-export class AmbiguousCell extends Error {}
+export class AmbiguousCell extends CellProblem {}
 
 /** One convention: given by a flag, or learnt from the cells that can be read only one way. */
 class Convention<Way> {

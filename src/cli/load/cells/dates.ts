@@ -1,12 +1,12 @@
 /** Rewrites a date in ISO order, so that the server's DateStyle never gets to guess. */
 import { AmbiguousCell, BadCell, type Conventions, type DateOrder } from "./conventions.ts"
 
-const plainIso = /^\d{4,}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[+-][\d:]+)?)?(?: BC)?$/
+const plainIso = /^\d{4,}-\d\d-\d\d(?:[T ](?!\d\d?\.)[\d:.]+(?:Z|[+-][\d:]+)?)?(?: BC)?$/
 /** As C's `ctime` and the `date` command write it, with the year last. */
 const yearLast = /^([a-z]{3} \d\d?) (\d\d:.*) (\d{4})$/i
 const months = "january february march april may june july august september october november december".split(" ")
 const weekday = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +/i
-const time = String.raw`(?:(?:T|,? (?:at )?)(\d{1,2}(?::| ?[AaPp][Mm]\b).*))?$`
+const time = String.raw`(?:(?:[T:]|-(?=\d\d\.)|,? (?:at )?)(\d{1,2}(?::|\.\d\d| ?[AaPp][Mm]\b).*))?$`
 const numeric = new RegExp(String.raw`^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?${time}`)
 const compact = /^(\d{4})(\d\d)(\d\d)(?:[T ](\d.*))?$/
 const dayFirst = new RegExp(
@@ -31,11 +31,26 @@ export const readDate = (cell: string, conventions: Conventions): string => {
 const readClock = (clock: string): string =>
   clock
     .replace(/^(\d\d?)(?= ?[ap]m\b)/i, "$1:00")
+    // Oracle and Db2 put dots between the parts.
+    .replace(
+      /^(\d\d?)\.(\d\d)(?:\.(\d\d))?(?!\d)/,
+      (_, hours, minutes, seconds = "00") => `${hours}:${minutes}:${seconds}`
+    )
     .replace(/^(\d\d)(\d\d)(\d\d)/, "$1:$2:$3")
     .replace(/(?<=:\d\d),(?=\d)/, ".")
     // To PostgreSQL, GMT+2 is two hours behind. To everyone who writes it, it is ahead.
     .replace(/(?:GMT|UTC) ?(?=[+-])/i, "")
     .replace(/ \(.*\)$/, "")
+    // Go, Java and Temporal name the zone after its offset, which says all.
+    .replace(
+      /(?<=\dZ|[+-]\d\d(?::?\d\d)?)(?:\[[^\]=]+\]| (?![AP]M|BC|AD)[A-Z]{3,5}| [+-]\d{2,4})(?: m=[+-][\d.]+)?$/,
+      ""
+    )
+    .replace(/\[([\w/]+)\]$/, " $1")
+    .replace(
+      /^(0?\d|1[0-2])(:[\d:.]+) ?([ap])m\b/i,
+      (_, hours, rest, half) => `${hours % 12 + (/p/i.test(half) ? 12 : 0)}${rest}`
+    )
 
 const inUtcAlready = /^(?:[+-]?infinity|[\d-]+(?:[T ][\d:.]+ ?(?:[ap]m)? ?(?:Z|UTC|GMT)?)?(?: BC)?)$/i
 const withOffset =

@@ -61,11 +61,13 @@ export const numberReader = (column: string, isInteger: boolean, conventions: Co
   }
 }
 
+/** A sign may stand on either side of a currency's symbol, and spaces may follow or precede each. */
 const splitSign = (cell: string): readonly [sign: string, digits: string] => {
   const text = cell.replace(/[\uff01-\uff5e]|\s/g, (char) => char.normalize("NFKC")).replace(/[−–]/g, "-")
-    .replace(/(?<=^[-(]?)[$€£¥] ?| ?[$€£¥](?=\)?$)/, "")
+    .replace(/^([-+(]? *)[$€£¥]|[$€£¥]( *[-)]?)$/, "$1$2").trim()
   const negative = /^\((.*)\)$|^-(.*)$|^(.*)-$/.exec(text)
-  return negative === null ? ["", text.replace(/^\+/, "")] : ["-", negative[1] ?? negative[2] ?? negative[3]]
+  const digits = negative === null ? text.replace(/^\+/, "") : negative[1] ?? negative[2] ?? negative[3]
+  return [negative === null ? "" : "-", digits.trim()]
 }
 
 const readAs = (mark: DecimalMark, text: string): string | undefined => {

@@ -4,7 +4,7 @@ import type { ReaderFor } from "../cells/cells.ts"
 import { splitRecord } from "../file/csv.ts"
 import type { Cells } from "../file/dialect.ts"
 import type { Header } from "../file/header.ts"
-import { countLineBreaks, escapeHint, lineBreaks, type TextRecord } from "../file/records.ts"
+import { countLineBreaks, escapeHint, type TextRecord } from "../file/records.ts"
 import {
   badEntry,
   blankEntry,
@@ -37,11 +37,6 @@ export const delimitedEntries = (
   const isHeaderAgain = (cells: Cells) =>
     width > 1 && cells[1] === names[1] && (headerLine > 0 || !isText)
     && names.slice(0, width).every((name, i) => cells[i]?.replace(/^\ufeff/, "") === name)
-
-  // Many writers of TSV never quote, so a cell may start with a quotation mark of its own.
-  const hasSwallowedRows = ({ text }: TextRecord) =>
-    delimiter === "\t" && !isText && escape === undefined && /[\r\n]/.test(text)
-    && text.split(lineBreaks).every((line) => line.split("\t").length === columns.length)
 
   // Spreadsheets write a row of bare delimiters for an empty one.
   const isEmptyRow = ({ text }: TextRecord, cells: Cells) =>
@@ -84,9 +79,6 @@ export const delimitedEntries = (
       return misshapen(record, `it has ${cells.length} cell(s), ${headerLine > 0 ? "and the header" : "not"} ${width}`)
     }
     if (isHeaderAgain(cells)) return badEntry(record, "it repeats the header")
-    if (hasSwallowedRows(record)) {
-      return badEntry(record, `a quoted cell seems to hold other rows${span(record)}. ${quotesHint}`, true)
-    }
     for (const i of gaps) if (!isBlank(cells[i])) return badEntry(record, `cell ${i + 1} has a value but no header`)
     return readCells(record, cells)
   }

@@ -1,21 +1,24 @@
 /** Settles a file's format and dialect, or refuses it with the flag that it needs. */
 import type { Description } from "../../../internal/toolkit.ts"
 import { refuse } from "../../refusal.ts"
-import { warn } from "../../terminal.ts"
+import { shellWord } from "../../terminal.ts"
+import { lineEndOf } from "../file/copyText.ts"
 import { splitRecord } from "../file/csv.ts"
-import { type Encoding, makeDecoder } from "../file/decode.ts"
+import { type Decoder, type Encoding, makeDecoder } from "../file/decode.ts"
 import type { Dialect } from "../file/dialect.ts"
 import { findHeader, findTextHeader, type Header } from "../file/header.ts"
 import { readRecords, type TextRecord } from "../file/records.ts"
 import { type Bytes, headOf, type Source } from "../file/source.ts"
 import type { Settings } from "../settings.ts"
-import type { Mapping } from "./mapping.ts"
-import { Marks } from "./marks.ts"
+import { Doubts } from "./doubts.ts"
+import { isPosition, type Mapping } from "./mapping.ts"
+import { textFlags } from "./rivals.ts"
+import { Layout } from "./trial.ts"
 
 export interface Detection {
   /** `undefined` for NDJSON. */
   readonly header: Header | undefined
-  /** Throws if these records, of a pipe, show the marks of a dialect that its start did not. */
+  /** Throws if these records, of a pipe, show a dialect that its start did not. */
   readonly watch: (records: ReadonlyArray<TextRecord>) => void
 }
 
@@ -36,31 +39,40 @@ export const detect = async (
   if (isNdjson(head, settings)) return { header: undefined, watch: () => {} }
 
   const found = findHeader(head, settings, isKnown)
-  // A line that names no column may be the first row of a dump.
-  const firstLine = found.names.some(isKnown) ? found.dataLine : 1
+  if (found.line > 0 && found.names.filter(isKnown).length * 2 < found.names.length) checkNames(found, mapping)
   const records: Records = (bytes, dialect) =>
     readRecords(bytes, makeDecoder(encoding, () => {}), {
       maxBytes: settings.maxRecordBytes,
-      firstLine,
+      firstLine: found.line,
       dialect,
       isLenient: true
     })
   const header = found.dialect.escape === undefined ? found : await withReachOfEscape(found, source, records)
-  const marks = new Marks(header, header.names.map((name) => mapping.find(name)), settings)
-  let lastSeen = 0
-  const see = (batch: ReadonlyArray<TextRecord>) => {
-    for (const record of batch) if (record.line > lastSeen) marks.see(record)
-    lastSeen = Math.max(lastSeen, batch.at(-1)?.line ?? 0)
-  }
-  const object = () => void (marks.objection && refuse(marks.objection))
+  const names = new Set(header.names)
+  const layout = new Layout(header, header.names.map((name) => mapping.forKey(name, names)))
+  const doubts = new Doubts(layout, lineEndOf(head) === "\r", settings)
 
-  const isOpen = settings.format === undefined
-  if (await holdsAny(isOpen ? source.preview() : headOf(source), marks.telltales)) {
-    for await (const batch of records(isOpen ? source.preview() : headOf(source), header.dialect)) see(batch)
+  await skim(source.preview(), makeDecoder(encoding, () => {}), doubts)
+  for await (const batch of records(source.preview(), header.dialect)) {
+    doubts.see(batch)
+    if (source.isFile && !doubts.remain) break
   }
-  object()
-  if (marks.warning !== undefined) warn(marks.warning)
-  return { header, watch: source.isFile || !isOpen ? () => {} : (batch) => (see(batch), object()) }
+  if (source.isFile || source.isShort) doubts.end()
+  doubts.raise()
+  return { header, watch: source.isFile ? () => {} : (batch) => (doubts.see(batch), doubts.raise()) }
+}
+
+/** Refuses a line that may be the first row of a dump, or whose delimiter is not a usual one, and says so. */
+const checkNames = ({ dialect, names }: Header, mapping: Mapping): void => {
+  const splitsIntoColumns = (char: string) => names[0].split(char).every((name) => mapping.find(name) !== undefined)
+  const marks = names.length === 1 ? new Set(names[0].slice(0, 200).match(/[^\p{L}\p{N}]/gu)) : []
+  const delimiter = [...marks].find(splitsIntoColumns)
+  const advice = delimiter !== undefined
+    ? ` If it is several headers, give --delimiter ${shellWord(delimiter)}.`
+    : " If this line is not the header, use --header-line or --columns. For a dump from COPY or MySQL, give "
+      + (names.length === 1 ? "--format text, and --delimiter unless it has tabs." : `${textFlags(dialect.delimiter)}.`)
+  const named = names.filter((name) => !isPosition(name))
+  mapping.resolve(named.length > 0 ? named : names.slice(0, 1), advice)
 }
 
 type Records = (bytes: Bytes, dialect: Dialect) => AsyncIterable<Array<TextRecord>>
@@ -77,10 +89,11 @@ const isNdjson = (head: string, { columns, delimiter, escape, file, format, null
   return isSo
 }
 
-/** Far quicker than reading the records. Each of the characters is one byte, or has one, in any encoding. */
-const holdsAny = async ({ chunks }: Bytes, characters: ReadonlyArray<string>): Promise<boolean> => {
-  for await (const chunk of chunks) if (characters.some((char) => chunk.includes(char.charCodeAt(0)))) return true
-  return false
+/** A telltale has up to two characters, which may be in different chunks. */
+const skim = async ({ chunks }: Bytes, decoder: Decoder, doubts: Doubts): Promise<void> => {
+  let text = ""
+  for await (const chunk of chunks) doubts.skim(text = text.slice(-1) + decoder.write(chunk))
+  doubts.skim(text.slice(-1) + decoder.end())
 }
 
 /**
@@ -97,10 +110,10 @@ const withReachOfEscape = async (header: Header, source: Source, records: Record
     const result = { misfits: 0, hasBareEscape: false }
     for await (const batch of records(headOf(source), dialect)) {
       for (const { text } of batch) {
-        const quoted = new Set<number>()
-        const cells = splitRecord(text, dialect, quoted)
+        const raws: Array<string> = []
+        const cells = splitRecord(text, dialect, raws)
         if (text !== "" && cells?.length !== header.names.length) result.misfits++
-        result.hasBareEscape ||= cells?.some((cell, i) => !quoted.has(i) && isBare(cell)) ?? false
+        result.hasBareEscape ||= cells?.some((cell, i) => raws[i][0] !== dialect.quote && isBare(cell)) ?? false
       }
     }
     return result

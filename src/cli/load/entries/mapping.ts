@@ -1,14 +1,14 @@
 /** Matches a file's headers or keys to a table's columns. */
 import { type Column, type Description, nearest } from "../../../internal/toolkit.ts"
 import { refuse } from "../../refusal.ts"
-import { excerpt } from "../../terminal.ts"
+import { excerpt, shellWord } from "../../terminal.ts"
 import type { Settings } from "../settings.ts"
 
 /** Without case, spaces or punctuation. */
 const loosely = (name: string): string => name.normalize("NFKC").toLowerCase().replace(/[^\p{L}\p{N}]/gu, "")
 
 /** The name that a blank header gets. */
-const isPosition = (name: string): boolean => /^#\d+$/.test(name)
+export const isPosition = (name: string): boolean => /^#\d+$/.test(name)
 
 /** Finds the one candidate that has a name exactly, or else loosely. */
 const matcher = <A>(candidates: ReadonlyArray<A>, nameOf: (candidate: A) => string) => {
@@ -33,6 +33,10 @@ const suggestion = (name: string, candidates: ReadonlyArray<string>): string => 
   const found = closest(name, candidates)
   return found === undefined ? "" : ` Did you mean "${found}"?`
 }
+
+/** A flag for this header, to be pasted into a shell. Given apart, a value that starts with a dash would be a flag. */
+const flag = (name: string, header: string, suffix = ""): string =>
+  name + (header.startsWith("-") ? "=" : " ") + shellWord((header.length > 200 ? "HEADER" : header) + suffix)
 
 /** From --map and --skip: a header, and its column or `null`. */
 type Rule = readonly [string, Column | null]
@@ -62,9 +66,9 @@ export class Mapping {
   }
 
   /** A column that a flag names. */
-  named(name: string, flag: string): Column {
+  named(name: string, by: string): Column {
     return this.columnFor(name)
-      ?? refuse(`${flag} names "${name}", but the table has no such column.${suggestion(name, this.names)}`)
+      ?? refuse(`${by} names "${name}", but the table has no such column.${suggestion(name, this.names)}`)
   }
 
   /** `null` if a flag says to skip the header, and `undefined` if nothing is known of it. */
@@ -92,7 +96,7 @@ export class Mapping {
     }
     return columns.map((column, i) =>
       column?.computed
-        ? refuse(`The database generates "${column.name}" itself. Leave it out with --skip "${headers[i]}".`)
+        ? refuse(`The database generates "${column.name}" itself. Leave it out with ${flag("--skip", headers[i])}.`)
         : column ?? null
     )
   }
@@ -100,9 +104,7 @@ export class Mapping {
   /** As `resolve`, for a header line, which must have each column once and all that every row needs. */
   resolveLine(headers: ReadonlyArray<string>, unnamed: ReadonlySet<number>): Array<Column | null> {
     const kept = headers.filter((_, i) => !unnamed.has(i))
-    const mayBeData = kept.every((header) => this.find(header) === undefined)
-    const advice = mayBeData ? " If this line is not the header, use --header-line or --columns." : ""
-    const resolved = this.resolve(kept.length === 0 ? headers.slice(0, 1) : kept, advice).values()
+    const resolved = this.resolve(kept.length === 0 ? headers.slice(0, 1) : kept).values()
     const columns = headers.map((_, i) => unnamed.has(i) ? null : resolved.next().value!)
     const sources = new Map<Column, string>()
     columns.forEach((column, i) => {
@@ -129,7 +131,7 @@ export class Mapping {
     if (headers.length === 1) {
       const shown = excerpt(headers[0])
       return `The table has no column for "${shown}".${suggestion(shown, this.names)} `
-        + `Use --map "${shown}=COLUMN", --skip "${shown}" or --skip-unknown.`
+        + `Use ${flag("--map", headers[0], "=COLUMN")}, ${flag("--skip", headers[0])} or --skip-unknown.`
     }
     const listed = headers.map((header) => {
       const found = closest(header, this.names)

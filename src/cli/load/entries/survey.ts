@@ -57,7 +57,7 @@ export const survey = async (
   }
 
   const conventions = new Conventions(settings, header?.dialect.delimiter)
-  const readerFor = readers(conventions, { ...settings, hasEmptyLabel: relation.hasEmptyLabel })
+  const readerFor = readers(conventions, { ...settings, isValue: relation.isValue })
   const first = await firstRecords(records(source.preview()))
   // A huge record is not worth reading twice more for what its cells may show.
   const sample = first.filter(({ text }) => text.length < headBytes)

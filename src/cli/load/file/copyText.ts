@@ -10,12 +10,13 @@ export const lineEndOf = (head: string): NonNullable<Dialect["textLineEnd"]> => 
   return head[first - 1] === "\r" && head.split("\r\n").length * 2 > head.split("\n").length + 1 ? "\r\n" : "\n"
 }
 
-export const splitText = (text: string, { delimiter, nulls }: Dialect): Cells => {
+export const splitText = (text: string, { delimiter, nulls }: Dialect, raws?: Array<string>): Cells => {
   const cells: Cells = []
   const escape = text.includes("\\") ? "\\" : undefined
   for (let start = 0, end = -1; end < text.length; start = end + 1) {
     end = nextUnescaped(text, delimiter, start, escape)
     const raw = text.slice(start, end)
+    raws?.push(raw)
     cells.push(raw === "\\N" || nulls.includes(raw) ? null : escape === undefined ? raw : unescape(raw))
   }
   return cells

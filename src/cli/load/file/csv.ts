@@ -2,9 +2,9 @@
 import { splitText } from "./copyText.ts"
 import { type Cells, type Dialect, isEscaped, nextUnescaped, Pieces } from "./dialect.ts"
 
-/** `undefined` if a quote is out of place. `quoted` gains the position of each cell that was in quotes. */
-export const splitRecord = (text: string, dialect: Dialect, quoted?: Set<number>): Cells | undefined => {
-  if (dialect.textLineEnd !== undefined) return splitText(text, dialect)
+/** `undefined` if a quote is out of place. `raws` gains each cell as it stands in the text. */
+export const splitRecord = (text: string, dialect: Dialect, raws?: Array<string>): Cells | undefined => {
+  if (dialect.textLineEnd !== undefined) return splitText(text, dialect, raws)
   const { delimiter, padded, quote } = dialect
   const escape = dialect.escapesUnquoted ? dialect.escape : undefined
   const cells: Cells = []
@@ -12,13 +12,14 @@ export const splitRecord = (text: string, dialect: Dialect, quoted?: Set<number>
     while (padded && at < text.length && text[at] !== delimiter && /\s/.test(text[at])) at++
     if (at === text.length || text[at] !== quote) {
       const end = nextUnescaped(text, delimiter, at, escape)
+      raws?.push(text.slice(at, end))
       cells.push(unquotedCell(text.slice(at, end), dialect))
       at = end
       continue
     }
     const close = closingQuote(text, at, dialect)
     if (close === text.length) return undefined
-    quoted?.add(cells.length)
+    raws?.push(text.slice(at, close + 1))
     cells.push(unescape(text.slice(at + 1, close), dialect, true))
     // Only spaces may follow a closing quote.
     for (at = close + 1; at < text.length && text[at] !== delimiter; at++) if (text[at] !== " ") return undefined

@@ -10,6 +10,8 @@ export interface TextRecord {
   /** The number of its first line, from 1. */
   readonly line: number
   readonly text: string
+  /** A lone carriage return ended it. */
+  readonly endsInCr?: boolean
 }
 
 export interface Framing {
@@ -45,6 +47,18 @@ export async function* readRecords(bytes: Bytes, decoder: Decoder, framing: Fram
   )
 }
 
+/** Up to `count` records of a text. It is not complete if one of those runs on past the text's end. */
+export const firstRecordsOf = (text: string, dialect: Dialect, count: number) => {
+  const ends = endsIn(text, dialect)
+  const texts: Array<string> = []
+  for (let start = 0, end; start < text.length && texts.length < count; start = end + 1) {
+    end = ends.ofRecord(start, ends.ofLine(start))
+    if (end >= text.length) return { texts, isComplete: false }
+    texts.push(text.slice(start, end))
+  }
+  return { texts, isComplete: true }
+}
+
 export const escapeHint = String.raw`If a backslash escapes the next character, use --escape '\'`
 
 export const lineBreaks = /\r\n?|\n/g
@@ -76,7 +90,7 @@ class Framer {
     const text = this.rest += more
     const records: Array<TextRecord> = []
     if (this.rescanAt > 0 && (this.restBytes += Buffer.byteLength(more)) < this.rescanAt && !isLast) return records
-    const ends = dialect?.textLineEnd === undefined ? csvEnds(text, dialect) : textEnds(text, dialect.textLineEnd)
+    const ends = endsIn(text, dialect)
     let start = 0
     while (start < text.length) {
       const firstEnd = ends.ofLine(start)
@@ -85,9 +99,12 @@ class Framer {
       if (end === Infinity || (!isLast && end >= text.length - (text[end] === "\r" ? 1 : 0))) break
       const record = text.slice(start, end)
       if (record.length * 3 > maxBytes && Buffer.byteLength(record) > maxBytes) break
-      if (this.line >= firstLine) records.push({ line: this.line, text: record })
+      const isCrLf = text[end] === "\r" && text[end + 1] === "\n"
+      if (this.line >= firstLine) {
+        records.push({ line: this.line, text: record, endsInCr: text[end] === "\r" && !isCrLf })
+      }
       this.line += end === firstEnd ? 1 : 1 + countLineBreaks(record, ends.breaks)
-      start = end + (text[end] === "\r" && text[end + 1] === "\n" ? 2 : 1)
+      start = end + (isCrLf ? 2 : 1)
     }
     this.rest = text.slice(start)
     this.restBytes = Buffer.byteLength(this.rest)
@@ -104,6 +121,9 @@ interface Ends {
   readonly ofRecord: (start: number, firstEnd: number) => number
   readonly breaks: RegExp
 }
+
+const endsIn = (text: string, dialect: Dialect | undefined): Ends =>
+  dialect?.textLineEnd === undefined ? csvEnds(text, dialect) : textEnds(text, dialect.textLineEnd)
 
 const textEnds = (text: string, lineEnd: string): Ends => {
   const last = finder(text, lineEnd.at(-1)!)

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlClient } from "effect/sql/SqlClient"
 import { bare, type Column, type Description, withSession } from "../../../internal/toolkit.ts"
 import { attempt, explain, reasonOf, serverSays } from "../../refusal.ts"
-import { excerpt, grouped, say, warn } from "../../terminal.ts"
+import { excerpt, grouped, say, sayJson, warn } from "../../terminal.ts"
 import { type Entry, holdsNothing } from "../entries/entry.ts"
 import type { Settings } from "../settings.ts"
 import type { Destination, Row } from "../store/destination.ts"
@@ -50,50 +50,67 @@ export const dryRun = Effect.fnUntraced(function*(
 
   const { passedOver, read, wouldReject } = findings
   if (error !== undefined) warn(`pg-batcher: ${error}`)
-  say(
-    json
-      ? JSON.stringify({ status: "dry-run", ...plan, ...findings, problems, error })
-      : `${grouped(read)} read: ${grouped(wouldReject)} would be rejected.${blankRows(passedOver)} `
-        + "Dry run: nothing was written."
-  )
+  const counts = `${grouped(read)} read: ${grouped(wouldReject)} would be rejected.${blankRows(passedOver)}`
+  if (json) sayJson({ status: "dry-run", ...plan, ...findings, problems, error })
+  else say(`${counts} Dry run: nothing was written.`)
   process.exitCode = error === undefined ? 0 : 1
 })
 
 /** For each entry, what is wrong with it, as far as the loader and the columns' types can tell. */
 export const makeCheck = (sql: SqlClient, destination: Destination, relation: Description) => {
   const { columns } = destination
-  const asked = new Set(columns.filter(({ declared }) => declared !== "text" && declared !== "character varying"))
+  /** By type, the cells that the server is asked about. One question serves all the columns of a type. */
+  const asked = new Map<string, Array<number>>()
+  columns.forEach(({ declared }, cell) => {
+    if (declared === "text" || declared === "character varying") return
+    if (!asked.has(declared)) asked.set(declared, [])
+    asked.get(declared)!.push(cell)
+  })
 
-  const ask = (column: Column, rows: ReadonlyArray<Row>, cell: number) =>
-    withSession(sql, (session) =>
+  /** Why the type refuses each of the values in these cells that it does. */
+  const ask = (type: string, cells: ReadonlyArray<number>, entries: ReadonlyArray<Entry>) => {
+    const distinct = new Set<Row[number]>()
+    for (const { values } of entries) for (const cell of cells) distinct.add(values?.[cell])
+    const column = columns[cells[0]]
+    // A domain may refuse NULL.
+    const texts = [...distinct].filter((text): text is string | null =>
+      text === null ? column.typeSql !== column.type.sql : text !== undefined
+    )
+    return withSession(sql, (session) =>
       Effect.acquireUseRelease(
         session.query(bare("BEGIN READ ONLY")),
-        () => unfitCells(session, destination, rows, cell),
+        () => unfitCells(session, destination, cells[0], texts),
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       )).pipe(
         Effect.catchIf((error) => error.reason._tag === "AuthorizationError", (error) =>
           Effect.sync(() => {
-            warn(`The server could not check the cells of "${column.name}": ${serverSays(error)}.`)
-            asked.delete(column)
+            for (const cell of cells) {
+              warn(`The server could not check the cells of "${columns[cell].name}": ${serverSays(error)}.`)
+            }
+            asked.delete(type)
             return []
-          }))
+          })),
+        Effect.map((errors) => new Map(errors.map((error) => [texts[error.row], excerpt(reasonOf(error), 300)])))
       )
+  }
 
   return Effect.fnUntraced(function*(entries: ReadonlyArray<Entry>) {
+    const unfit = new Map<string, ReadonlyMap<Row[number], string>>()
+    for (const [type, cells] of asked) unfit.set(type, yield* ask(type, cells, entries))
     const reasons = entries.map(({ problem }) => problem)
-    const add = (i: number, reason: string) =>
-      reasons[i] = reasons[i] === undefined ? reason : `${reasons[i]}; ${reason}`
+    const add = (i: number, { name }: Column, reason: string) =>
+      reasons[i] = `${reasons[i] === undefined ? "" : `${reasons[i]}; `}${name}: ${reason}`
     for (const [cell, column] of columns.entries()) {
-      // A domain may refuse NULL.
-      const isJudged = (value: Row[number]) => value === null ? column.typeSql !== column.type.sql : value !== undefined
-      const places = asked.has(column) ? entries.flatMap(({ values }, i) => isJudged(values?.[cell]) ? i : []) : []
-      for (const error of places.length > 0 ? yield* ask(column, places.map((i) => entries[i].values!), cell) : []) {
-        add(places[error.row], `${column.name}: ${excerpt(reasonOf(error), 300)}`)
-      }
-      if (!column.notNull || relation.mayFill(column)) continue
+      const refused = unfit.get(column.declared)
+      const isRequired = column.notNull && !relation.mayFill(column)
+      if (!refused?.size && !isRequired) continue
       entries.forEach(({ problem, values }, i) => {
+        const reason = refused?.get(values?.[cell])
+        if (reason !== undefined) add(i, column, reason)
         const isMissing = problem === undefined && values![cell] === undefined && relation.needsValue(column)
-        if (values?.[cell] === null || isMissing) add(i, `${column.name}: it has no value, and the column is NOT NULL`)
+        if (isRequired && (values?.[cell] === null || isMissing)) {
+          add(i, column, "it has no value, and the column is NOT NULL")
+        }
       })
     }
     return reasons

@@ -1,5 +1,5 @@
 /** What `load` prints on stdout. */
-import { grouped, say, warn } from "../../terminal.ts"
+import { grouped, say, sayJson, warn } from "../../terminal.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Source } from "../file/source.ts"
 import type { Settings } from "../settings.ts"
@@ -82,7 +82,7 @@ export const printSummary = (summary: Summary, settings: Settings): number => {
     warn(`The sequence ${sequence} was not moved, so new rows may get a "${column}" that is taken. As its owner, run:`)
     warn(`  ${statement}`)
   }
-  if (settings.json) say(JSON.stringify({ status: error === undefined ? "finished" : "stopped", read, ...summary }))
+  if (settings.json) sayJson({ status: error === undefined ? "finished" : "stopped", read, ...summary })
   else {
     if (resumedAfterLine > 0) {
       say(`Resumed after line ${resumedAfterLine}; earlier runs rejected ${grouped(rejectedEarlier)} rows.`)

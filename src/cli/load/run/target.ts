@@ -7,11 +7,11 @@ import type { Mapping } from "../entries/mapping.ts"
 import type { Reading } from "../entries/survey.ts"
 import type { Settings } from "../settings.ts"
 import type { Destination } from "../store/destination.ts"
-import { readTraits, type Traits } from "../store/traits.ts"
+import { readIntervals } from "../store/intervals.ts"
 
 export interface Target extends TableName {
   readonly relation: Description
-  readonly traits: Traits
+  readonly intervals: Destination["intervals"]
 }
 
 const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
@@ -21,26 +21,27 @@ export const findTarget = Effect.fnUntraced(function*({ onConflict, table: text 
   const unquote = (name?: string) => name?.startsWith(`"`) ? name.slice(1, -1).replaceAll(`""`, `"`) : name
   const [, schema, name = text] = new RegExp(`^(?:${part}\\.)?${part}$`).exec(text)?.map(unquote) ?? []
   const relation = yield* Effect.catchTag(
-    describeTable(yield* SqlClient, { schema, name }),
+    describeTable(yield* SqlClient, { schema, name }, onConflict === "update"),
     "ValidationError",
     ({ message }) => new Refusal({ message: `${message} Check --table, or create the table first.` })
   )
-  const traits = yield* readTraits(yield* SqlClient, qualified(relation.schema, name), onConflict === "update")
-  return { schema, name, relation, traits } satisfies Target
+  const intervals = yield* readIntervals(yield* SqlClient, qualified(relation.schema, name))
+  return { schema, name, relation, intervals } satisfies Target
 })
 
 export const destinationOf = (
-  { name, relation, traits }: Target,
+  { intervals, name, relation }: Target,
   reading: Reading,
   mapping: Mapping,
   settings: Settings
 ): Destination => ({
-  ...traits,
   table: qualified(relation.schema, name),
   columns: reading.columns,
   conflict: conflictOf(relation, reading, mapping, settings),
   isView: relation.kind === "v",
-  rowByRow: relation.rowByRow
+  rowByRow: relation.rowByRow,
+  needsStatementPerRow: relation.needsStatementPerRow,
+  intervals
 })
 
 const conflictOf = (

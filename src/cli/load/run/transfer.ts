@@ -89,7 +89,7 @@ const settle: (job: Transfer, unit: Unit, batch: Batch) => Effect.Effect<void, S
     let error: SqlError | undefined
     for (const write of batch.attempts()) {
       const result = yield* Effect.result(tryOnce(job, unit, batch, write))
-      if (Result.isSuccess(result)) return
+      if (Result.isSuccess(result)) return yield* settleRest(job, unit, entries, result.success)
       const { failure } = result
       if (failure instanceof OverLimit) return yield* stopAt(job, unit, entries, failure.entry)
       if (!isSqlError(failure) || isHopeless(failure)) return yield* failure
@@ -106,22 +106,34 @@ const settle: (job: Transfer, unit: Unit, batch: Batch) => Effect.Effect<void, S
   }
 )
 
+/** A unit stops short after many rejections. The rest go in pieces that are likely to be finished. */
+const settleRest = Effect.fnUntraced(function*(job: Transfer, unit: Unit, entries: ReadonlyArray<Entry>, done: number) {
+  const size = Math.ceil(done * 0.85)
+  for (let at = done; at < entries.length; at += size) {
+    yield* settle(job, unit, batchOf(job, entries.slice(at, at + size)))
+  }
+})
+
 /** Fewer rows would fare no better. */
 const isHopeless = (error: SqlError): boolean =>
   isPassing(error) || isLockTimeout(error) || wasTakenOver(error) || error.reason.operation === "connect"
 
 const refused = (entry: Entry, error: RowError): Entry => badEntry(entry, reasonOf(error))
 
-const tryOnce = (
-  { limit, rejects, resume, sequences, tally }: Transfer,
-  unit: Unit,
-  { entries, good, rows }: Batch,
-  write: Attempt
-) => {
-  const { line } = entries.at(-1)!
-  const unread = good.length === entries.length ? [] : entries.filter(({ problem }) => problem !== undefined)
+/** The entries before the good one at this index. */
+const upTo = ({ entries, good, rows }: Batch, index: number): Omit<Batch, "attempts"> => ({
+  entries: entries.slice(0, entries.indexOf(good[index])),
+  good: good.slice(0, index),
+  rows: rows.slice(0, index)
+})
+
+/** Gives the number of entries that it dealt with. */
+const tryOnce = ({ limit, rejects, resume, sequences, tally }: Transfer, unit: Unit, batch: Batch, write: Attempt) => {
   const body = Effect.fnUntraced(function*(session: Session) {
-    const { errors, written } = yield* write(session)
+    const { errors, reached = Infinity, written } = yield* write(session)
+    const { entries, good, rows } = reached < batch.rows.length ? upTo(batch, reached) : batch
+    const { line } = entries.at(-1)!
+    const unread = good.length === entries.length ? [] : entries.filter(({ problem }) => problem !== undefined)
     const rejected = [...unread, ...errors.map((error) => refused(good[error.row], error))]
       .sort((a, b) => a.line - b.line)
     const before = rejects.count + (resume?.rejected ?? 0)
@@ -131,17 +143,19 @@ const tryOnce = (
       yield* session.query({ sql: resume.statement, params: resume.values(line, before + rejected.length) })
     }
     yield* attempt(() => rejects.draft(rejected))
-    return { errors, rejected, written }
+    return { entries, errors, line, rejected, rows, written }
   })
-  return unit(body, ({ errors, rejected, written }) => {
+  let done = 0
+  return unit(body, ({ entries, errors, line, rejected, rows, written }) => {
     const failed = new Set(errors.map(({ row }) => row))
     sequences?.note(failed.size === 0 ? rows : rows.filter((_, i) => !failed.has(i)))
     tally.written += written
-    tally.skipped += good.length - errors.length - written
-    tally.passedOver += good.length === entries.length ? 0 : entries.filter(holdsNothing).length
+    tally.skipped += rows.length - errors.length - written
+    tally.passedOver += rows.length === entries.length ? 0 : entries.filter(holdsNothing).length
     tally.line = line
     rejects.add(rejected)
-  })
+    done = entries.length
+  }).pipe(Effect.map(() => done))
 }
 
 /** Writes what comes before the rejection. A resumed load meets it again, so it is not recorded as dealt with. */

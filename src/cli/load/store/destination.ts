@@ -1,11 +1,10 @@
 /** Where rows go, and the INSERT statements that put them there. */
 import { arrayElement, type Column, type Query, quote, system } from "../../../internal/toolkit.ts"
-import type { Traits } from "./traits.ts"
 
 /** For each column, the text for PostgreSQL to parse. `undefined` takes the column's default. */
 export type Row = ReadonlyArray<string | null | undefined>
 
-export interface Destination extends Traits {
+export interface Destination {
   /** Quoted. */
   readonly table: string
   readonly columns: ReadonlyArray<Column>
@@ -17,6 +16,10 @@ export interface Destination extends Traits {
   readonly isView: boolean
   /** A rule or the role's rights allow only the plain statement for one row. */
   readonly rowByRow: boolean
+  /** Within one statement, the table's code would see a later row or miss an earlier one. */
+  readonly needsStatementPerRow: boolean
+  /** By column, the modifier of each interval that has one. */
+  readonly intervals: ReadonlyMap<string, number>
 }
 
 /** The cells that a statement gives. */

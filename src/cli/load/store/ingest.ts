@@ -15,8 +15,7 @@ const maxKinds = 1000
 export type Attempt = (session: Session) => Effect.Effect<Sifted, SqlError>
 
 export interface IngestOptions {
-  /** Each batch has a commit of its own. */
-  readonly checksDeferred: boolean
+  readonly commitsEachBatch: boolean
   /** A row may need a later one, which only a shared statement would let it see. */
   readonly keepsRowsTogether: boolean
 }
@@ -51,10 +50,11 @@ export class Ingest {
     const built = prefersSifting() ? undefined : build()
     const whole: Attempt = (session) =>
       destination.needsStatementPerRow ? oneByOne(session, destination, rows) : sendAll(session, built ?? build())
+    const mayStop = options.commitsEachBatch && !options.keepsRowsTogether
     const sifted = (checksDeferred: boolean): Attempt => (session) => {
       this.expectsErrors = false
       return Effect.tap(
-        sift(session, destination, rows, { runs, shapes }, { checksDeferred, kinds }),
+        sift(session, destination, rows, { runs, shapes }, { checksDeferred, kinds, mayStop }),
         ({ errors }) => Effect.sync(() => this.expectsErrors = errors.length > 0)
       )
     }
@@ -63,7 +63,7 @@ export class Ingest {
         let reachedCommit = false
         yield (session) => Effect.tap(write(session), () => Effect.sync(() => reachedCommit = true))
         // Deferred constraints stay deferred until a commit shows that one is broken.
-        if (reachedCommit && options.checksDeferred) return yield sifted(true)
+        if (reachedCommit && options.commitsEachBatch) return yield sifted(true)
       }
     }
   }

@@ -2,9 +2,9 @@
 import * as Effect from "effect/Effect"
 import type { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError } from "effect/sql/SqlError"
-import { quote, quoteText, system } from "../../../internal/toolkit.ts"
+import { quote, system } from "../../../internal/toolkit.ts"
 import { serverSays } from "../../refusal.ts"
-import { warn } from "../../terminal.ts"
+import { printsAsItIs, warn } from "../../terminal.ts"
 import type { Destination, Row } from "./destination.ts"
 
 interface Sequence {
@@ -173,9 +173,15 @@ const isBehind = ({ ascends, furthest }: Tracked): string =>
 /** It never moves the sequence backwards, however late it is run. */
 const statementFor = (sequence: Tracked): string => {
   const { furthest, name } = sequence
-  const literal = /['\\]/.test(name) ? quoteText(name) : `'${name}'`
-  return `SELECT pg_catalog.setval(${literal}, ${furthest}) FROM ${name} WHERE ${isBehind(sequence)}`
+  const isPlain = printsAsItIs(name) && !/['\\]/.test(name)
+  const literal = isPlain ? `'${name}'` : `E'${inUnicode(name, "\\U00")}'`
+  const from = isPlain ? name : name.replace(/"(?:[^"]|"")*"/g, (part) => `U&${inUnicode(part, "\\+")}`)
+  return `SELECT pg_catalog.setval(${literal}, ${furthest}) FROM ${from} WHERE ${isBehind(sequence)}`
 }
+
+/** Leaves nothing that could end a string, or that printing would change. */
+const inUnicode = (text: string, escape: string): string =>
+  text.replace(/[^\w ."]/gu, (char) => escape + char.codePointAt(0)!.toString(16).padStart(6, "0"))
 
 const wholeNumber = (text: string | null | undefined): bigint | undefined => {
   const digits = /^\s*([-+]?\d+)(?:\.0*)?\s*$/.exec(text ?? "")?.[1]

@@ -26,6 +26,8 @@ export interface RowError {
 export interface Sifted {
   readonly written: number
   readonly errors: ReadonlyArray<RowError>
+  /** How many of the rows were dealt with, if it may be fewer than all. */
+  readonly reached?: number
 }
 
 export interface Sieve {
@@ -36,7 +38,12 @@ export interface Sieve {
   readonly kinds: ReadonlySet<string>
   /** Check deferred constraints row by row, since the commit could not say which row broke one. */
   readonly checksDeferred: boolean
+  /** The rows need not all be in this transaction. */
+  readonly mayStop: boolean
 }
+
+/** Past 64 in one transaction, the server's list of them overflows, and a standby's does even if they were undone. */
+const maxSubtransactions = 60
 
 /** A policy's refusal and a missing right share this code, and only their messages differ. */
 const denied = "42501"
@@ -45,15 +52,16 @@ export const kindOf = ({ code, constraint = "", message }: ErrorFields): string 
   code + (code === denied ? message : constraint)
 
 /**
- * Writes the rows that the table takes, in order, and gives the errors of the others. Rows go one at a time after a
- * failure, and then in spans that grow with the distance from it, so that a few bad rows take few savepoints.
+ * Writes the rows that the table takes, in order, and gives the errors of the others. One subtransaction writes rows
+ * until one fails. Those before the failure are then written again outside it, so at most one subtransaction is kept.
+ * Rows go one at a time, which shows the row that failed, and far from a failure in spans that grow.
  */
 export const sift = (
   session: Session,
   destination: Destination,
   rows: ReadonlyArray<Row>,
   { runs, shapes }: Runs,
-  { checksDeferred, kinds }: Sieve
+  { checksDeferred, kinds, mayStop }: Sieve
 ): Effect.Effect<Sifted, SqlError> => {
   const insert = (shape: Shape) => {
     const values = shape.map((cell) => parsed(destination, cell, `v${cell}[i]`))
@@ -66,55 +74,63 @@ export const sift = (
     shapes: `{${runs.map(({ shape }) => shape)}}`,
     ends: `{${runs.map(({ end }) => end)}}`
   }
+  /** Writes from `at` up to `end`, in spans from `at` to `last`. */
+  const write = (end: string | number, last: string) => system`
+      WHILE ${end} >= at LOOP
+        last := LEAST(${end}, ${last}); low := at;
+        ${checksDeferred ? "SET CONSTRAINTS ALL DEFERRED;" : ""}
+        WHILE last >= low LOOP
+          WHILE low > ends[run]::int4 LOOP run := run + 1; END LOOP;
+          high := LEAST(${destination.needsStatementPerRow ? "low" : "last"}, ends[run]::int4);
+          CASE shapes[run]::int4 ${shapes.map((shape, i) => `WHEN ${i} THEN ${insert(shape)};`).join("\n")} END CASE;
+          GET DIAGNOSTICS added := ROW_COUNT;
+          written := written + added; low := high + 1;
+        END LOOP;
+        ${checksDeferred ? "SET CONSTRAINTS ALL IMMEDIATE;" : ""}
+        at := low;
+      END LOOP;`
+  const growing = system`CASE WHEN (at - start) < 64 THEN at ELSE at + ((at - start) / 2) END`
+  // One statement cannot update a row twice, and a deferred check must see what it saw before.
+  const keepsSpans = checksDeferred || (destination.conflict?.updates.length ?? 0) > 0
   const body = system`
     DECLARE
-      run integer := 1; next_run integer; streak integer := 0;
-      last integer; low integer; high integer; added integer; in_span integer; broken ${"pg_catalog.text"};
+      run integer := 1; tries integer := 0; start integer; start_run integer; start_written integer;
+      last integer; low integer; high integer; added integer; good integer; is_one boolean; broken ${"pg_catalog.text"};
     BEGIN
-      WHILE ${rows.length} >= at LOOP
-        last := LEAST(${rows.length}, CASE WHEN streak < 8 THEN at ELSE at + (streak / 2) END);
-        low := at; next_run := run; in_span := 0;
+      WHILE (${rows.length} >= at) AND (tries < ${mayStop ? maxSubtransactions : 2 * rows.length}) LOOP
+        start := at; start_run := run; start_written := written; tries := tries + 1;
         BEGIN
-          ${checksDeferred ? "SET CONSTRAINTS ALL DEFERRED;" : ""}
-          WHILE last >= low LOOP
-            WHILE low > ends[next_run]::int4 LOOP next_run := next_run + 1; END LOOP;
-            high := LEAST(${destination.needsStatementPerRow ? "low" : "last"}, ends[next_run]::int4);
-            CASE shapes[next_run]::int4 ${
-              shapes.map((shape, i) => `WHEN ${i} THEN ${insert(shape)};`).join("\n")
-            } END CASE;
-            GET DIAGNOSTICS added := ROW_COUNT;
-            in_span := in_span + added; low := high + 1;
-          END LOOP;
-          ${checksDeferred ? "SET CONSTRAINTS ALL IMMEDIATE;" : ""}
-          written := written + in_span; streak := streak + (low - at); at := low; run := next_run;
+          ${write(rows.length, growing)}
         EXCEPTION WHEN OTHERS OR assert_failure THEN
           IF SQLSTATE ~ '${passing}' THEN RAISE; END IF;
-          IF last = at THEN
+          is_one := last = at;
+          IF is_one THEN
             GET STACKED DIAGNOSTICS broken := CONSTRAINT_NAME;
             IF SQLSTATE = '${denied}' THEN broken := SQLERRM; END IF;
             IF SQLSTATE !~ '${badData}' AND NOT concat(SQLSTATE, broken) = ANY (kinds) THEN RAISE; END IF;
-            ${noteError}
           END IF;
-          streak := 0;
+          good := at - 1; at := start; run := start_run; written := start_written;
+          ${write("good", keepsSpans ? growing : "good")}
+          IF is_one THEN ${noteError} END IF;
         END;
       END LOOP;
     END;`
   return runBlock(session, inputs, body)
 }
 
-/** The errors of the cells that the column's type would not take, NULL included. Writes nothing. */
+/** The errors of the texts that the type of this cell's column would not take, NULL included. Writes nothing. */
 export const unfitCells = (
   session: Session,
   destination: Destination,
-  rows: ReadonlyArray<Row>,
-  cell: number
+  cell: number,
+  texts: ReadonlyArray<string | null>
 ): Effect.Effect<ReadonlyArray<RowError>, SqlError> => {
   const { declared } = destination.columns[cell]
   // Unlike a cast, an assignment refuses a value that is too long.
   const body = system`
-    WHILE ${rows.length} >= at LOOP
+    WHILE ${texts.length} >= at LOOP
       BEGIN
-        WHILE ${rows.length} >= at LOOP
+        WHILE ${texts.length} >= at LOOP
           DECLARE value ${declared} := ${parsed(destination, cell, "texts[at]")}; BEGIN END;
           at := at + 1;
         END LOOP;
@@ -123,7 +139,7 @@ export const unfitCells = (
         ${noteError}
       END;
     END LOOP;`
-  return Effect.map(runBlock(session, { texts: arrayOf(rows, cell) }, body), ({ errors }) => errors)
+  return Effect.map(runBlock(session, { texts: arrayOf(texts.map((text) => [text]), 0) }, body), ({ errors }) => errors)
 }
 
 /** Contention, a lock that timed out, or trouble in the server: nothing that fewer rows would explain. */
@@ -150,7 +166,7 @@ const runBlock = (session: Session, inputs: Readonly<Record<string, string>>, bo
       at integer := 1; written integer := 0; errors pg_catalog.json[] := '{}'; detail pg_catalog.text;
     BEGIN
       ${body}
-      ${system`PERFORM set_config('pg_batcher.outcome', json_build_object('written', written, 'errors', errors)::text, true);`}
+      ${system`PERFORM set_config('pg_batcher.outcome', json_build_object('written', written, 'errors', errors, 'reached', at - 1)::text, true);`}
     END`
   const queries = [
     ...Object.entries(inputs).map(([name, text]) => setting(`pg_batcher.${name}`, text)),

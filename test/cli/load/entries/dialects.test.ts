@@ -35,6 +35,28 @@ for (const [name, file, flags, expected] of [
   ["CSV with \\N", "id,t\n1,\\N\n", ["--null", "\\N"], [null]],
   ["single quotes", "id;t\n1;'Ann'\n2;'O''Neil; Bo'\n", ["--quote", "'"], ["Ann", "O'Neil; Bo"]],
   ["single quotes where needed", "id,t\n1,a\n2,'b,c'\n", ["--quote", "'"], ["a", "b,c"]],
+  ["text whose first cell looks like a drive", "id\tt\n1\tQ:\\nWhy?\n2\tone\\ntwo\n", text, ["Q:\nWhy?", "one\ntwo"]],
+  ["text whose only escape follows a drive", "id\tt\n1\tQ:\\nWhy?\n", text, ["Q:\nWhy?"]],
+  ["text with a cell that is a path", "id\tt\n1\tC:\\temp\n2\ta\\\\b\n", text, ["C:\temp", "a\\b"]],
+  ["text with a cell that looks quoted", `id\tt\n1\t"a""b"\n2\tc\\nd\n`, text, [`"a""b"`, "c\nd"]],
+  ["text with commas", "id,t\n1,a\\nb\n", [...text, "--delimiter", ","], ["a\nb"]],
+  ["text with nothing for NULL", "id\tt\n1\ta\\nb\n\t\n", [...text, "--null", ""], ["a\nb", null]],
+  ["MySQL's CRLF in a cell", "id\tt\n1\ta\r\\\nb\n2\tc\n", text, ["a\r\nb", "c"]],
+  [
+    "TSV whose stray quote swallows rows",
+    `id\tt\n1\t"rvajn\n2\tb\n3\tc\n4\tSanta "Ana" x\n5\te\n`,
+    ["--literal-quotes"],
+    [`"rvajn`, "b", "c", `Santa "Ana" x`, "e"]
+  ],
+  ["bars whose stray quotes pair up", `id|t\n1|"a\n2|5"\n`, ["--literal-quotes"], [`"a`, `5"`]],
+  [
+    "a quoted title beside a bare quote",
+    `id\tt\n1\tsay "Hi" x\n2\t"Hi"\n`,
+    ["--literal-quotes"],
+    [`say "Hi" x`, `"Hi"`]
+  ],
+  ["the same with commas", `id,t\n1,say "Hi" x\n2,"Hi"\n`, ["--literal-quotes"], [`say "Hi" x`, `"Hi"`]],
+  ["single quotes round every text", "id,t\n1,'Ann'\n2,'Bo'\n", ["--quote", "'"], ["Ann", "Bo"]],
   ["TSV that never quotes", `id\tt\n1\t"Heroes"\n2\t"Big" Al\n`, ["--literal-quotes"], [`"Heroes"`, `"Big" Al`]]
 ]) {
   dbTest(`${name} is refused with the flag that it needs, and then loads`, function*(db) {
@@ -61,7 +83,64 @@ for (const [name, values, flags = []] of [
   })
 }
 
-dbTest("--null settles a TSV whose only mark is \\N", function*(db) {
+for (const [name, columns, file, expected] of [
+  ["PostgreSQL's CSV with tabs", "s text", `id\ts\n1\t"printf(""hi\\n"");"\n`, [`printf("hi\\n");`]],
+  ["JSON that is valid only as it stands", "s json", `id\ts\n1\t{"p":"C:\\\\Users"}\n`, [`{"p":"C:\\\\Users"}`]],
+  ["a folder before a blank line", "s text", "id,s\n1,C:\\temp\\\n\n", ["C:\\temp\\"]],
+  ["a folder at the file's end", "s text", "id\ts\n1\tdocs\\\n", ["docs\\"]],
+  ["one cell in apostrophes", "s text, n int", "id,s,n\n1,'Big Al',5\n2,,6\n", ["'Big Al'", null]],
+  ["apostrophes beside bare text", "s text, u text", "id,s,u\n1,'Big Al',a\n2,'Bo',b\n", ["'Big Al'", "'Bo'"]],
+  ["an inch mark beside needed quotes", "s text", `id,s\n1,5" disk\n2,"a, b"\n3,"c"\n`, [`5" disk`, "a, b", "c"]],
+  ["an escape under a quoted header", "s text", `"id"\t"s"\n1\t"a\\nb"\n`, ["a\\nb"]],
+  ["a cell of lines with tabs", "s text", `id\ts\n1\t"a\nb\tc"\n`, ["a\nb\tc"]],
+  ["MySQL's NULL outside text", "s text, n int", `id,s,n\n1,"Ann",\\N\n`, ["Ann"]],
+  ["bytea", "s bytea", "id|s\n1|\\x6162\n", ["\\x6162"]]
+]) {
+  dbTest(`${name} loads with no flag`, function*(db) {
+    yield* db.run(`CREATE TABLE t (id int, ${columns})`)
+    expect((yield* load(db, file)).status).toBe(0)
+    expect(yield* db.select("SELECT s::text FROM t ORDER BY id")).toEqual(expected)
+  })
+}
+
+dbTest("a dump's bytea is not stored as the text of its escape, whatever the delimiter", function*(db) {
+  yield* db.run("CREATE TABLE t (id int, b bytea)")
+  const file = "id|b\n1|\\\\x6162\n"
+  expect(yield* load(db, file))
+    .toMatchObject({ status: 1, stderr: expect.stringContaining("give --format text --delimiter '|'.") })
+  yield* load(db, file, ...text, "--delimiter", "|")
+  expect(yield* db.select("SELECT encode(b, 'escape') FROM t")).toEqual(["ab"])
+})
+
+for (const [file, readings] of [
+  ["id\tt\n1\tCORP\\tom\n", [[text, ["CORP\tom"]], [["--format", "tsv"], ["CORP\\tom"]]]],
+  [`id\tt\n1\t"a\n2\tb"\n`, [[["--literal-quotes"], [`"a`, `b"`]], [["--quote", `"`], ["a\n2\tb"]]]]
+]) {
+  dbTest(`${JSON.stringify(file)} has two readings, and the refusal names the flag for each`, function*(db) {
+    yield* db.run(create)
+    const { status, stderr } = yield* load(db, file)
+    expect(status).toBe(1)
+    for (const [flags, expected] of readings) {
+      expect(stderr.replaceAll("'", "")).toContain(`give ${flags.join(" ")}`)
+      expect((yield* load(db, file, ...flags)).status).toBe(0)
+      expect(yield* db.select("DELETE FROM t RETURNING t")).toEqual(expected)
+    }
+  })
+}
+
+dbTest("a path or code that could be an escape loads as it is, with a notice", function*(db) {
+  yield* db.run(create)
+  expect(yield* load(db, `id\tt\n1\tC:\\temp\n2\tputs("a\\n")\n`))
+    .toMatchObject({ status: 0, stderr: expect.stringMatching(/^Line 2 .*--format text/) })
+  expect(yield* db.select(stored)).toEqual(["C:\\temp", `puts("a\\n")`])
+})
+
+dbTest("a row that is bad in any reading does not hide a dump", function*(db) {
+  yield* db.run(create)
+  expect((yield* load(db, "id\tt\n1\ta\\nb\nx\tc\n3\n")).stderr).toContain("give --format text")
+})
+
+dbTest("--null settles a TSV whose only escape is \\N", function*(db) {
   yield* db.run(create)
   expect((yield* load(db, "id\tt\n1\t\\N\n2\t\n", "--null", "\\N")).status).toBe(0)
   expect(yield* db.select(stored)).toEqual([null, null])
@@ -73,13 +152,13 @@ dbTest(
     yield* db.run(create)
     expect(yield* load(db, `id\tt\n1\t"Heroes"\n2\t"Big" Al\n`, "--format", "tsv")).toMatchObject({
       status: 2,
-      stderr: expect.stringMatching(/line 2 \(1\\t"Heroes"\).*would lose them.*\nRejected line 3: .*--literal-quotes/)
+      stderr: expect.stringMatching(/^Line 3 .*give --literal-quotes.*\nRejected line 3: .*--literal-quotes/)
     })
     expect((yield* load(db, `id,t\n1,"5\\""\n2,"d"\n`, "--format", "csv")).stderr).toContain("use --escape")
   }
 )
 
-dbTest("a mark far down a file refuses all of it, and stops a pipe there", function*(db) {
+dbTest("a sign far down a file refuses all of it, and stops a pipe there", function*(db) {
   yield* db.run(create)
   const file = `id\tt\n${`1\t${"x".repeat(500)}\n`.repeat(3000)}2\ta\\nb\n`
   const refusal = { status: 1, stderr: expect.stringMatching(/Line 3002 .*--format text/) }

@@ -185,6 +185,27 @@ for (const [type, cell, expected] of [
   ["timestamp", "March 4, 2025 at 3:00 PM", "2025-03-04 15:00:00"],
   ["timestamp", "2025-03-04 10:00 EST", undefined],
   ["timestamp", "2025-03-04 10:00+99", undefined],
+  ["timestamptz", "2025-03-09 14:30:00 +0000 UTC", "2025-03-09 14:30:00+00"],
+  ["timestamp", "2025-03-09 15:30:00.5 +0100 CET m=+0.01", "2025-03-09 14:30:00.5"],
+  ["timestamptz", "2025-03-09 11:30:00 -0300 -03", "2025-03-09 14:30:00+00"],
+  ["timestamptz", "2025-03-09T15:30+01:00[Europe/Paris]", "2025-03-09 14:30:00+00"],
+  ["timestamp", "2025-03-09T14:30Z[UTC]", "2025-03-09 14:30:00"],
+  ["timestamptz", "2025-03-09T15:30[Europe/Paris]", "2025-03-09 14:30:00+00"],
+  ["timestamp", "2025-03-09T15:30[Europe/Paris]", undefined],
+  ["timestamp", "09-MAR-25 02.30.00.000000 PM", "2025-03-09 14:30:00"],
+  ["timestamp", "09-MAR-25 12.30.00.250000000 AM +01:00", "2025-03-08 23:30:00.25"],
+  ["timestamp", "2025-03-09-14.30.00.000000", "2025-03-09 14:30:00"],
+  ["timestamp", "2025-03-09 14.30", "2025-03-09 14:30:00"],
+  ["timestamptz", "09/Mar/2025:15:30:00 +0100", "2025-03-09 14:30:00+00"],
+  ["time", "14:30:00Z", "14:30:00"],
+  ["time", "14:30:00.5+00:00", "14:30:00.5"],
+  ["time", "14:30:00+00:30", undefined],
+  ["numeric", "+$5.00", "5.00"],
+  ["numeric", "- $10.00", "-10.00"],
+  ["numeric", "$ (1,000.50)", "-1000.50"],
+  ["numeric", "5.00 €-", "-5.00"],
+  ["numeric", "-$-5", undefined],
+  ["numeric", "5 $ 5", undefined],
   ["money", "12,50", undefined],
   ["time", "10:00+05", undefined],
   ["time", "10:00:00.5 PM EST", undefined],
@@ -207,10 +228,40 @@ dbTest("spaces and emptiness are kept where they are part of a value, as COPY ke
     "CREATE TABLE t (m mood, s size, v varbit, b bytea, j json)"
   )
   const file = `m,s,v,b,j\n ok ,big,"", a , [ ] \n"","",1,"",1\nok, big,1,a,1\n`
-  expect(yield* load(db, file)).toMatchObject({ status: 2, stderr: expect.stringMatching(/^Rejected line 4: .*enum/) })
-  expect(yield* db.select("SELECT m::text, s::text, v::text, encode(b, 'escape'), j::text FROM t"))
-    .toEqual([[" ok ", "big", "", " a ", " [ ] "], ["", null, "1", "", "1"]])
-  expect((yield* load(db, file, "--trim")).status).toBe(0)
+  const contents = db.select("DELETE FROM t RETURNING m::text, s::text, v::text, encode(b, 'escape'), j::text")
+  expect([(yield* load(db, file)).status, ...yield* contents])
+    .toEqual([0, [" ok ", "big", "", " a ", " [ ] "], ["", null, "1", "", "1"], ["ok", "big", "1", "a", "1"]])
+  expect([(yield* load(db, file, "--trim")).status, (yield* contents)[0]]).toEqual([0, ["ok", "big", "", "a", "[ ]"]])
+})
+
+dbTest("padding is taken off, and an empty cell is NULL, where the type has no such value", function*(db) {
+  yield* db.run(
+    "CREATE TYPE state AS ENUM ('active')",
+    // As an extension's types are, these are neither built in nor text.
+    ...[["serial_no", "int4"], ["blob", "bytea"]].flatMap(([name, like]) => [
+      `CREATE TYPE ${name}`,
+      `CREATE FUNCTION ${name}_in(cstring) RETURNS ${name} LANGUAGE internal STRICT IMMUTABLE AS '${like}in'`,
+      `CREATE FUNCTION ${name}_out(${name}) RETURNS cstring LANGUAGE internal STRICT IMMUTABLE AS '${like}out'`,
+      `CREATE TYPE ${name} (INPUT = ${name}_in, OUTPUT = ${name}_out, LIKE = ${like})`
+    ]),
+    "CREATE TABLE t (e state, n serial_no, x blob, v varbit, b bytea)"
+  )
+  expect((yield* load(db, `e,n,x,v,b\nactive  ,"","", 10 , \\x61 \n \\N , 7 ,a,1,\n  ,  ,a,1,\n`)).status).toBe(0)
+  expect(yield* db.select("SELECT e::text, n::text, x::text, v::text, b::text FROM t")).toEqual([
+    ["active", null, "\\x", "10", "\\x61"],
+    [null, "7", "\\x61", "1", null],
+    [null, null, "\\x61", "1", null]
+  ])
+})
+
+dbTest("--null holds in quotes too, unless the text is a value of a type that is like text", function*(db) {
+  yield* db.run("CREATE TYPE region AS ENUM ('NA')", "CREATE TABLE t (d date, n int, r region, s text)")
+  const file = `d,n,r,s\n"0000-00-00", NA ,"NA","NA"\n"NA","NA","0000-00-00",NA\n`
+  expect((yield* load(db, file, "--null", "0000-00-00", "--null", "NA")).status).toBe(0)
+  expect(yield* db.select("SELECT d, n, r::text, s FROM t")).toEqual([
+    [null, null, "NA", "NA"],
+    [null, null, null, null]
+  ])
 })
 
 dbTest("a cell of spaces is stored, and blank rows are counted", function*(db) {

@@ -41,6 +41,32 @@ for (const [name, code, ...ddl] of [
   })
 }
 
+for (const [name, flags] of [["each transaction has", []], ["the one transaction keeps", ["--single-transaction"]]]) {
+  dbTest(`with many duplicates, ${name} at most 64 subtransactions`, function*(db) {
+    yield* db.run(
+      "CREATE TABLE t (n int PRIMARY KEY, top xid8 DEFAULT pg_current_xact_id())",
+      "INSERT INTO t SELECT generate_series(0, 9999, 50), NULL"
+    )
+    const { stdout } = yield* load(db, `n\n${range(10_000).join("\n")}`, "--max-rejects", "200", ...flags)
+    expect(stdout).toContain("9,800 written, 0 skipped, 200 rejected")
+    // Each duplicate between a transaction's rows took one that was undone.
+    const counts = yield* db.select(`SELECT count(DISTINCT xmin::text)::int, (max(n) - min(n)) / 50
+      FROM t WHERE top IS NOT NULL GROUP BY top`)
+    for (const [kept, undone] of counts) expect(kept + (flags.length === 0 ? undone : 0)).toBeLessThanOrEqual(64)
+  })
+}
+
+dbTest("a load that stops among many rejections is resumed with no row lost or doubled", function*(db) {
+  yield* db.run(create("smallint"))
+  const mixed = `n,v\n${numbers.map((n) => `${n},${isBad(n) ? 70_000 : n % 10 === 4 ? "x" : n}\n`).join("\n")}`
+  const flags = ["--resume", "job", "--rejects", yield* tempFile("")]
+  expect((yield* load(db, mixed, ...flags, "--max-rejects", "400")).status).toBe(1)
+  expect((yield* load(db, mixed, ...flags)).status).toBe(2)
+  const isRejected = (n) => isBad(n) || n % 10 === 4
+  expect(readNdjson(flags[3]).map(({ line }) => line / 2 - 1)).toEqual(numbers.filter(isRejected))
+  expect(yield* db.select("SELECT n FROM t ORDER BY seq")).toEqual(numbers.filter((n) => !isRejected(n)))
+})
+
 dbTest("a policy rejects rows", function*(db) {
   yield* db.run(create("int"), "ALTER TABLE t ENABLE ROW LEVEL SECURITY", "CREATE POLICY p ON t WITH CHECK (v < 70000)")
   expect(yield* summaryAs(db, ["INSERT ON t", "USAGE ON t_seq_seq"])).toMatchObject({ written: 2249, rejected: 251 })

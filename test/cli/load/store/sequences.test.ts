@@ -53,6 +53,14 @@ for (const [right, isMoved] of [["USAGE", false], ["UPDATE", true]]) {
   })
 }
 
+dbTest("the printed statement runs, whatever the sequence's name", function*(db) {
+  const name = `"password='a\n\\""é"`
+  yield* db.run(table("serial"), `ALTER SEQUENCE t_id_seq RENAME TO ${name}`)
+  const { stderr } = yield* loadAs(db, ["INSERT ON t"], file)
+  yield* db.run(...stderr.match(/SELECT .*;/g))
+  expect(yield* db.select(nextId)).toEqual([8])
+})
+
 dbTest("a role that cannot read a sequence is not told that it moved one which was past", function*(db) {
   yield* db.run(table("serial"), "ALTER SEQUENCE t_id_seq RESTART 50")
   const { stdout } = yield* loadAs(db, ["INSERT ON t", "UPDATE ON t_id_seq"], file, "--json")

@@ -58,6 +58,30 @@ dbTest("a deferred trigger still sees the whole batch", function*(db) {
   expect((yield* load(db, "n\n5\n-2\n-3\n")).stdout).toContain("3 written")
 })
 
+dbTest("an upsert's AFTER UPDATE trigger counts the rows before", function*(db) {
+  const [stock, grant, ...triggers] = sells("t")
+  yield* db.run(
+    "CREATE TABLE t (n int PRIMARY KEY, v int)",
+    "INSERT INTO t SELECT generate_series(0, 39)",
+    stock,
+    grant
+  )
+  yield* db.run(...triggers.map((statement) => statement.replace("INSERT ON", "UPDATE ON")))
+  const updates = `n,v\n${range(40).map((n) => `${n},1\n`).join("")}`
+  expect((yield* load(db, updates, "--on-conflict", "update")).stdout).toContain("30 written, 0 skipped, 10 rejected")
+})
+
+dbTest("code that cannot tell one statement from several leaves rows sharing one", function*(db) {
+  yield* db.run(
+    "CREATE TABLE limits AS SELECT 99 AS most",
+    "CREATE FUNCTION most() RETURNS int STABLE RETURN (SELECT most FROM limits)",
+    "CREATE TABLE t (n int CHECK (n < most()))",
+    ...trigger("AFTER INSERT", "t", "NULL")
+  )
+  yield* load(db, file)
+  expect(yield* db.select("SELECT count(*)::int, count(DISTINCT cmin::text)::int FROM t")).toEqual([[40, 1]])
+})
+
 dbTest("without such code, rows share a statement", function*(db) {
   yield* db.run(
     "CREATE TABLE t (n int PRIMARY KEY, up int REFERENCES t, at timestamptz DEFAULT now())",
