@@ -97,13 +97,16 @@ const ordered = (a: string, b: string, c: string, separator: string, conventions
   if (dateOrder.fixed !== undefined) return inOrder(dateOrder.fixed)
 
   const orders: Array<DateOrder> = separator === "-" ? ["dmy", "mdy", "ymd"] : ["dmy", "mdy"]
-  const possible = orders.filter((order) => isoDate(readings[order]) !== undefined)
+  const inEach = orders.map((order) => isoDate(readings[order]))
+  const possible = orders.filter((_, i) => inEach[i] !== undefined)
   if (possible.length === 1) dateOrder.accepts(possible[0])
-  const dates = new Set(possible.map((order) => isoDate(readings[order])))
+  const dates = new Set(inEach.filter(Boolean))
   if (dates.size <= 1) return readings[possible[0] ?? "dmy"]
   // No country writes the month first with dots.
   const chosen = dateOrder.choose(separator === "." ? "dmy" : undefined)
   if (chosen !== undefined) return inOrder(chosen)
+  // A look ahead keeps no value, and may meet millions of these.
+  if (conventions.looking) return readings[possible[0]]
   const flags = possible.map((order) => `--date-order ${order}`)
   throw new AmbiguousCell(`could be ${[...dates].join(" or ")}. Say which with ${flags.join(" or ")}`)
 }

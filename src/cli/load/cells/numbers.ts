@@ -40,6 +40,7 @@ export const numberReader = (column: string, isInteger: boolean, conventions: Co
   const eitherReading = (readings: Record<DecimalMark, string>): string => {
     const mark = decimal.fixed ?? chooseMark(readings)
     if (mark !== undefined) return isInteger ? wholeNumber(readings[mark]) : readings[mark]
+    if (conventions.looking) return readings.point
     throw new AmbiguousCell(
       `could be ${readings.point} or ${readings.comma}. Say which with --decimal point or --decimal comma`
     )

@@ -8,6 +8,8 @@ import { type Layout, Trial } from "./trial.ts"
 
 /** Every rival sees this many records, unless they are long. After them, only those whose telltale has appeared. */
 const sampleSize = 100
+const longRecord = 5000
+const maxOutlines = 2000
 
 export class Doubts {
   /** Those that are not ruled out. */
@@ -16,13 +18,17 @@ export class Doubts {
   private seen = 0
   private lastLine = 0
   private hasWarned = false
-  private readonly delimiter: string
+  private readonly outlines = new Set<string>()
+  private readonly plainText: RegExp
+  private readonly layout: Layout
   private readonly settings: Settings
 
   constructor(layout: Layout, linesEndInCr: boolean, settings: Settings) {
     const { dialect, names } = layout.header
     this.trials = rivalsOf(dialect, names.length, settings).map((rival) => new Trial(rival, layout, linesEndInCr))
-    this.delimiter = dialect.delimiter
+    const delimiter = `\\u${dialect.delimiter.charCodeAt(0).toString(16).padStart(4, "0")}`
+    this.plainText = new RegExp(String.raw`(?<!\\)[^\\"'\t\r\n${delimiter}]+`, "g")
+    this.layout = layout
     this.settings = settings
   }
 
@@ -34,26 +40,23 @@ export class Doubts {
   /** Wakes the rivals whose telltale is in this part of the file, which is far quicker than reading its records. */
   skim(text: string): void {
     for (const trial of this.trials) {
-      if (!this.awake.has(trial) && trial.rival.telltale.test(text)) this.awake.add(trial)
+      if (this.awake.has(trial) || !trial.rival.telltale.test(text)) continue
+      this.awake.add(trial)
+      this.outlines.clear()
     }
   }
 
   /** Passes over the records that it has seen before. */
   see(records: ReadonlyArray<TextRecord>): void {
-    const { delimiter } = this
     for (const record of records) {
       if (record.line <= this.lastLine) continue
       this.lastLine = record.line
-      const { endsInCr, text } = record
-      const isSample = this.seen++ < sampleSize && text.length < 10_000
-      const isMarked = /[\\"']/.test(text)
-      if (isMarked) this.skim(`${text}\n`)
-      // Every dialect reads any other record alike.
-      const isTelling = isMarked || endsInCr || text.startsWith(delimiter) || text.endsWith(delimiter)
-        || text.includes(delimiter + delimiter)
+      const isSample = this.seen++ < sampleSize && record.text.length < longRecord
+      if (/[\\"']/.test(record.text)) this.skim(`${record.text}\n`)
+      const isNew = this.remain && !this.isFamiliar(record)
       for (const trial of this.trials) {
         if (trial.isRuledOut) continue
-        if (isSample || !trial.isBetweenRecords || (isTelling && this.awake.has(trial))) trial.see(record)
+        if (isSample || !trial.isBetweenRecords || (isNew && this.awake.has(trial))) trial.see(record)
       }
     }
     this.trials = this.trials.filter(({ isRuledOut }) => !isRuledOut)
@@ -73,6 +76,17 @@ export class Doubts {
     this.hasWarned = true
   }
 
+  /** Records that differ only in their plain text get the same verdicts, unless they have escapes. */
+  private isFamiliar(record: TextRecord): boolean {
+    const { endsInCr, line, text } = record
+    if (endsInCr || text.length >= longRecord || /\\(?!N)/.test(text)) return false
+    const outline = text.replace(this.plainText, "a")
+    if (this.outlines.has(outline)) return true
+    const isTypical = line !== this.layout.header.line && this.trials.every((trial) => trial.isBetweenRecords)
+    if (isTypical && this.outlines.size < maxOutlines && this.layout.rowOf(record)) this.outlines.add(outline)
+    return false
+  }
+
   private describe(verdict: "sign" | "hint"): string | undefined {
     const standing = this.trials.filter((trial) => trial.shownBy(verdict))
       .sort((a, b) => Number(a.keepsQuotes) - Number(b.keepsQuotes))
@@ -89,7 +103,7 @@ export class Doubts {
 
   private asOrdinary(about: Rival["about"]): string {
     return about === "backslashes"
-      ? `If backslashes are just text, give --format ${this.delimiter === "\t" ? "tsv" : "csv"}.`
+      ? `If backslashes are just text, give --format ${this.layout.header.dialect.delimiter === "\t" ? "tsv" : "csv"}.`
       : `If it is CSV with the usual double quotes, give --quote '"'.`
   }
 }

@@ -176,7 +176,7 @@ const neverQuoted = (csv: Dialect, expectsQuotes: boolean): Rival => ({
   judge: ({ asCsv, raw }) => {
     if (!raw.includes(`"`)) return undefined
     const mayBeCsv = expectsQuotes
-      ? raw.trimStart().startsWith(`"`) || asCsv === "other rows"
+      ? raw.trimStart().startsWith(`"`) || asCsv === "other rows" || (asCsv === "misfit" && raw.endsWith(`"`))
       : asCsv === "same row" && isQuoted(raw.trimStart(), csv)
     return mayBeCsv ? undefined : "sign"
   }

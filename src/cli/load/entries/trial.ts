@@ -10,6 +10,7 @@ import type { Cells, Dialect } from "../file/dialect.ts"
 import type { Header } from "../file/header.ts"
 import { firstRecordsOf, type TextRecord } from "../file/records.ts"
 import { isBlank } from "./entry.ts"
+import { isPosition } from "./mapping.ts"
 import { type Cell, isQuoted, type Kind, type Rival } from "./rivals.ts"
 
 /** Two readings are compared over no more records than this at a time. */
@@ -27,7 +28,9 @@ export class Layout {
   constructor(header: Header, columns: ReadonlyArray<Column | null | undefined>) {
     this.header = header
     this.skipped = columns.map((column) => column === null)
-    this.kinds = columns.map(kindOf)
+    // A delimiter at the header's end names no cell.
+    const last = columns.findLastIndex((column, i) => column !== undefined || !isPosition(header.names[i]))
+    this.kinds = columns.slice(0, last + 1).map(kindOf)
   }
 
   kindsAt(line: number): ReadonlyArray<Kind> {
@@ -147,6 +150,7 @@ export class Trial {
   private read(text: string, kinds: ReadonlyArray<Kind>, asCsv: Cell["asCsv"]): Array<Cell> | undefined {
     const raws: Array<string> = []
     const values = splitRecord(text, this.rival.dialect, raws)
-    return fits(values, kinds) ? kinds.map((kind, i) => ({ raw: raws[i], value: values[i], kind, asCsv })) : undefined
+    if (!fits(values, kinds)) return undefined
+    return kinds.map((kind, i) => ({ raw: raws[i], value: values[i], kind, asCsv }))
   }
 }

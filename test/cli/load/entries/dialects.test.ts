@@ -94,6 +94,8 @@ for (const [name, columns, file, expected] of [
   ["an escape under a quoted header", "s text", `"id"\t"s"\n1\t"a\\nb"\n`, ["a\\nb"]],
   ["a cell of lines with tabs", "s text", `id\ts\n1\t"a\nb\tc"\n`, ["a\nb\tc"]],
   ["MySQL's NULL outside text", "s text, n int", `id,s,n\n1,"Ann",\\N\n`, ["Ann"]],
+  ["a delimiter at each line's end", "s text", `id,s,\n1,"a, b",\n2,"c, d"\n`, ["a, b", "c, d"]],
+  ["TeX", "s text", "id,s\n1,\\frac{a}{b}\n", ["\\frac{a}{b}"]],
   ["bytea", "s bytea", "id|s\n1|\\x6162\n", ["\\x6162"]]
 ]) {
   dbTest(`${name} loads with no flag`, function*(db) {
@@ -133,6 +135,14 @@ dbTest("a path or code that could be an escape loads as it is, with a notice", f
   expect(yield* load(db, `id\tt\n1\tC:\\temp\n2\tputs("a\\n")\n`))
     .toMatchObject({ status: 0, stderr: expect.stringMatching(/^Line 2 .*--format text/) })
   expect(yield* db.select(stored)).toEqual(["C:\\temp", `puts("a\\n")`])
+})
+
+dbTest("one row far down a file can rule a dialect out, or show that it matters", function*(db) {
+  yield* db.run(create)
+  const rows = (row) => row.repeat(500)
+  expect((yield* load(db, `id,t\n${rows(`1,"a"\n`)}2,"b,c"\n${rows(`1,"a"\n`)}3,5" disk\n`)).status).toBe(0)
+  expect((yield* load(db, `id\tt\n${rows("\\N\ta\n")}`)).status).toBe(0)
+  expect((yield* load(db, `id\tt\n${rows("\\N\ta\n")}2\t\n`)).stderr).toContain("give --format text")
 })
 
 dbTest("a row that is bad in any reading does not hide a dump", function*(db) {

@@ -114,6 +114,7 @@ dbTest("NDJSON keeps every digit, and a missing key takes the default", function
 
 for (const [content, reason] of [
   ["name,sum\na,1\nb\n", "it has 1 cell(s), and the header 2"],
+  [`sum,name,id\n1,a,1\n2,"b, 2"\n`, "it has 2 cell(s), and the header 3"],
   ["name,sum\na,1\nb,2,3\n", "it has 3 cell(s), and the header 2"],
   [`name,sum\na,1\n"b,2\n"c",3\n`, "out of place (the record runs from line 3 to 4)"],
   ["name,sum\na,1\nb\0,2\n", "U+0000"],
