@@ -49,7 +49,7 @@ export const parameters = {
   escape: optional(Flag.String("escape"), "The character that escapes a quote or a delimiter. Default: none"),
   decimal: optional(Flag.Literals("decimal", ["point", "comma"]), "The decimal mark. Default: detected"),
   dateOrder: optional(Flag.Literals("date-order", ["dmy", "mdy", "ymd"]), "How to read 03/04/25. Default: detected"),
-  nulls: repeated("null", "Read an unquoted cell with this text as NULL; repeatable"),
+  nulls: repeated("null", "Read a cell with this text as NULL, unless it is quoted text; repeatable"),
   trim: toggle("trim", "Trim spaces around the cells of text columns too"),
   literalQuotes: toggle("literal-quotes", "Read quotation marks as ordinary text"),
   keepTotal: toggle("keep-total", `Load a last row that starts with "Total" as data`),

@@ -102,7 +102,7 @@ const typedReader = (column: string, type: PgType, conventions: Conventions): (t
       return (text) => inUtc(readDate(text, conventions))
     case "time":
       return refusing(
-        /:\d\d(\.\d+)? *(?:[ap]m *)?(?![ap]m$|(?:Z|UTC|GMT|[+-]00?(?::?00)?)$)[-+a-z]/i,
+        /:\d\d(\.\d+)? *(?:[ap]m *)?(?![ap]m\b|(?:Z|UTC|GMT|[+-]00?(?::?00)?)$)[-+a-z]/i,
         "has a time zone other than UTC, which a time column would drop; use timetz, or take the zone off"
       )
     case "bool":

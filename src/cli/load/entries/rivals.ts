@@ -193,7 +193,7 @@ const singleQuoted = (csv: Dialect): Array<Rival> => {
   } as const
   const judge = (ofQuoted: (cell: Cell) => boolean, mayBeBare: (cell: Cell) => boolean) => (cell: Cell): Verdict => {
     if (cell.raw.startsWith("'")) return cell.kind !== "other" && ofQuoted(cell) ? "sign" : undefined
-    return mayBeBare(cell) && !cell.raw.includes("'") ? undefined : "impossible"
+    return mayBeBare(cell) && !cell.raw.includes("'") && !isQuoted(cell.raw, csv) ? undefined : "impossible"
   }
   return [{
     ...common,

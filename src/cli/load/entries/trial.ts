@@ -13,8 +13,9 @@ import { isBlank } from "./entry.ts"
 import { isPosition } from "./mapping.ts"
 import { type Cell, isQuoted, type Kind, type Rival } from "./rivals.ts"
 
-/** Two readings are compared over no more records than this at a time. */
+/** Two readings are compared over no more records, or characters, than this at a time. */
 const maxRecords = 200
+const maxLength = 1_000_000
 
 /** What the rows must be. */
 export class Layout {
@@ -58,7 +59,7 @@ const mayHold = (kind: Kind, value: string | null): boolean => {
   if (kind === "text" || kind === "other" || value === null || value === "\\N" || isBlank(value)) return true
   if (kind === "name") return !/^".*"$/.test(value)
   if (kind === "json") return value === "NULL" || isValidJson(value)
-  return !/["\\]/.test(value) && (kind === "plain" || /\d|nan|inf|null/i.test(value))
+  return !/["\\]/.test(value) && (kind === "plain" || !/[a-z]/i.test(value.replace(/\de|nan|inf(inity)?|null/i, "")))
 }
 
 const fits = (cells: Cells | undefined, kinds: ReadonlyArray<Kind>): cells is Cells =>
@@ -106,7 +107,8 @@ export class Trial {
     const records = [...this.open, record]
     const text = records.map(({ endsInCr, text }) => text + (endsInCr && this.passesCr ? "\r" : "\n")).join("")
     const { isComplete, texts } = firstRecordsOf(text, this.rival.dialect, maxRecords)
-    this.open = isComplete || records.length >= maxRecords ? [] : records
+    const isTooLong = records.length >= maxRecords || (records.length > 1 && text.length > maxLength)
+    this.open = isComplete || isTooLong ? [] : records
     if (this.isBetweenRecords) this.compare(records, isComplete ? texts : undefined)
   }
 
@@ -126,7 +128,7 @@ export class Trial {
       : "other rows"
     for (const text of texts ?? [undefined]) {
       if (text !== undefined && isBlank(text)) continue
-      const cells = text === undefined ? undefined : this.read(text, kinds, asCsv)
+      const cells = text === undefined ? undefined : this.read(text, kinds, asCsv, rows[0]?.length ?? 0)
       const verdicts = cells?.map(this.rival.judge)
       if (cells === undefined || verdicts!.includes("impossible")) {
         // A row that is bad in both readings says nothing of either.
@@ -147,10 +149,16 @@ export class Trial {
     }
   }
 
-  private read(text: string, kinds: ReadonlyArray<Kind>, asCsv: Cell["asCsv"]): Array<Cell> | undefined {
+  /** Blank cells may follow the last column, but no more than the header or the reading as CSV has. */
+  private read(
+    text: string,
+    kinds: ReadonlyArray<Kind>,
+    asCsv: Cell["asCsv"],
+    csvWidth: number
+  ): Array<Cell> | undefined {
     const raws: Array<string> = []
     const values = splitRecord(text, this.rival.dialect, raws)
-    if (!fits(values, kinds)) return undefined
+    if (!fits(values, kinds) || values.length > Math.max(csvWidth, this.layout.header.names.length)) return undefined
     return kinds.map((kind, i) => ({ raw: raws[i], value: values[i], kind, asCsv }))
   }
 }

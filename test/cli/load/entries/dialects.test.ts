@@ -95,6 +95,8 @@ for (const [name, columns, file, expected] of [
   ["a cell of lines with tabs", "s text", `id\ts\n1\t"a\nb\tc"\n`, ["a\nb\tc"]],
   ["MySQL's NULL outside text", "s text, n int", `id,s,n\n1,"Ann",\\N\n`, ["Ann"]],
   ["a delimiter at each line's end", "s text", `id,s,\n1,"a, b",\n2,"c, d"\n`, ["a, b", "c, d"]],
+  ["a quoted delimiter before an empty cell", "s text, u text", `id,s,u\n1,"a,b",\n`, ["a,b"]],
+  ["SQL's quotes beside CSV's", "s text", `id,s\n1,'it''s'\n2,"a ""b"""\n`, ["'it''s'", `a "b"`]],
   ["TeX", "s text", "id,s\n1,\\frac{a}{b}\n", ["\\frac{a}{b}"]],
   ["bytea", "s bytea", "id|s\n1|\\x6162\n", ["\\x6162"]]
 ]) {
