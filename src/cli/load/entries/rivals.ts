@@ -91,7 +91,7 @@ const pathsAndCode = new RegExp(
 /** The pattern takes more than linear time. */
 const isPathOrCode = (raw: string): boolean => raw.length < 2000 && !raw.replace(pathsAndCode, "").includes("\\")
 
-/** With `\N` for NULL, and with the empty cell. */
+/** With `\N` for NULL; with the empty cell; and with both, as when a column of text is loaded into one of numbers. */
 const textFormats = (csv: Dialect, delimiter: string, expectsQuotes: boolean): Array<Rival> => {
   const [ofCopy, ofMySql] = [`\\bfnrtv0${delimiter === "\t" ? "" : delimiter}`, `\\0\r\n${delimiter}`]
   const judgeEscapes = ({ asCsv, kind, raw, value }: Cell): Verdict => {
@@ -122,6 +122,11 @@ const textFormats = (csv: Dialect, delimiter: string, expectsQuotes: boolean): A
     dialect: { ...dialect, nulls: [...csv.nulls, ""] },
     flags: `${textFlags(delimiter)} --null ''`,
     judge: judgeEscapes
+  }, {
+    ...common,
+    dialect,
+    flags: textFlags(delimiter),
+    judge: (cell) => cell.raw === nullMark ? undefined : judgeEscapes(cell)
   }]
 }
 

@@ -59,7 +59,7 @@ const mayHold = (kind: Kind, value: string | null): boolean => {
   if (kind === "text" || kind === "other" || value === null || value === "\\N" || isBlank(value)) return true
   if (kind === "name") return !/^".*"$/.test(value)
   if (kind === "json") return value === "NULL" || isValidJson(value)
-  return !/["\\]/.test(value) && (kind === "plain" || !/[a-z]/i.test(value.replace(/\de|nan|inf(inity)?|null/i, "")))
+  return !/["\\]/.test(value) && (kind === "plain" || !/[a-z]/i.test(value.replace(/[\d.]e|nan|inf(inity)?|null/i, "")))
 }
 
 const fits = (cells: Cells | undefined, kinds: ReadonlyArray<Kind>): cells is Cells =>
@@ -149,7 +149,7 @@ export class Trial {
     }
   }
 
-  /** Blank cells may follow the last column, but no more than the header or the reading as CSV has. */
+  /** Blank cells may follow the last column, but only as many as the header or the reading as CSV has. */
   private read(
     text: string,
     kinds: ReadonlyArray<Kind>,
@@ -158,7 +158,7 @@ export class Trial {
   ): Array<Cell> | undefined {
     const raws: Array<string> = []
     const values = splitRecord(text, this.rival.dialect, raws)
-    if (!fits(values, kinds) || values.length > Math.max(csvWidth, this.layout.header.names.length)) return undefined
+    if (!fits(values, kinds) || ![csvWidth, this.layout.header.names.length].includes(values.length)) return undefined
     return kinds.map((kind, i) => ({ raw: raws[i], value: values[i], kind, asCsv }))
   }
 }

@@ -97,6 +97,7 @@ for (const [name, columns, file, expected] of [
   ["a delimiter at each line's end", "s text", `id,s,\n1,"a, b",\n2,"c, d"\n`, ["a, b", "c, d"]],
   ["a quoted delimiter before an empty cell", "s text, u text", `id,s,u\n1,"a,b",\n`, ["a,b"]],
   ["SQL's quotes beside CSV's", "s text", `id,s\n1,'it''s'\n2,"a ""b"""\n`, ["'it''s'", `a "b"`]],
+  ["a folder before a last delimiter", "s text", "id,s,\n1,docs\\,\n", ["docs\\"]],
   ["TeX", "s text", "id,s\n1,\\frac{a}{b}\n", ["\\frac{a}{b}"]],
   ["bytea", "s bytea", "id|s\n1|\\x6162\n", ["\\x6162"]]
 ]) {
@@ -147,9 +148,11 @@ dbTest("one row far down a file can rule a dialect out, or show that it matters"
   expect((yield* load(db, `id\tt\n${rows("\\N\ta\n")}2\t\n`)).stderr).toContain("give --format text")
 })
 
-dbTest("a row that is bad in any reading does not hide a dump", function*(db) {
+dbTest("a bad row does not hide a dump", function*(db) {
   yield* db.run(create)
-  expect((yield* load(db, "id\tt\n1\ta\\nb\nx\tc\n3\n")).stderr).toContain("give --format text")
+  for (const rows of ["x\tc\n3\n", "\tc\n\\N\td\n"]) {
+    expect((yield* load(db, `id\tt\n1\ta\\nb\n${rows}`)).stderr).toContain("give --format text.")
+  }
 })
 
 dbTest("--null settles a TSV whose only escape is \\N", function*(db) {
