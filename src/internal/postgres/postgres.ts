@@ -10,18 +10,20 @@ import type { ValidationError } from "../../Errors.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Settings } from "../service/options.ts"
 import { Catalog } from "./catalog/catalog.ts"
-import { conflicts, mayRunSideBySide } from "./catalog/ties.ts"
+import { conflicts } from "./catalog/ties.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { Connections, databaseName, discard, poolSizeOf } from "./connection/pool.ts"
 import { makeSession, withSession } from "./connection/session.ts"
 import { Lookahead } from "./plan/lookahead.ts"
 import { Screens } from "./screen/screens.ts"
+import { Advice } from "./send/advice.ts"
+import { Inferences } from "./send/asking.ts"
 import { Attempts } from "./send/attempt.ts"
-import { type Database, makeExplain, makeLockTimeout } from "./send/database.ts"
+import { type Database, makeLockTimeout } from "./send/database.ts"
 import { writeJoined } from "./send/joined.ts"
 import { Ledger } from "./send/ledger.ts"
-import { isAlone } from "./send/lookups.ts"
+import { wayOf } from "./sharing/ways.ts"
 
 /** Tidying the ledger is a courtesy, not worth holding up a shutdown for. */
 const ledgerCloseMillis = 1000
@@ -40,10 +42,11 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     privateCatalog,
     limits: settings,
     lookahead: new Lookahead(catalog, ledger !== undefined),
+    inferences: new Inferences(),
     screens: new Screens(),
     ledger,
     lockTimeout: makeLockTimeout(),
-    explain: makeExplain(),
+    advice: new Advice(settings),
     withSession: (use) => Effect.scopedWith((scope) => Effect.flatMap(connections.borrow(scope), use)),
     discard: (session) => discard(sql, session)
   }
@@ -55,8 +58,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     for (const table of settings.tables) yield* privateCatalog.currentShape(session, table)
     if (ledger !== undefined) yield* ledger.check(session)
   } else if (settings.tables.length > 0 || ledger !== undefined) {
-    yield* withSession(
-      sql,
+    yield* database.withSession(
       Effect.fnUntraced(function*(session) {
         for (const table of settings.tables) yield* catalog.current(session, table)
         if (ledger !== undefined) yield* ledger.open(session)
@@ -88,15 +90,10 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       return a === undefined || b === undefined ? "always" : conflicts(a, b)
     },
     knows: (subject) => catalog.cached(subject) !== undefined,
-    mayRunSideBySide: (subject) => {
+    wayOf: (subject) => {
       const profile = catalog.cached(subject)
-      return profile !== undefined && mayRunSideBySide(profile)
+      return profile && wayOf(profile.limitedBy)
     },
-    goesAlone: (subject) => {
-      const profile = catalog.cached(subject)
-      return profile !== undefined && isAlone(profile)
-    },
-    planAhead: (call) => database.lookahead.planAhead(call),
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)

@@ -1,13 +1,4 @@
-/**
- * Sends a call to the queue, or to its caller's own transaction, and waits as
- * that caller wishes.
- *
- * This is the hot path, where each object that a waiting caller holds costs
- * more than the SQL for its row. So a call is one `Effect.callback`, which
- * registers on the call's `Deferred` directly, rather than a chain of
- * combinators around `Deferred.await`. Queueing and registering are then one
- * step, which no interruption can come between.
- */
+/** Sends a call to the queue, or to its caller's own transaction, and waits as that caller wishes. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
@@ -16,6 +7,7 @@ import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
+import * as Tracer from "effect/Tracer"
 import type { Receipt } from "../../Api.ts"
 import type { WriteError } from "../../Errors.ts"
 import type { Engine } from "../engine/engine.ts"
@@ -24,7 +16,7 @@ import { kindOf } from "../engine/model/failures.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import type { Layout } from "../row/layout.ts"
 import type { CallersSettings } from "../row/localSettings.ts"
-import { listOf } from "../row/shortLived.ts"
+import { makeListen } from "./listening.ts"
 
 export const CurrentSettings = Context.Reference<CallersSettings | undefined>("effect-pg-batcher/CurrentSettings", {
   defaultValue: () => undefined
@@ -48,12 +40,13 @@ type Resume = (effect: Effect.Effect<unknown, WriteError>) => void
 
 export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Writer): Effect.fn.Return<Sender> {
   const runFork = Effect.runForkWith(yield* Effect.context())
+  const listen = yield* makeListen()
 
   /** The whole of a call that has no business in the queue. */
   const bypass = (call: Call, fiber: Fiber.Fiber<unknown, unknown>) => {
     if (engine.isClosed()) return undefined
     if (call.rows.length === 0) return call.finish(call, { counts: [], returned: [] }, 0)
-    call.span = fiber.cache.span
+    if (engine.telemetry.hasTracer) call.span = Context.getOrUndefined(fiber.context, Tracer.ParentSpan)
     const transaction = writer.transactionOf(fiber.context)
     return transaction
       && Effect.flatMap(
@@ -62,8 +55,9 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       )
   }
 
+  /** Queueing and listening are one step, which no interruption can come between. */
   const wait = (call: Call, fiber: Fiber.Fiber<unknown, unknown>, resume: Resume) => {
-    call.deferred.resumes = listOf(resume)
+    listen(call.deferred, resume)
     const instead = call.settings?.problem ?? bypass(call, fiber) ?? engine.offer(call)
     return instead === undefined ? new Withdrawal(engine, call) : resume(instead)
   }
@@ -86,24 +80,23 @@ export const makeSender = Effect.fnUntraced(function*(engine: Engine, writer: Wr
       const fiber = Fiber.getCurrent()!
       const call = new Call(operation, order, fiber.getRef(CurrentSettings))
       if (call.settings?.problem !== undefined) return resume(call.settings.problem)
-      const receipt = Exit.succeed(new DeferredReceipt(call.deferred))
+      const receipt = new DeferredReceipt(call.deferred)
       const direct = bypass(call, fiber)
       if (direct !== undefined) {
         return resume(Effect.flatMap(Effect.exit(direct), (exit) => {
-          logIfUnwatched(call, exit)
-          return Effect.andThen(Deferred.done(call.deferred, exit), receipt)
+          logFailure(call, exit)
+          return Effect.as(Deferred.done(call.deferred, exit), receipt)
         }))
       }
-      call.onSettled = logIfUnwatched
+      call.onSettled = (_, exit) => receipt.waiters > 0 ? undefined : logFailure(call, exit)
       const refusal = engine.offer(call)
-      if (call.state !== "waitingForRoom") return resume(refusal ?? receipt)
-      call.accepted = Deferred.makeUnsafe()
-      call.accepted.resumes = [(accepted) => resume(Effect.andThen(accepted, receipt))]
+      if (call.state !== "waitingForRoom") return resume(refusal ?? Exit.succeed(receipt))
+      listen(call.accepted = Deferred.makeUnsafe(), (accepted) => resume(Effect.as(accepted, receipt)))
       return new Withdrawal(engine, call)
     })
 
-  const logIfUnwatched = ({ deferred, rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
-    if (Exit.isSuccess(exit) || deferred.resumes?.length) return
+  const logFailure = ({ rows, subject }: Call, exit: Exit.Exit<unknown, WriteError>): void => {
+    if (Exit.isSuccess(exit)) return
     runFork(Effect.annotateLogs(Effect.logError("pg-batcher: a submitted write failed with no one waiting"), {
       table: (subject as Layout).label,
       rows: rows.length,
@@ -133,6 +126,7 @@ class Withdrawal extends Effectable.Class<void> {
 
 /** It may be kept for long, so it holds neither the call nor its rows. */
 class DeferredReceipt implements Receipt<unknown> {
+  waiters = 0
   private readonly deferred: Call["deferred"]
 
   constructor(deferred: Call["deferred"]) {
@@ -140,7 +134,11 @@ class DeferredReceipt implements Receipt<unknown> {
   }
 
   get await() {
-    return Deferred.await(this.deferred)
+    return Effect.acquireUseRelease(
+      Effect.sync(() => this.waiters++),
+      () => Deferred.await(this.deferred),
+      () => Effect.sync(() => this.waiters--)
+    )
   }
 
   get poll() {

@@ -5,16 +5,26 @@ import type * as Scope from "effect/Scope"
 import type { Service } from "../../Api.ts"
 import { makeEngine } from "../engine/engine.ts"
 import { Atomic } from "../engine/model/atomic.ts"
-import { Call, type Finish, type Operation, Order, severalSubjects, type Subject } from "../engine/model/call.ts"
+import {
+  Call,
+  type Finish,
+  locksRows,
+  type Operation,
+  Order,
+  severalSubjects,
+  type Subject
+} from "../engine/model/call.ts"
 import { tooLarge } from "../engine/model/failures.ts"
 import type { Limits } from "../engine/model/limits.ts"
+import { WriteFailure } from "../engine/model/program.ts"
 import type { Writer } from "../engine/model/writer.ts"
 import { failIfInvalid } from "../row/validating.ts"
 import { execute, insertMany, insertOne, query } from "./operations.ts"
 import { makeSender, type Send } from "./sender.ts"
 import { makeSink } from "./sink.ts"
 
-const finishAtomic: Finish = ({ atomic }) => Exit.succeed(atomic!.result)
+const finishAtomic: Finish = ({ atomic }) =>
+  atomic!.failure ? Exit.failCause(atomic!.failure) : Exit.succeed(atomic!.result)
 
 export const makeService = Effect.fnUntraced(function*(
   writer: Writer,
@@ -23,14 +33,8 @@ export const makeService = Effect.fnUntraced(function*(
   const engine = yield* makeEngine(writer, limits)
   const sender = yield* makeSender(engine, writer)
 
-  // Statements are kept in order like upserts: two lanes that update the same rows would deadlock. An atomic call may
-  // come to either in a later stage.
   const orderOf = (subject: Subject): Order =>
-    limits.concurrency === 1
-      ? Order.Barrier
-      : subject._tag !== "Table" || subject.conflict !== undefined
-      ? Order.Keyed
-      : Order.Free
+    limits.concurrency === 1 ? Order.Barrier : limits.ordered && locksRows(subject) ? Order.Keyed : Order.Free
 
   const member =
     <A, B, C>(send: Send<unknown>, capture: (a: A, b: B, c: C) => Operation, order?: Order) => (a: A, b: B, c: C) => {
@@ -45,17 +49,20 @@ export const makeService = Effect.fnUntraced(function*(
     }
 
   const atomic = (write: unknown) =>
-    sender.runMade((settings) => {
-      const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject), settings)
-      const state = new Atomic(write, toCall, limits.capacityBytes)
-      const first = Atomic.attempt(() => state.start())
-      if (Exit.isFailure(first)) return first
-      const rows = first.value.length === 1 ? first.value[0].rows : first.value.flatMap((operation) => operation.rows)
-      const operation = { subject: severalSubjects, rows, bytes: state.bytes, finish: finishAtomic }
-      const call = new Call(operation, orderOf(severalSubjects), settings)
-      call.atomic = state
-      return call
-    })
+    Effect.mapError(
+      sender.runMade((settings) => {
+        const toCall = (operation: Operation) => new Call(operation, orderOf(operation.subject), settings)
+        const state = new Atomic(write, toCall, limits.capacityBytes)
+        const first = Atomic.attempt(() => state.start())
+        if (Exit.isFailure(first)) return first
+        const rows = first.value.length === 1 ? first.value[0].rows : first.value.flatMap((operation) => operation.rows)
+        const operation = { subject: severalSubjects, rows, bytes: state.bytes, finish: finishAtomic }
+        const call = new Call(operation, orderOf(severalSubjects), settings)
+        call.atomic = state
+        return call
+      }),
+      (error) => error instanceof WriteFailure ? error.error : error
+    )
 
   const service = {
     insert: member(sender.run, insertOne),
@@ -64,7 +71,7 @@ export const makeService = Effect.fnUntraced(function*(
     execute: member(sender.run, execute),
     query: member(sender.run, query),
     atomic,
-    sink: makeSink({ run: sender.run, planAhead: writer.planAhead, orderOf, limits, telemetry: engine.telemetry }),
+    sink: makeSink({ run: sender.run, orderOf, limits, telemetry: engine.telemetry }),
     flush: engine.flush,
     stats: engine.stats
   }

@@ -18,11 +18,13 @@ const slowCommits = {
 
 const cancelledInCommit = Effect.fnUntraced(function*(db, calls) {
   const fiber = yield* start(together(calls))
-  yield* until(
-    db.admin,
-    `SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE application_name = 'slow' AND state = 'active'
-       AND query = 'COMMIT' AND clock_timestamp() - query_start > '20 ms'`
-  )
+  // The server does the watching, so that a pause in Node cannot miss the commit.
+  yield* db.admin.run(`DO $$ BEGIN FOR i IN 1..5000 LOOP
+    PERFORM pg_sleep(0.002), pg_stat_clear_snapshot();
+    PERFORM pg_cancel_backend(pid) FROM pg_stat_activity WHERE application_name = 'slow' AND state = 'active'
+      AND query = 'COMMIT' AND clock_timestamp() - query_start > '20 ms';
+    EXIT WHEN FOUND;
+  END LOOP; END $$`)
   return yield* Fiber.join(fiber)
 })
 
@@ -39,7 +41,7 @@ for (const count of [1, 3]) {
 own.test("without the ledger, a cancel during COMMIT is unknown, and never retried", function*(db) {
   yield* db.run("CREATE TABLE t (n int)")
   const batcher = yield* Batcher.make()
-  const calls = range(3).map((n) => batcher.execute("INSERT INTO t VALUES ($1) RETURNING n", [[n]]))
+  const calls = range(3).map((n) => batcher.execute("INSERT INTO t VALUES ($1) RETURNING ARRAY[n]", [[n]]))
   expect(yield* cancelledInCommit(db, calls)).toEqual(range(3).map(() => "CommitUnknown"))
   expect(yield* db.select(stored)).toEqual(range(3))
 }, slowCommits)

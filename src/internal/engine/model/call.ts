@@ -1,4 +1,5 @@
 /** One caller's write, from its acceptance to its outcome. */
+import type * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import type * as Exit from "effect/Exit"
 import type { SqlError } from "effect/sql/SqlError"
@@ -39,6 +40,9 @@ export type Order = typeof Order[keyof typeof Order]
 
 export const mustFollow = (later: Order, earlier: Order): boolean =>
   earlier === Order.Barrier || (earlier === Order.Keyed && later !== Order.Free)
+
+/** It is anything but a plain insert, or is an atomic call, whose later stages may be. */
+export const locksRows = (subject: Subject): boolean => subject._tag !== "Table" || subject.conflict !== undefined
 
 /** What the server did with the rows of some calls, numbered through from the first call's first row. */
 export interface Written {
@@ -101,6 +105,8 @@ export interface Stages {
   /** Only then is every run alike. Later stages depend on results, which may have come from a neighbour. */
   readonly hasOneStage: boolean
   readonly result: unknown
+  /** Why the latest run stopped short. Its transaction commits only if it had changed nothing. */
+  failure: Cause.Cause<WriteError> | undefined
   /** Gives the first stage, which is empty if there is nothing to write. */
   start(): ReadonlyArray<Call>
   /** Takes each operation's share of what was written, and gives the next stage. */
@@ -172,7 +178,7 @@ export const hasAtomic = (calls: ReadonlyArray<Call>): boolean => calls.some(({ 
 
 /** It is an atomic call that has so far reached no upsert or statement. */
 export const hasOnlyPlainInserts = ({ atomic }: Call): boolean =>
-  atomic !== undefined && atomic.operations.every(({ order }) => order === Order.Free)
+  atomic !== undefined && !atomic.operations.some(({ subject }) => locksRows(subject))
 
 export const ownerOf = (operation: Call): Call => operation.owner ?? operation
 

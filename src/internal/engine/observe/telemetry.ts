@@ -27,6 +27,10 @@ export class Telemetry {
     this.startSpan = startSpan
   }
 
+  get hasTracer(): boolean {
+    return this.startSpan !== undefined
+  }
+
   /** Reported as a change, so that the gauge adds up over several batchers. */
   queueDepth(depth: number): void {
     if (depth !== this.depth) metrics.queueDepth.modifyUnsafe(depth - this.depth, this.context)
@@ -61,6 +65,7 @@ export class Telemetry {
     for (const call of calls) {
       const { atomic, rows } = call
       if (atomic === undefined) add(call, counts.slice(at, at + rows.length))
+      else if (atomic.failure !== undefined) this.failed(call, "failed", atomic.failure)
       else atomic.counts.forEach((own, i) => add(atomic.operations[i], own))
       at += rows.length
     }

@@ -1,5 +1,5 @@
 /** Decides when a flush is due, and which calls go in it. */
-import { type Call, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
+import { type Call, hasOnlyPlainInserts, locksRows, mustFollow, Order } from "../model/call.ts"
 import type { FlushCause } from "../model/epochs.ts"
 import type { Limits } from "../model/limits.ts"
 import type { Stopwatch } from "../model/stopwatch.ts"
@@ -8,16 +8,17 @@ import { Company } from "../queue/search.ts"
 
 /** Fewer rows than this gain nothing from a lane of their own. */
 export const leastShare = 64
-/** The statements of a mixed flush cannot be prepared. It takes about this many rows to make up for that. */
-const breakEven = (tables: number): number => 8 + 2 * tables
 
 /** The calls that one flush takes from the queue to a lane. */
 export interface Batch {
   readonly calls: ReadonlyArray<Call>
-  readonly rows: number
-  /** The strictest order among its calls. */
+  /** The strictest `laneOrderOf` among its calls. */
   readonly order: Order
 }
+
+/** Two flushes that locked the same rows would deadlock, so they take turns even if their calls have no order. */
+export const laneOrderOf = ({ order, subject }: Call): Order =>
+  order === Order.Free && locksRows(subject) ? Order.Keyed : order
 
 /** Callers that are shared between lanes come back at different times, so Node and the server both stay busy. */
 export const shareOf = (rows: number, freeLanes: number): number =>
@@ -40,28 +41,30 @@ interface Sources {
   readonly limits: Limits
 }
 
+/** Orders with their lines share the lanes as plain inserts do. With 1,024 callers, that gains a third over one lane. */
+const sharesLanes = (call: Call): boolean => call.isExpectedPlain && hasOnlyPlainInserts(call)
+
 /**
  * The most queued rows for the next flush. If ordered callers keep coming straight back, they go in two halves, so that
- * Node wakes one half while the server writes the other, or so that each half has a lane if their keys differ.
+ * Node wakes one half while the server writes the other.
  */
 export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
   if (limits.linger > 0) return Infinity
   const oldest = backlog.peek()!
-  const sharesLanes = backlog.queuedOrdered === 0 || (oldest.isExpectedPlain && hasOnlyPlainInserts(oldest))
-  if (sharesLanes) return shareOf(backlog.queuedRows, freeLanes)
+  const isFree = backlog.queuedOrdered === 0 && laneOrderOf(oldest) === Order.Free
+  if (isFree || sharesLanes(oldest)) return shareOf(backlog.queuedRows, freeLanes)
   return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
 }
 
 /**
  * Takes the oldest calls that fit in one flush. `ahead` is the strictest order in the lanes: a call that follows it
- * stays in the queue, unless it `mayOverlap` and conflicts with nothing. On the way, this parks the calls that must
+ * stays in the queue, unless it `sharesLanes` and conflicts with nothing. On the way, this parks the calls that must
  * follow one outside the lanes, and sets apart those that `divert` asks for.
  */
 export const takeBatch = (
   { backlog, limits }: Sources,
   share: number,
   ahead: Order,
-  mayOverlap: (call: Call) => boolean,
   divert: (call: Call) => boolean
 ): { readonly batch: Batch; readonly diverted: ReadonlyArray<Call> } | undefined => {
   const [calls, diverted]: [Array<Call>, Array<Call>] = [[], []]
@@ -74,8 +77,9 @@ export const takeBatch = (
   for (let call = backlog.peek(); call !== undefined; call = backlog.peek()) {
     if (rows > 0 && queued - backlog.queuedRows >= share) break
     if (rows > 0 && (rows + call.rows.length > limits.maxRows || bytes + call.bytes > limits.maxBytes)) break
-    const followsLane = mustFollow(call.order, ahead)
-    if (followsLane && !mayOverlap(call)) break
+    const isDiverted = call.order === Order.Free && order !== Order.Barrier && divert(call)
+    const followsLane = mustFollow(isDiverted ? Order.Free : laneOrderOf(call), ahead)
+    if (followsLane && !(ahead === Order.Keyed && queued >= leastShare && sharesLanes(call))) break
     const blocker = company?.blockerOf(call)
     if (followsLane && blocker !== undefined) break
     backlog.advance()
@@ -87,17 +91,8 @@ export const takeBatch = (
     company?.add(call)
     rows += call.rows.length
     bytes += call.bytes
-    if (call.order === Order.Free && order !== Order.Barrier && divert(call)) diverted.push(call)
-    else calls.push(call)
-    if (call.order > order) order = call.order
+    ;(isDiverted ? diverted : calls).push(call)
+    if (!isDiverted && laneOrderOf(call) > order) order = laneOrderOf(call)
   }
-  return rows === 0 ? undefined : { batch: { calls, rows, order }, diverted }
-}
-
-/** Whether its tables have so few rows each that a transaction for each, side by side, is faster. */
-export const isScattered = ({ calls, order, rows }: Batch, limits: Limits): boolean => {
-  if (order !== Order.Free || limits.linger > 0 || calls.every(({ subject }) => subject === calls[0].subject)) {
-    return false
-  }
-  return rows < breakEven(new Set(calls.map(({ subject }) => subject)).size)
+  return rows === 0 ? undefined : { batch: { calls, order }, diverted }
 }

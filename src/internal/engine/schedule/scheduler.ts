@@ -5,10 +5,10 @@
 import { allTogether, type Approach } from "../job/history.ts"
 import { Job, type JobContext } from "../job/job.ts"
 import { Loop } from "../job/loop.ts"
-import { type Call, type FlushRecord, hasOnlyPlainInserts, mustFollow, Order } from "../model/call.ts"
+import { type Call, type FlushRecord, mustFollow, Order } from "../model/call.ts"
 import { isSettled } from "../model/moves.ts"
 import type { Backlog } from "../queue/backlog.ts"
-import { type Batch, flushCause, isScattered, leastShare, shareFor, takeBatch } from "./due.ts"
+import { type Batch, flushCause, laneOrderOf, leastShare, shareFor, takeBatch } from "./due.ts"
 import { type Line, type SideJob, SideQueue } from "./sideQueue.ts"
 import { Turns } from "./turns.ts"
 
@@ -26,7 +26,9 @@ interface Running {
   readonly loop: Loop
 }
 
-export interface SchedulerContext extends Omit<JobContext, "mustNotStall" | "takeSideCalls" | "aboutToEnd"> {
+export interface SchedulerContext
+  extends Omit<JobContext, "mustNotStall" | "mayWait" | "isBesideLanes" | "takeSideCalls" | "aboutToEnd">
+{
   readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
   readonly wake: () => void
@@ -38,8 +40,6 @@ export class Scheduler {
   /** A flush that has left its lane and is waking its callers. It will then dispatch what they have queued. */
   private ending: Job | undefined
   private isDispatching = false
-  /** When the last connection is no longer kept back, if it has been since the last dispatch began. */
-  private keptUntil = Infinity
   /** Each running job has a slot, and each slot one connection. */
   private readonly slots: Array<Running | undefined> = []
   private running = 0
@@ -56,11 +56,14 @@ export class Scheduler {
   constructor(context: SchedulerContext) {
     const { poolSize } = context.writer
     this.budget = Math.max(1, poolSize - Math.ceil(poolSize / 10))
-    this.side = new SideQueue(context.limits, context.histories, context.writer)
+    this.side = new SideQueue(context.limits, context.histories, context.writer, context.now)
     this.turns = new Turns(this.budget, context.limits, context.now)
     this.context = {
       ...context,
       mustNotStall: (slot) => this.mustNotStall(slot),
+      // However many such calls meet a lock, a turn and one more job still have a connection.
+      mayWait: (slot) => slot < this.budget - 2,
+      isBesideLanes: (slot) => this.slots[slot]!.side !== undefined,
       takeSideCalls: () => this.takeSideCalls(),
       aboutToEnd: (slot) => this.aboutToEnd(slot)
     }
@@ -70,23 +73,19 @@ export class Scheduler {
   get nextDeadline(): number {
     const { backlog, limits } = this.context
     // Even if it is past: the pause may have ended since `dispatch` looked.
-    let deadline = Math.min(
-      this.keptUntil,
-      this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
-    )
+    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
     const oldest = backlog.peek()
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
       if (slot !== undefined && this.mayBePassed(slot)) deadline = Math.min(deadline, slot.startedAt + stallMillis)
     }
-    const isFree = this.hasFreeLane && !mustFollow(oldest.order, this.orderAhead)
+    const isFree = this.hasFreeLane && !mustFollow(laneOrderOf(oldest), this.orderAhead)
     return isFree ? Math.min(deadline, oldest.queuedAt + limits.linger) : deadline
   }
 
   /** The lanes and the side queue take turns at having first pick. `areBack`: the callers were just answered. */
   dispatch(areBack = false): void {
     this.isDispatching = true
-    this.keptUntil = Infinity
     this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(0)
     this.startFlushes(areBack)
@@ -105,7 +104,7 @@ export class Scheduler {
   }
 
   noticeInterruption(): void {
-    for (const slot of this.slots) slot?.job.interrupted?.openUnsafe()
+    for (const slot of this.slots) slot?.job.noticeInterruption()
   }
 
   get isIdle(): boolean {
@@ -120,23 +119,8 @@ export class Scheduler {
   private get hasFreeLane(): boolean {
     const { limits, writer } = this.context
     if (this.lanes >= limits.concurrency || this.running >= writer.poolSize) return false
-    return this.hasConnection(0) || this.running === this.lanes
+    return this.running < this.budget || this.running === this.lanes
       || this.slots.every((slot) => slot === undefined || slot.lines.length > 0 || slot.side?.turn !== undefined)
-  }
-
-  private hasConnection(spare: number): boolean {
-    const left = this.budget - spare - this.running
-    return left > 1 || (left === 1 && !this.keepLastConnection())
-  }
-
-  /** A job on the last connection must not stall, which triples its cost. It is better to wait, unless others have. */
-  private keepLastConnection(): boolean {
-    const { backlog, limits, now } = this.context
-    if (this.budget <= limits.concurrency + 2 || backlog.lastChangeOfSubject <= 1) return false
-    const until = this.slots.reduce((first, slot) => Math.min(first, slot?.startedAt ?? first), Infinity) + stallMillis
-    if (now() >= until) return false
-    this.keptUntil = until
-    return true
   }
 
   private get orderAhead(): Order {
@@ -153,17 +137,14 @@ export class Scheduler {
       const cause = flushCause(backlog, limits, now)
       if (cause === undefined) break
       const queued = backlog.queuedRows
-      const divert = (call: Call) => this.side.wants(call.subject, queued)
-      const ahead = this.orderAhead
-      const mayOverlap = (call: Call) => ahead === Order.Keyed && this.mayOverlap(call, queued)
-      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack && !mayOverlap(backlog.peek()!))
-      const taken = takeBatch(this.context, share, ahead, mayOverlap, divert)
+      const divert = (call: Call) => this.side.wants(call, queued)
+      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack)
+      const taken = takeBatch(this.context, share, this.orderAhead, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
       flushes.push(telemetry.startFlush(diverted.length === 0 ? batch.calls : [...batch.calls, ...diverted], cause))
-      const scatters = this.budget > limits.concurrency && isScattered(batch, limits)
-      for (const call of scatters ? [...batch.calls, ...diverted] : diverted) this.side.add(call, "untried")
-      if (scatters || batch.calls.length === 0) continue
+      for (const call of diverted) this.side.add(call, call.atomic === undefined ? "untried" : "alone")
+      if (batch.calls.length === 0) continue
       this.lanes++
       this.lanesGoFirst = false
       loops.push(this.assign(batch.calls, this.approachTo(batch.calls), batch, undefined))
@@ -171,18 +152,6 @@ export class Scheduler {
     // Only now, since a job may end, and wake its callers, before `start` returns.
     for (const loop of loops) loop.start()
     for (const flush of flushes) flush.report()
-  }
-
-  /** Whether it pays to start a call while an earlier flush of ordered calls is in a lane, if they do not conflict. */
-  private mayOverlap(call: Call, queued: number): boolean {
-    const { histories, writer } = this.context
-    const { order, settings, subject } = call
-    if (order !== Order.Keyed || queued < leastShare) return false
-    // A later stage that is no plain insert would have to be rolled back, and wait. With 1,024 callers, orders with
-    // their lines have 0.6 of the rate in one lane.
-    if (call.atomic !== undefined) return call.isExpectedPlain && hasOnlyPlainInserts(call)
-    // Calls with settings take several statements, which cannot take their keys in one order.
-    return settings === undefined && writer.mayRunSideBySide(subject) && !histories.get(subject)?.isTroubled(queued)
   }
 
   /** Unordered calls of a troubled subject never reach a lane, so this is for ordered ones. */
@@ -200,18 +169,18 @@ export class Scheduler {
   private startSideJobs(spare: number): void {
     if (this.isStarting || this.side.isEmpty) return
     this.isStarting = true
-    while (this.hasConnection(spare) && !this.isStopped) {
+    while (this.running < this.budget - spare && !this.isStopped) {
       const next = this.side.next(
         Math.max(1, this.budget - 1),
-        this.side.blocked > 0 ? this.turns.available : undefined
+        this.side.blocked > 0 && (this.turns.running === 0 || this.running < this.budget - 1)
+          ? this.turns.available
+          : undefined
       )
       if (next === undefined) break
       const { approach, calls, isWhole, route } = next
       if (route === "untried" && !isWhole && calls.length === 1) {
-        this.context.telemetry.alone(
-          calls[0],
-          this.context.writer.goesAlone(calls[0].subject) ? "unshareable" : "refusals"
-        )
+        const shares = this.context.writer.wayOf(calls[0].subject) === "statement"
+        this.context.telemetry.alone(calls[0], shares ? "refusals" : "unshareable")
       }
       this.lanesGoFirst = true
       this.assign(calls, approach, undefined, next).start()
@@ -230,15 +199,18 @@ export class Scheduler {
     return loop
   }
 
-  /** A job that ends without having waited must not dispatch, or busy callers could keep the event loop from turning. */
+  /**
+   * Dispatching here, and not at the end of the tick, gains a lone caller a fifth. A job that ends without having waited
+   * must not, or busy callers could keep the event loop from turning.
+   */
   private aboutToEnd(slot: number): void {
     const { batch, job } = this.slots[slot]!
     if (batch === undefined || this.isDispatching || this.ending !== undefined) return
     if (job.worklist.departures.length > 0) return
     this.ending = job
     this.vacate(slot)
-    // The server works on the next flush while this one's callers are woken.
-    if (this.context.backlog.queuedRows > 0) this.dispatch()
+    // The server works on the next flush while this one's callers are woken. A few calls do better to wait for those.
+    if (this.context.backlog.queuedRows >= leastShare) this.dispatch()
   }
 
   private ended(slot: number, job: Job): void {
@@ -258,25 +230,25 @@ export class Scheduler {
   }
 
   private vacate(slot: number): void {
-    const { batch, job, lines, side } = this.slots[slot]!
+    const { batch, job, lines, side, startedAt } = this.slots[slot]!
     this.slots[slot] = undefined
     this.running--
     if (batch !== undefined) this.lanes--
     const { departures } = job.worklist
     for (const [call, route] of departures) this.side.add(call, route)
-    for (const line of lines) this.side.ended(line, true)
-    if (side !== undefined) this.side.ended(side.line, side.isWhole)
+    for (const line of lines) this.side.ended(line, line.subject._tag === "Table")
+    if (side !== undefined) this.side.finished(side, startedAt)
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
       this.turns.end(side.turn, departures.length === 0)
     }
   }
 
-  /** Only calls of another subject can gain by passing a flush. Atomic calls may have any, but stall only when alone. */
+  /** Only calls of another subject can gain by passing a flush. A lone statement or atomic call may wait for a row, too. */
   private mayBePassed({ batch, job }: Running): boolean {
     const { backlog, limits, writer } = this.context
     return batch !== undefined && writer.canStall && limits.concurrency > 1
-      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneAtomic)
+      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneText)
   }
 
   /** A stalled flush goes on, but gives up its lane. It counts towards its subjects' own limit. */
@@ -287,10 +259,12 @@ export class Scheduler {
       if (slot === undefined || !this.mayBePassed(slot) || now() - slot.startedAt < stallMillis) continue
       const calls = slot.batch!.calls.filter((call) => !isSettled(call))
       // All its stages are known by now, so the calls that need none of them can pass.
-      if (calls.length === 1 && calls[0].atomic?.isLastStage) sequencer.stepAside(calls[0])
+      if (calls.length === 1 && (calls[0].atomic?.isLastStage ?? calls[0].subject._tag === "Statement")) {
+        sequencer.stepAside(calls[0])
+      }
       slot.lines = Array.from(
         new Set(calls.map(({ subject }) => subject)),
-        (subject) => this.side.started(subject, true)
+        (subject) => this.side.started(subject, subject._tag === "Table")
       )
       slot.batch = undefined
       this.lanes--

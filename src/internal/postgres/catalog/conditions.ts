@@ -1,14 +1,8 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
-import { checksum, type Condition, equals } from "../sharing/checksum.ts"
-import { type Footprint, keepsSnapshotSql } from "../sharing/footprint.ts"
-import {
-  columnsSumSql,
-  defaultsVersionSql,
-  fieldsVersionSql,
-  readsArrayNullsSql,
-  relationVersionSql
-} from "./introspection.ts"
+import { columnsSumSql, type Condition, equals } from "../sharing/checksum.ts"
+import { type Footprint, keepsSnapshotSql, sameTypeSql } from "../sharing/footprint.ts"
+import { defaultsVersionSql, fieldsVersionSql, readsArrayNullsSql, relationVersionSql } from "./introspection.ts"
 import { indexesVersionSql } from "./keyTexts.ts"
 import type { Column, Relation } from "./relation.ts"
 
@@ -17,6 +11,8 @@ export interface Conditions {
   readonly tag: string
   /** It is the same table, these columns have the same types, and any index whose SQL is used is the same. */
   readonly types: ReadonlyArray<Condition>
+  /** The part of that which fails to parse, rather than be false. */
+  readonly parses: string
   /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
   /** What `behaviour` needs beside `types`. */
@@ -41,19 +37,18 @@ export const conditionsOf = (
   const table = system`${oid}::oid`
   const named = system`${quoteText(sql)}::regclass::oid`
   const sameTable = system`${named} = ${table}`
-  const sameColumns = checksum(columnsSumSql, [oid], BigInt(versions.columns))
+  const sameColumns = { sumOf: columnsSumSql, tables: [oid], value: BigInt(versions.columns) }
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
   const sameIndexes = expressions && usesIndexTexts
     ? [equals(indexesVersionSql(table), expressions.indexesVersion)]
     : []
-  // Arrays of two different types cannot be compared, so after a change of type this fails to parse. The planner folds
-  // it away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
+  // The planner folds the comparisons away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
   const [comparisons, checks] = [["true"], [sameTable, ...sameFields, ...sameIndexes]]
   for (const { name, typeOid, typeSql } of used) {
-    const column = `(NULL::${rowType}).${quote(name)}`
-    if (typeOid < firstUserOid) comparisons.push(system`ARRAY[${column}] = ARRAY[NULL::${typeSql}]`)
-    else checks.push(system`pg_typeof(${column})::oid = ${typeOid}::oid`)
+    if (typeOid < firstUserOid) comparisons.push(sameTypeSql(rowType, name, typeSql))
+    else checks.push(system`pg_typeof((NULL::${rowType}).${quote(name)})::oid = ${typeOid}::oid`)
   }
+  const parses = `(${comparisons.join(" OR ")})`
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
   // This too fails to parse, once there is a new column, whose type may bring code with it.
   const sameWidth = `(true OR ROW(${relation.columns.map(() => "NULL").join()})::${rowType} IS NULL)`
@@ -63,7 +58,8 @@ export const conditionsOf = (
     : [system`${relationVersionSql(table, oidsLiteral(typeOids))} = ${quoteText(versions.whole)}`]
   return {
     tag: `/* pg-batcher ${oid} ${versions.columns} */`,
-    types: [...checks, `(${comparisons.join(" OR ")})`],
+    types: [...checks, parses],
+    parses,
     typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],

@@ -4,16 +4,16 @@
  * trigger could drop a row unseen. Each condition costs the server a little, so a
  * transaction checks only what it relies on.
  */
-import type { Binding } from "../catalog/binding.ts"
+import { type Binding, isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
 import { system } from "../connection/names.ts"
-import type { Query } from "../connection/session.ts"
-import { type Condition, merge } from "../sharing/checksum.ts"
+import { bare, type Query } from "../connection/session.ts"
+import { allOf, type Condition } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
 export const staleMarker = "effect-pg-batcher: the table has changed"
 
-export type Reliance = Exclude<keyof Conditions, "tag" | "noRule" | "types" | "typesAfterwards" | "width">
+export type Reliance = Exclude<keyof Conditions, "tag" | "parses" | "noRule" | "types" | "typesAfterwards" | "width">
 
 /**
  * The guards of one transaction. For one table, a guard goes inside its statement, which can then be prepared. That
@@ -81,8 +81,17 @@ export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
   params: [`SELECT ${guard}`]
 })
 
+/** All that is known of a subject, for a guard that comes after its statements. */
+export const wholeConditionsOf = (profile: Profile): ReadonlyArray<Condition> =>
+  isBinding(profile)
+    ? [...profile.conditions.typesAfterwards, ...profile.conditions.behaviour]
+    : profile.footprint.conditions
+
+export const wholeGuard = (profiles: Profiles): Query =>
+  bare(`SELECT ${failUnless([...profiles.values()].flatMap(wholeConditionsOf)) ?? ""}`)
+
 /** SQL has no way to raise an error but a cast that fails. */
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
   conditions.length === 0
     ? undefined
-    : system`(CASE WHEN ${merge(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`
+    : system`(CASE WHEN ${allOf(conditions)} THEN 'true' ELSE '${staleMarker}' END)::bool`

@@ -1,19 +1,18 @@
 /** Makes the plan for an attempt, or finds one that was made earlier. */
 import type { Call } from "../../engine/model/call.ts"
-import { lockMillis } from "../../engine/model/lockWait.ts"
 import { Unencodable } from "../../row/value.ts"
-import { type Binding, bindingOf, type Profile, type Profiles } from "../catalog/binding.ts"
+import { type Binding, bindingOf, type Profiles } from "../catalog/binding.ts"
 import type { Catalog } from "../catalog/catalog.ts"
-import { makePlan, type Plan, type Stage } from "./plan.ts"
+import type { Stage } from "./inStage.ts"
+import { makePlan, type Plan } from "./plan.ts"
+import { isOneRun, Runs } from "./runs.ts"
 import type { Style } from "./segments.ts"
-import { fillingOf, isUsual, type Needs, Templates } from "./templates.ts"
-
-const usual: Needs = { lockMillis: lockMillis.usual, mustNotStall: false, passed: [] }
+import { fillingOf, type Needs, Templates } from "./templates.ts"
+import type { Inferred } from "./typing.ts"
 
 export class Lookahead {
-  /** Made while the server was busy with a stream's last chunk. By the very array of the rows, which by then is complete. */
-  private readonly ready = new WeakMap<Call["rows"], { readonly profile: Profile; readonly plan: Plan }>()
   private readonly templates = new Templates()
+  private readonly runs = new Runs()
   private readonly catalog: Catalog
   private readonly predicts: boolean
 
@@ -29,29 +28,32 @@ export class Lookahead {
     style: Style,
     needs: Needs,
     pipelines: boolean,
+    inferred: Inferred,
     stage?: Stage
   ): Plan | undefined {
-    const { lockMillis, mustNotStall, passed } = needs
+    const { lockMillis, mayWait, mustNotStall, passed } = needs
     const { predicts } = this
-    const make = () =>
+    const make = (known = inferred) =>
       makePlan(calls, profiles, {
         naming: this.catalog.naming,
+        inferred: known,
         stage,
         ownsTransaction: true,
         style,
         predicts,
         watches: passed.length > 0,
         lockMillis: pipelines ? lockMillis : undefined,
-        mustNotStall
+        mustNotStall,
+        mayWait: mayWait && pipelines
       })
-    const binding = style === "arrays" && stage === undefined ? bindingOf(calls[0], profiles) : undefined
+    const binding = style === "arrays" && stage === undefined && calls[0].subject._tag === "Table"
+      ? bindingOf(calls[0], profiles)
+      : undefined
     try {
-      if (binding === undefined) return make()
-      const [{ rows, settings }] = calls
-      if (binding.layout.isStreamed) {
-        const ready = calls.length === 1 && settings === undefined && isUsual(needs) ? this.ready.get(rows) : undefined
-        return ready?.profile === binding ? ready.plan : make()
+      if (style === "arrays" && isOneRun(calls, needs, stage)) {
+        return this.runs.plan(calls[0], profiles, needs, stage, inferred, make)
       }
+      if (binding === undefined) return make()
       const filling = fillingOf(calls, binding, needs)
       const known = filling && this.templates.fill(binding, filling)
       if (known !== undefined) return known
@@ -74,12 +76,5 @@ export class Lookahead {
       if (thrown instanceof Unencodable) return undefined
       throw thrown
     }
-  }
-
-  planAhead(call: Call): void {
-    const { subject } = call
-    const profile = call.rows.length > 0 ? this.catalog.cached(subject) : undefined
-    const plan = profile && this.plan([call], new Map([[subject, profile]]), "arrays", usual, true)
-    if (profile !== undefined && plan !== undefined) this.ready.set(call.rows, { profile, plan })
   }
 }

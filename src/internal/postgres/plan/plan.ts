@@ -1,19 +1,24 @@
 /** Turns the calls of an attempt into statements, and their results back into each row's outcome. */
 import { type Call, rowsIn, type Written } from "../../engine/model/call.ts"
+import type { Row } from "../../row/value.ts"
 import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
-import { advisoryLock, bare, type Query, type QueryResult } from "../connection/session.ts"
+import { advisoryLock, bare, type Query, type QueryResult, unprepared } from "../connection/session.ts"
 import { areSame } from "../connection/switching.ts"
 import type { Feature } from "../sharing/ways.ts"
-import { bodyOf, type SettingsMode } from "./body.ts"
-import { mayReturnRows } from "./executes.ts"
+import { bodyOf } from "./body.ts"
 import { groupCalls } from "./grouping.ts"
-import { failUnless } from "./guard.ts"
+import { failUnless, wholeGuard } from "./guard.ts"
+import type { Stage } from "./inStage.ts"
 import type { Style } from "./segments.ts"
 import { type Outcomes, silent, type Step } from "./steps.ts"
+import { runsAsWritten } from "./textSteps.ts"
+import type { Inferred } from "./typing.ts"
 
 export interface Plan {
   readonly queries: ReadonlyArray<Query>
+  /** For one run of a statement: the same queries for other values of the same signature. */
+  readonly queriesFor?: (rows: ReadonlyArray<Row>) => ReadonlyArray<Query>
   /** Throws if the results are not such as the plan could have caused. */
   readonly read: (results: ReadonlyArray<QueryResult>) => Written
   /** What a commit will have written, if that was asked for and is known before the server answers. */
@@ -24,6 +29,10 @@ export interface Plan {
   readonly preamble: ReadonlyArray<Query>
   /** Statements for the end of a transaction block, if there is one. */
   readonly closing: ReadonlyArray<Query>
+  /** For a lone call's stage: a guard to run if it took long enough for new code to have caught a lock's timeout. */
+  readonly guardIfLate: (() => Query) | undefined
+  /** It is one statement as written, which waits for its locks as it would on a pool. */
+  readonly isBare: boolean
   /** How many of `queries` write rows. */
   readonly writes: number
   /** A wait for a lock ends after `lockMillis`. */
@@ -38,19 +47,9 @@ export interface Plan {
   readonly distributed: boolean
 }
 
-/** Marks a plan as one round of several in a transaction block, whose calls are operations in a proven order. */
-export interface Stage {
-  /** They belong to several callers. */
-  readonly hasCompany: boolean
-  /** Some of those callers conflict, so a lock would have made one wait for the other. */
-  readonly hasConflicts: boolean
-  readonly settings: SettingsMode
-  /** No earlier round ran code that could notice a limit on locks, or set its own. */
-  readonly mayLimitLocks: boolean
-}
-
 export interface PlanOptions {
   readonly naming: Naming
+  readonly inferred: Inferred
   readonly stage: Stage | undefined
   /** The calls have the transaction to themselves, rather than run inside a caller's own. */
   readonly ownsTransaction: boolean
@@ -63,7 +62,12 @@ export interface PlanOptions {
   readonly lockMillis: number | undefined
   /** That limit must hold for the table's lock too, which takes a statement of its own. */
   readonly mustNotStall: boolean
+  /** A lone statement may do without the limit. */
+  readonly mayWait: boolean
 }
+
+/** In a block, up to this many statements are sent one by one, since to plan a guard costs more than a round trip. */
+const mostPrepared = 3
 
 /** Throws `Unencodable` if any value does not fit its column. */
 export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options: PlanOptions): Plan => {
@@ -72,27 +76,38 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const has = featureTest(profiles)
   const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
   const mustNotStall = options.mustNotStall || stage !== undefined || footprints.some((f) => f.actsBeforeRows)
-  const mayLimit = style !== "plain" && stage?.mayLimitLocks !== false && footprints.every((f) => f.mayLimitLocks)
-  const lockMillis = mayLimit ? options.lockMillis : undefined
-  const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
   const rowCount = rowsIn(calls)
   const hasCompany = stage?.hasCompany ?? calls.length > 1
-  const isShared = hasCompany || calls.length > 1
+  // It relies on the catalog only so that no new code catches the error of the limit, and goes on as if it had the lock.
+  const isLone = !hasCompany && !options.watches
+  const isLoneText = isLone && stage === undefined && runsAsWritten(groups[0])
   const hasSettings = groups.some(({ settings }) => settings !== undefined)
+  const isBare = isLoneText && options.mayWait && !options.mustNotStall && rowCount === 1 && !hasSettings && !predicts
+  const mayLimit = !isBare && style !== "plain" && stage?.mayLimitLocks !== false
+    && footprints.every((f) => f.mayLimitLocks)
+  const lockMillis = mayLimit ? options.lockMillis : undefined
+  const limit = lockMillis === undefined ? undefined : limitLocksSql(lockMillis)
+  const guardsLate = isLone && stage !== undefined && !footprints.some(({ keepsSnapshot }) => keepsSnapshot)
+    && !has("a key that is checked at the commit")
+  // A prepared statement also keeps the rights and the literals that it was first parsed with.
+  const mayPrepare = footprints.every(({ mayBePrepared }) => mayBePrepared)
+    && !groups.some(({ settings }) => settings?.outlook)
+  const preparesEach = mayPrepare && (isBare
+    || (stage !== undefined && groups.length <= mostPrepared && (!hasCompany || !groups.some(runsAsWritten))))
   const isMixed = stage?.settings === "restores"
     || groups.some(({ settings }) => !areSame(settings, groups[0].settings))
 
-  const isLoneText = !hasCompany && !options.watches && groups.every(({ binding }) => binding === undefined)
-
   // Inside the statement, the limit leaves it the only one, and so prepared.
-  const once = rowCount === 1 ? limit : `(SELECT ${limit})`
+  const once = rowCount === 1 && groups[0].binding?.text === undefined ? limit : `(SELECT ${limit})`
   const { locks, steps } = bodyOf(groups, profiles, {
     naming: options.naming,
+    inferred: options.inferred,
+    ownsTransaction,
     style,
     firstTest: limit === undefined || mustNotStall ? undefined : `${once} IS NOT NULL`,
-    // New code might catch the error of the limit, and go on as if it had the lock.
-    watchesTables: isShared || predicts || options.watches || limit !== undefined,
-    watchesStatements: isShared || limit !== undefined || (options.watches && style !== "plain"),
+    watchesTables: !guardsLate && (!isLone || predicts || limit !== undefined),
+    watchesStatements: !guardsLate && style !== "plain" && (!isLone || limit !== undefined),
+    preparesEach,
     onlyAfter: isLoneText && !has("a key that is checked at the commit") ? lockMillis : undefined,
     settings: ownsTransaction ? stage?.settings ?? "sets" : "held",
     isMixed
@@ -108,7 +123,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   if (ownsTransaction) {
     if (locks.size > 0) {
       if (lockMillis !== undefined) {
-        preamble.push({ ...bare(`SET LOCAL lock_timeout = ${lockMillis}`), mode: "unprepared" })
+        preamble.push(setLimit(lockMillis))
       }
       preamble.push(bare(`LOCK ${Array.from(locks, (table) => `ONLY ${table}`).join(", ")} IN ROW EXCLUSIVE MODE`))
     }
@@ -118,8 +133,11 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       (hasCompany && (writes > 1 || stage !== undefined) && has("a key that is checked at the commit"))
       || (isMixed && footprints.some(({ runsAtCommit }) => runsAtCommit))
     ) preamble.push(checkNow)
-    if (limit !== undefined && (mustNotStall || steps.length + turns.length > 1 || groups[0].binding === undefined)) {
-      steps.unshift(silent(bare(`SELECT ${limit}`)))
+    if (
+      limit !== undefined && stage?.isFirst !== false
+      && (mustNotStall || steps.length + turns.length > 1 || runsAsWritten(groups[0]))
+    ) {
+      steps.unshift(silent(stage === undefined ? bare(`SELECT ${limit}`) : setLimit(lockMillis!)))
     }
     steps.unshift(...turns.map((oid) => silent(advisoryLock(oid))))
     // The user's own timeout is for the locks that the call needs.
@@ -131,8 +149,21 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isPredictable = steps.every((step) => step.isPredictable)
   // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
+  const queries = steps.map(({ query, read }): Query => {
+    if (query.mode !== undefined) return query
+    if (!mayPrepare) return { ...query, mode: "unprepared" }
+    return preparesEach && !isBare && writes <= 2 * mostPrepared && read !== undefined
+      ? { ...query, travelsAlone: true }
+      : query
+  })
   return {
-    queries: steps.map(({ query }) => query),
+    queries,
+    queriesFor: (rows) =>
+      queries.map((query, i) => {
+        const { complete, mode, sql, travelsAlone } = query
+        const params = steps[i].paramsOf?.(rows)
+        return params === undefined ? query : { sql, params, mode, travelsAlone, complete }
+      }),
     read: (results) => {
       const outcomes = filled(0)
       if (!isPredictable) outcomes.returned.length = rowCount
@@ -143,17 +174,21 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     premise: isPredicted && steps.length === 1 ? failUnless(groups[0].binding!.conditions.noRule) : undefined,
     preamble,
     closing: limit === undefined || stage !== undefined ? [] : closingFor(calls, profiles, true),
+    guardIfLate: guardsLate && limit !== undefined ? () => wholeGuard(profiles) : undefined,
+    isBare,
     writes,
     limitsLocks: limit !== undefined,
     takesTurns: turns.length > 0,
-    needsBlock: distributed || preamble.length > 0 || stage !== undefined
-      || [...profiles.keys()].some((subject) => subject._tag === "Statement" && mayReturnRows(subject.statement)),
+    needsBlock: distributed || preamble.length > 0 || stage !== undefined || steps.some(({ needsBlock }) => needsBlock),
     hasSettings,
     distributed
   }
 }
 
 export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
+
+/** Only for a transaction block. */
+const setLimit = (millis: number): Query => unprepared(`SET LOCAL lock_timeout = ${millis}`)
 
 const checkNow = bare("SET CONSTRAINTS ALL IMMEDIATE")
 
@@ -164,22 +199,16 @@ const featureTest = (profiles: Profiles) => (feature: Feature): boolean => {
   return false
 }
 
-/** A timeout inside COMMIT would prove nothing. So what may wait there is done before it, or waits without a limit. */
+/** The limit on locks is lifted for the commit, so deferred keys are checked before it, unless other code is still to run. */
 export const closingFor = (
   calls: ReadonlyArray<Call>,
   profiles: Profiles,
   limitsLocks: boolean
 ): ReadonlyArray<Query> => {
   const has = featureTest(profiles)
-  if (!limitsLocks) return has("a foreign table") ? [checkNow] : []
-  const checksKeys = has("a key that is checked at the commit")
-  const runsCode = has("a deferred trigger that uses tables")
-  const mayNotify = has("a command other than reading and writing rows") || has("a rule")
-    || has("a function that is not known to be harmless")
-  // A checkpoint's SQL is not read, so it may run code that catches the timeout.
-  const isLast = !runsCode && calls.every(({ stream }) => stream?.checkpoint === undefined)
-  if (isLast && !checksKeys && !mayNotify && !has("a foreign table")) return []
-  return [...(checksKeys && isLast) || has("a foreign table") ? [checkNow] : [], unlimitLocks]
+  const checksKeys = limitsLocks && has("a key that is checked at the commit")
+    && !has("a deferred trigger that uses tables") && calls.every(({ stream }) => stream?.checkpoint === undefined)
+  return checksKeys || has("a foreign table") ? [checkNow] : []
 }
 
 /** The OIDs of the tables whose keys the steps do not take in one ascending pass. */

@@ -17,7 +17,7 @@ import { Setback } from "./staging.ts"
 
 /** The session must have the call's settings. */
 export const planPlainly = Effect.fnUntraced(function*(
-  { privateCatalog }: Database,
+  { inferences, privateCatalog }: Database,
   session: Session,
   call: Call
 ): Effect.fn.Return<Plan, SqlError | ValidationError> {
@@ -28,16 +28,22 @@ export const planPlainly = Effect.fnUntraced(function*(
   }
   const invalid = unencodableCalls([call], profiles).get(call)
   if (invalid !== undefined) return yield* invalid
-  return makePlan([call], profiles, {
-    naming: privateCatalog.naming,
-    stage: undefined,
-    ownsTransaction: false,
-    style: "plain",
-    predicts: false,
-    watches: false,
-    lockMillis: undefined,
-    mustNotStall: false
-  })
+  return yield* inferences.using(
+    profiles,
+    () => ({ session, isInBlock: true, lockMillis: undefined }),
+    (inferred) => makePlan([call], profiles, {
+      inferred,
+      naming: privateCatalog.naming,
+      stage: undefined,
+      ownsTransaction: false,
+      style: "plain",
+      predicts: false,
+      watches: false,
+      lockMillis: undefined,
+      mustNotStall: false,
+      mayWait: false
+    })
+  )
 })
 
 export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> =>
@@ -51,8 +57,7 @@ export const writeStagesPlainly = Effect.fnUntraced(function*(
 ): Effect.fn.Return<Written, WriteError> {
   const rounds = new Rounds([call], database.limits)
   while (true) {
-    const { setback } = rounds
-    if (setback?._tag === "Refused") return yield* Effect.failCause(setback.cause)
+    if (rounds.failed.size > 0) return yield* Effect.failCause(call.atomic!.failure!)
     const round = rounds.next(() => false)
     if (round.length === 0) return rounds.written
     const results: Array<Written> = []
@@ -78,6 +83,8 @@ export const oneByOne = (
     premise: undefined,
     preamble: [],
     closing: [],
+    guardIfLate: undefined,
+    isBare: false,
     writes: call.atomic!.operations.length,
     limitsLocks: false,
     takesTurns: false,
@@ -97,7 +104,7 @@ export const oneByOne = (
     })
   return {
     request: { operations: [], profiles: new Map(), plan },
-    sequel: { send, isDistributed: () => isDistributed }
+    sequel: { send, isDistributed: () => isDistributed, limitsLocks: () => false }
   }
 }
 

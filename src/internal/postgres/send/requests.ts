@@ -6,7 +6,8 @@ import type { Call, Subject } from "../../engine/model/call.ts"
 import type { Attempt, NotWritten } from "../../engine/model/writer.ts"
 import type { Profile, Profiles } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
-import type { Plan, Stage } from "../plan/plan.ts"
+import type { Stage } from "../plan/inStage.ts"
+import type { Plan } from "../plan/plan.ts"
 import type { Style } from "../plan/segments.ts"
 import { unencodableCalls } from "./blame.ts"
 import { needingOwn } from "./company.ts"
@@ -60,6 +61,7 @@ export class Requests {
     const profiles = new Map<Subject, Profile>()
     const misfits = yield* this.lookups.fill(ask, operations, profiles, hasCompany)
     if (misfits !== undefined) {
+      if (!attempt.isInTurn()) return { _tag: "Regroup", alone: new Set() }
       // An earlier call that needs a transaction of its own may be about to create what is missing.
       const earlier = operations.slice(0, operations.findLastIndex((operation) => misfits.has(operation)))
       const alone = new Set(earlier.filter(({ subject }) => profiles.has(subject) && isAlone(profiles.get(subject)!)))
@@ -70,7 +72,7 @@ export class Requests {
       if (subject._tag !== "Several" && !profiles.has(subject)) yield* this.lookups.confirm(ask, subject)
     }
     for (const [subject, profile] of profiles) {
-      const log = hasCompany ? this.database.explain(subject, profile) : undefined
+      const log = hasCompany ? this.database.advice.onSharing(subject, profile) : undefined
       if (log !== undefined) yield* log
     }
     const alone = hasCompany ? needingOwn(operations, profiles, block !== undefined) : []
@@ -91,7 +93,13 @@ export class Requests {
     stage?: Stage
   ): Effect.fn.Return<Request | NotWritten | undefined, SqlError> {
     if (attempt.onlyScreens) return yield* this.diagnosis.inAdvance(session, operations, profiles, attempt.expectsLock)
-    const plan = this.database.lookahead.plan(operations, profiles, style, attempt, session.pipelines, stage)
+    const { inferences, lookahead } = this.database
+    const lockMillis = style === "plain" || !session.pipelines ? undefined : attempt.lockMillis
+    const plan = yield* inferences.using(
+      profiles,
+      (command) => ({ session: ask(command), isInBlock: stage?.isFirst === false, lockMillis }),
+      (inferred) => lookahead.plan(operations, profiles, style, attempt, session.pipelines, inferred, stage)
+    )
     if (plan !== undefined) return { operations, profiles, plan }
     return (yield* this.lookups.anyChanged(ask, profiles)) ? undefined : unencodable(operations, profiles)
   }

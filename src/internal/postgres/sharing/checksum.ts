@@ -5,6 +5,9 @@ import { oidsLiteral, system } from "../connection/names.ts"
 export const versionOf = (rows: string, number = system`c.xmin::text::int8 + hashtid(c.ctid)`): string =>
   system`(SELECT COALESCE(sum(${number}), 0) FROM ${rows})`
 
+export const columnsSumSql = (tables: string): string =>
+  versionOf(system`pg_attribute c WHERE attrelid = ANY (${tables}) AND attnum > 0`)
+
 export const equals = (version: string, value: string | bigint): string =>
   system`${version} = '${String(value)}'::numeric`
 
@@ -14,38 +17,19 @@ export interface Checksum {
   readonly sumOf: (tables: string) => string
   readonly tables: ReadonlyArray<number>
   readonly value: bigint
-  readonly sql: string
 }
 
-export const checksum = (sumOf: Checksum["sumOf"], tables: ReadonlyArray<number>, value: bigint): Checksum => ({
-  sumOf,
-  tables,
-  value,
-  sql: equals(sumOf(oidsLiteral(tables)), value)
-})
-
+/** A string is SQL that is true or false. */
 export type Condition = string | Checksum
 
-/** SQL that is true if all of them are, with as few subqueries as possible. */
-export const merge = (conditions: ReadonlyArray<Condition>): string => {
-  const sums: Array<Array<Checksum>> = []
-  const tests: Array<string> = []
-  for (const condition of conditions) {
-    if (typeof condition === "string") {
-      tests.push(condition)
-      continue
-    }
-    const addsUp = ({ sumOf, tables }: Checksum) =>
-      sumOf === condition.sumOf && !tables.some((oid) => condition.tables.includes(oid))
-    const terms = sums.find((others) => others.every(addsUp))
-    if (terms === undefined) sums.push([condition])
-    else terms.push(condition)
+/** With as few subqueries as possible, which the server must plan. That gains a half on a flush of 12 tables. */
+export const allOf = (conditions: ReadonlyArray<Condition>): string => {
+  const sums: Array<Checksum> = []
+  for (const term of conditions.filter((condition) => typeof condition !== "string")) {
+    const i = sums.findIndex((sum) => sum.sumOf === term.sumOf && !term.tables.some((oid) => sum.tables.includes(oid)))
+    if (i < 0) sums.push(term)
+    else sums[i] = { ...term, tables: [...sums[i].tables, ...term.tables], value: sums[i].value + term.value }
   }
-  for (const terms of sums) {
-    const total = () => terms.reduce((sum, { value }) => sum + value, 0n)
-    tests.push(
-      terms.length === 1 ? terms[0].sql : checksum(terms[0].sumOf, terms.flatMap(({ tables }) => tables), total()).sql
-    )
-  }
-  return tests.length === 0 ? "true" : tests.join(" AND ")
+  const tests = sums.map(({ sumOf, tables, value }) => equals(sumOf(oidsLiteral(tables)), value))
+  return [...conditions.filter((condition) => typeof condition === "string"), ...tests].join(" AND ") || "true"
 }

@@ -1,13 +1,14 @@
 /** All that a write may touch and run, as far as the catalog shows. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { firstUserOid, system } from "../connection/names.ts"
+import { firstUserOid, quote, system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
 import { type ClockUse, clockUseOf, noClockUse } from "./clock.ts"
 import { type ForeignKey, mayReadObjectsSql, type Objects, readObjects, type Wanted } from "./objects.ts"
 import { runsOutOfStep } from "./outOfStep.ts"
 import { anyChange, type RowChanges } from "./rowChanges.ts"
+import type { Scan } from "./scan.ts"
 import { callOf } from "./trees.ts"
 import { type Origin, Walk } from "./walk.ts"
 import type { Feature } from "./ways.ts"
@@ -43,6 +44,8 @@ export interface Footprint {
   readonly showsOrder: boolean
   /** Code may leave something behind even for a row that is skipped. */
   readonly skippingHasEffects: boolean
+  /** If it affects no row, it has changed nothing. */
+  readonly countsItsWrites: boolean
   /** The table has row-level security. */
   readonly hasPolicies: boolean
   /** For `select`: the table has a statement trigger for UPDATE, which DO UPDATE fires even if it updates no row. */
@@ -62,6 +65,16 @@ export interface Footprint {
   readonly hasKeysOnPartitions: boolean
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<Condition>
+  /**
+   * For a statement. A prepared one keeps the types that the server first inferred for its values, whatever becomes of
+   * the columns. `sql` is a list of expressions that then fails to parse. `undefined` if there can be no such list.
+   */
+  readonly typeCheck: { readonly sql: string; readonly holds: Condition } | undefined
+  /** A prepared statement would keep no value that belongs to one call, such as the time or a tenant. */
+  readonly mayBePrepared: boolean
+  /** Its own SQL calls a function of the user's, from which the server may infer a value's type. */
+  readonly callsUserFunction: boolean
+  readonly keepsSnapshot: boolean
   /** What `sessionSql` gave when it was read. */
   readonly session: string
   /** When it was read, by `performance.now()`. */
@@ -87,6 +100,7 @@ const unknownFootprint: Footprint = {
   changes: { insert: anyChange, update: anyChange },
   showsOrder: true,
   skippingHasEffects: true,
+  countsItsWrites: false,
   hasPolicies: true,
   noticesDoUpdate: true,
   volatileDefaults: new Set(),
@@ -95,6 +109,10 @@ const unknownFootprint: Footprint = {
   mayLimitLocks: false,
   actsBeforeRows: true,
   locks: [],
+  typeCheck: undefined,
+  mayBePrepared: true,
+  callsUserFunction: true,
+  keepsSnapshot: true,
   session: "",
   readAt: Infinity,
   hasKeysOnPartitions: true,
@@ -112,6 +130,7 @@ const noObjects: Objects = {
   functionsNamed: new Map(),
   typesNamed: new Map(),
   operatorsNamed: new Map(),
+  sameColumns: "true",
   conditions: []
 }
 
@@ -151,13 +170,35 @@ const hasFalseConstant = ({ nestedCalls, wanted }: Walk, objects: Objects): bool
     return readsSettings || (codeReads.size > 0 && nestedCalls.has(oid))
   })
 
+const typeCheckOf = ({ events, names }: Scan, { relations, relationsNamed, sameColumns }: Objects) => {
+  const checks: Array<string> = []
+  for (const oid of names.flatMap((name) => relationsNamed.get(name) ?? [])) {
+    const { columns = [], kind, rowType } = relations.get(oid) ?? {}
+    for (const { name, typeSql } of kind === "S" ? [] : columns) {
+      // An INSERT need not name its columns.
+      if (!names.includes(name) && !events.includes("insert")) continue
+      if (!rowType || typeSql === null) return undefined
+      checks.push(sameTypeSql(rowType, name, typeSql))
+    }
+  }
+  return { sql: checks.join(", "), holds: sameColumns }
+}
+
+/** Arrays of two different types cannot be compared, so after a change of type this fails to parse. */
+export const sameTypeSql = (rowType: string, column: string, type: string): string =>
+  system`ARRAY[(NULL::${rowType}).${quote(column)}] = ARRAY[NULL::${type}]`
+
 const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string): Footprint => {
   const { conditions, relations } = objects
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
   const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
-  const locks = keepsSnapshot ? Array.from(walk.targets, (oid) => relations.get(oid)?.lockAs ?? "") : []
+  const locks = keepsSnapshot
+    ? Array.from(origin.statement ? [origin.table!.oid] : walk.targets, (oid) => relations.get(oid)?.lockAs ?? "")
+    : []
   if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
-  if (hasFalseConstant(walk, objects)) features.add("an IMMUTABLE function that reads a setting or a table")
+  const texts = [...origin.sql, origin.statement ?? []].flat()
+  const isFalselyConstant = hasFalseConstant(walk, objects)
+  if (isFalselyConstant) features.add("an IMMUTABLE function that reads a setting or a table")
   const clock = clockUseOf(walk, objects, origin)
   if (clock.decides) features.add("a conflict or a condition that the transaction's clock can decide")
   return {
@@ -178,6 +219,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     changes,
     showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
     skippingHasEffects: walk.skippingHasEffects,
+    countsItsWrites: origin.table !== undefined && !walk.skippingHasEffects,
     hasPolicies: walk.hasPolicies,
     noticesDoUpdate: walk.noticesDoUpdate,
     volatileDefaults: walk.volatileDefaults,
@@ -187,6 +229,11 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     mayLimitLocks: maySetConfig && walk.passesErrorsOn,
     actsBeforeRows: walk.actsBeforeRows,
     locks,
+    typeCheck: origin.table === undefined ? typeCheckOf(origin.sql[0], objects) : undefined,
+    mayBePrepared: !isFalselyConstant && !texts.some(({ hasTimeLiteral }) => hasTimeLiteral),
+    callsUserFunction: texts.flatMap(({ calls }) => calls).flatMap((name) => objects.functionsNamed.get(name) ?? [])
+      .some((oid) => oid >= firstUserOid),
+    keepsSnapshot,
     session,
     readAt: performance.now(),
     conditions: keepsSnapshot ? conditions : [`NOT ${keepsSnapshotSql}`, ...conditions]

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
-import { type Checksum, checksum, type Condition, equals, versionOf } from "./checksum.ts"
+import { type Checksum, columnsSumSql, type Condition, equals, versionOf } from "./checksum.ts"
 import type { Tree } from "./trees.ts"
 
 /** Bits of `pg_trigger.tgtype`. */
@@ -34,13 +34,15 @@ export interface RelationFacts {
   /** `pg_class.relkind`. */
   readonly kind: string
   readonly isTemporary: boolean
+  /** The name in SQL of the type of its rows, if it has one and the role may use it. */
+  readonly rowType: string | null
   readonly children: ReadonlyArray<number>
   /** The tables that it is a partition or a child of, to any height. Reading one of them reads this one too. */
   readonly ancestors: ReadonlyArray<number>
   readonly view: Tree | null
   /** `pg_rewrite.ev_type` of each enabled rule. */
   readonly rules: ReadonlyArray<string>
-  /** Defaults, generated columns, checks, and the expressions of indexes and of the partition key. */
+  /** Generated columns, checks, and the expressions of indexes and of the partition key. */
   readonly expressions: ReadonlyArray<Tree>
   /** Each column's default, or else its domain's. */
   readonly defaults: ReadonlyArray<{ readonly column: string; readonly tree: Tree }>
@@ -49,6 +51,8 @@ export interface RelationFacts {
     readonly name: string
     readonly number: number
     readonly type: number
+    /** Its type's name in SQL, if the role may use that. */
+    readonly typeSql: string | null
     /** `time` is any type that can hold the clock's value, ranges included. */
     readonly kind: "time" | "date" | "other"
   }>
@@ -68,8 +72,8 @@ export interface RelationFacts {
   readonly referencedBy: ReadonlyArray<{
     readonly relation: number
     readonly columns: ReadonlyArray<string>
-    /** A change here is carried over to the rows there. */
-    readonly cascades: boolean
+    /** Whether an update of the key here, or a deletion, is carried over to the rows there. */
+    readonly cascades: { readonly update: boolean; readonly delete: boolean }
   }>
   readonly hasDeferrableKey: boolean
   /** It has a unique index that is not part of a parent's. */
@@ -82,6 +86,7 @@ export interface FunctionFacts {
   readonly language: string
   /** `pg_proc.provolatile`. */
   readonly volatility: string
+  readonly returnsSet: boolean
   readonly setsLockTimeout: boolean
   /** The body, or for a compiled function its name in C. */
   readonly source: string
@@ -125,6 +130,8 @@ export interface Objects {
   readonly operatorsNamed: ReadonlyMap<string, ReadonlyArray<number>>
   /** SQL that is true while all of this is. */
   readonly conditions: ReadonlyArray<Condition>
+  /** And while the columns keep their types, on which few statements rely. */
+  readonly sameColumns: Condition
 }
 
 /** SQL for an array of each kind of `Wanted`. */
@@ -181,9 +188,9 @@ const versions: ReadonlyArray<{
     isNeeded: ({ functions }) => [...functions].some((oid) => oid >= firstUserOid)
   },
   {
-    sql: ({ relations, types }) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${types})`)}
-        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${types})`)}
-        + ${versionOf(system`pg_attribute c WHERE attrelid = ANY (${relations}) AND attnum > 0`)})`,
+    sql: (lists) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${lists.types})`)}
+        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${lists.types})`)}
+        + ${columnsSumSql(lists.relations)})`,
     // An enum cannot gain any code.
     isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
   },
@@ -212,9 +219,13 @@ const namesInOrder = (
 ) => system`ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = ${table} AND attnum = ANY (${numbers})
     ORDER BY array_position(${numbers}, attnum))`
 
+const typeName = system`CASE WHEN has_schema_privilege(typnamespace, 'USAGE')
+  THEN format('%s.%I', typnamespace::regnamespace, typname) END`
+
 const relationFacts = system`json_build_object(
   'kind', relkind,
   'isTemporary', relpersistence = 't',
+  'rowType', (SELECT ${typeName} FROM pg_type WHERE oid = reltype),
   'children', ARRAY(SELECT inhrelid::int8 FROM pg_inherits WHERE inhparent = c.oid),
   'ancestors', ARRAY(
     WITH RECURSIVE up (oid) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits, up WHERE inhrelid = up.oid)
@@ -223,7 +234,8 @@ const relationFacts = system`json_build_object(
   'view', (SELECT ev_action::text FROM pg_rewrite WHERE ev_class = c.oid AND ev_type = '1' AND relkind = 'v'),
   'rules', ARRAY(SELECT ev_type FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled <> 'D'),
   'expressions', ARRAY(
-    SELECT adbin::text FROM pg_attrdef WHERE adrelid = c.oid
+    SELECT adbin::text FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
+      WHERE adrelid = c.oid AND attgenerated <> ''
     UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = c.oid AND conbin IS NOT NULL
     UNION ALL SELECT concat(indexprs, indpred) FROM pg_index WHERE indrelid = c.oid
     UNION ALL SELECT concat(partexprs) FROM pg_partitioned_table WHERE partrelid = c.oid
@@ -236,7 +248,7 @@ const relationFacts = system`json_build_object(
   ),
   'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
   'columns', ARRAY(
-    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'kind', CASE
+    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'typeSql', ${typeName}, 'kind', CASE
       WHEN atttypid = '${"pg_catalog.date"}'::regtype::oid THEN 'date' WHEN typcategory = ANY ('{D,R}') THEN 'time' ELSE 'other'
     END) FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
   ),
@@ -278,7 +290,7 @@ const relationFacts = system`json_build_object(
     SELECT json_build_object(
       'relation', conrelid::int8,
       'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (confkey)),
-      'cascades', NOT (confupdtype = ANY ('{a,r}') AND confdeltype = ANY ('{a,r}'))
+      'cascades', json_build_object('update', confupdtype <> ALL ('{a,r}'), 'delete', confdeltype <> ALL ('{a,r}'))
     ) FROM pg_constraint WHERE contype = 'f' AND confrelid = c.oid
       AND oid = ANY (ARRAY(SELECT tgconstraint FROM pg_trigger WHERE tgrelid = c.oid))
   ),
@@ -295,6 +307,7 @@ const functionFacts = system`json_build_object(
   'language', (SELECT lanname FROM pg_language l WHERE l.oid = prolang),
   'setsLockTimeout', strpos(concat(proconfig), 'lock_timeout') > 0,
   'volatility', provolatile,
+  'returnsSet', proretset,
   'source', prosrc,
   'trees', ARRAY[concat(prosqlbody), concat(proargdefaults), concat((
     SELECT concat_ws(' :funcid ', '', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid,
@@ -333,7 +346,7 @@ UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_ope
   }
 UNION ALL SELECT 'versions', '', to_json(ARRAY[${
   versions.map(({ sql }) => sql({ ...parameters, functions: userFunctions })).join(", ")
-}]::text[])::text`
+}, ${columnsSumSql(parameters.relations)}]::text[])::text`
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
@@ -376,14 +389,11 @@ export const readObjects = (
       functionsNamed: byName("functionsNamed"),
       typesNamed: byName("typesNamed"),
       operatorsNamed: byName("operatorsNamed"),
+      sameColumns: equals(columnsSumSql(literals.relations), numbers.at(-1)!),
       conditions: versions.flatMap(({ isNeeded, sql, sumOf }, i): Array<Condition> =>
         !isNeeded(wanted, found, isOwnTable)
           ? []
-          : [
-            sumOf === undefined
-              ? equals(sql(literals), numbers[i])
-              : checksum(sumOf, [...relations], BigInt(numbers[i]))
-          ]
+          : [sumOf ? { sumOf, tables: [...relations], value: BigInt(numbers[i]) } : equals(sql(literals), numbers[i])]
       )
     }
   })

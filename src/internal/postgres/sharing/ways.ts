@@ -1,11 +1,5 @@
 /** Chooses how much a call may share with others. This table is the whole of that choice. */
-
-/**
- * - `statement`: its rows join other calls' in one statement.
- * - `transaction`: it has statements of its own, in a transaction with other calls.
- * - `alone`: it has a transaction of its own, which is always right.
- */
-export type Way = "statement" | "transaction" | "alone"
+import type { Way } from "../../engine/model/writer.ts"
 
 /** "Code" is whatever the write runs: defaults, checks, index expressions, policies, triggers, and all that they call. */
 const harmless = {
@@ -27,7 +21,9 @@ const harmless = {
   "an AFTER trigger whose writes a later row could notice": "transaction",
   "an update of a key that a foreign key points to": "transaction",
   "an update under a deferrable unique key": "transaction",
-  "a statement given to execute": "transaction",
+  "a deletion of rows that may refer to each other": "transaction",
+  "a function that gives several rows": "transaction",
+  "a statement that is not a simple write": "transaction",
   "a right that shared statements need and the role lacks": "transaction"
 } as const satisfies Record<string, Way>
 
