@@ -4,6 +4,7 @@ import { isValidJson } from "../cells/cells.ts"
 import { closingQuote } from "../file/csv.ts"
 import type { Dialect } from "../file/dialect.ts"
 import type { Settings } from "../settings.ts"
+import { isPath, isPathOrCode } from "./lookalikes.ts"
 
 /** What a column can hold. A `number` or another `plain` value has no quote or backslash in it. */
 export type Kind = "name" | "text" | "json" | "number" | "plain" | "other"
@@ -75,22 +76,6 @@ const escapesOnly = (raw: string, characters: string): boolean => {
 export const isQuoted = (raw: string, dialect: Dialect): boolean =>
   raw[0] === dialect.quote && raw[0] !== undefined && closingQuote(raw, 0, dialect) === raw.trimEnd().length - 1
 
-/** A capital or a space after `\n` starts a line of prose, not the name of a folder. */
-const pathStep = String.raw`\\(?![nrt][A-Z\s\\])[^\\/:*?"<>|\n]+`
-const pathStart = String.raw`(?<![^\s"'=(])(?:[A-Za-z]:|\.\.?|%\w+%|~|\\\\[\w.$-]+(?=\\\w))`
-const pathsAndCode = new RegExp(
-  [
-    String.raw`${pathStart}(?:${pathStep})*(?:\\\n?)?(?=$|"|\s[A-Za-z]:\\)`,
-    String.raw`^[\w.-]+(?:${pathStep})+(?<=\w\.[A-Za-z]\w{0,3})$`,
-    // A string in a call or an assignment.
-    String.raw`(?:\w\([^()"'\\]*|= ?)(["'])(?:(?!\1)[^\\]|\\\w)*\1`
-  ].join("|"),
-  "g"
-)
-
-/** The pattern takes more than linear time. */
-const isPathOrCode = (raw: string): boolean => raw.length < 2000 && !raw.replace(pathsAndCode, "").includes("\\")
-
 /** With `\N` for NULL; with the empty cell; and with both, as when a column of text is loaded into one of numbers. */
 const textFormats = (csv: Dialect, delimiter: string, expectsQuotes: boolean): Array<Rival> => {
   const [ofCopy, ofMySql] = [`\\bfnrtv0${delimiter === "\t" ? "" : delimiter}`, `\\0\r\n${delimiter}`]
@@ -101,8 +86,13 @@ const textFormats = (csv: Dialect, delimiter: string, expectsQuotes: boolean): A
     if (mayBeOrdinary && hasQuotes && (expectsQuotes || raw.includes(`""`))) return "ordinary"
     // No column can store a zero byte, so `\0` is likelier to be anything else.
     if (escapesOnly(raw, "0")) return undefined
-    if (!mayBeOrdinary || kind !== "text") return "sign"
-    if (/^[[{]/.test(raw) && isValidJson(raw) && !isValidJson(value ?? "")) return "ordinary"
+    if (!mayBeOrdinary) return "sign"
+    if (/^[[{]/.test(raw) && isValidJson(raw)) {
+      if (!isValidJson(value ?? "")) return "ordinary"
+      // JSON doubles a path's backslashes, just as a dump does.
+      if (isPath(value ?? "")) return "hint"
+    }
+    if (kind !== "text") return "sign"
     // Few texts hold a backspace or a form feed, and many a `\begin` or a `\frac`.
     return escapesOnly(raw, "bfv0") || isPathOrCode(hasQuotes ? raw.slice(1, -1) : raw) ? "hint" : "sign"
   }

@@ -40,6 +40,15 @@ for (const [name, file, flags, expected] of [
   ["text with a cell that is a path", "id\tt\n1\tC:\\temp\n2\ta\\\\b\n", text, ["C:\temp", "a\\b"]],
   ["text with a cell that looks quoted", `id\tt\n1\t"a""b"\n2\tc\\nd\n`, text, [`"a""b"`, "c\nd"]],
   ["text with commas", "id,t\n1,a\\nb\n", [...text, "--delimiter", ","], ["a\nb"]],
+  ["text with commas and CRLF", "id,t\r\n1,a\\nb\r\n", [...text, "--delimiter", ","], ["a\nb"]],
+  [
+    "text whose lines could be folders",
+    "id|t\n1|yes\\nor\\nabout\n",
+    [...text, "--delimiter", "|"],
+    ["yes\nor\nabout"]
+  ],
+  ["text with a line break in quoted speech", `id\tt\n1\tsay "a\\nb" x\n`, text, [`say "a\nb" x`]],
+  ["text with JSON", `id\tt\n1\t{"a":"b\\\\nc"}\n`, text, [`{"a":"b\\nc"}`]],
   ["text with nothing for NULL", "id\tt\n1\ta\\nb\n\t\n", [...text, "--null", ""], ["a\nb", null]],
   ["MySQL's CRLF in a cell", "id\tt\n1\ta\r\\\nb\n2\tc\n", text, ["a\r\nb", "c"]],
   [
@@ -86,6 +95,7 @@ for (const [name, values, flags = []] of [
 for (const [name, columns, file, expected] of [
   ["PostgreSQL's CSV with tabs", "s text", `id\ts\n1\t"printf(""hi\\n"");"\n`, [`printf("hi\\n");`]],
   ["JSON that is valid only as it stands", "s json", `id\ts\n1\t{"p":"C:\\\\Users"}\n`, [`{"p":"C:\\\\Users"}`]],
+  ["a path in JSON that is valid either way", "s json", `id\ts\n1\t{"p":"C:\\\\temp"}\n`, [`{"p":"C:\\\\temp"}`]],
   ["a folder before a blank line", "s text", "id,s\n1,C:\\temp\\\n\n", ["C:\\temp\\"]],
   ["a folder at the file's end", "s text", "id\ts\n1\tdocs\\\n", ["docs\\"]],
   ["one cell in apostrophes", "s text, n int", "id,s,n\n1,'Big Al',5\n2,,6\n", ["'Big Al'", null]],
@@ -135,9 +145,11 @@ for (const [file, readings] of [
 
 dbTest("a path or code that could be an escape loads as it is, with a notice", function*(db) {
   yield* db.run(create)
-  expect(yield* load(db, `id\tt\n1\tC:\\temp\n2\tputs("a\\n")\n`))
+  const paths = ["C:\\temp", "C:\\temp;D:\\new", "C:\\temp: not found"]
+  const cells = [...paths, `puts("a\\n")`, `echo "a\\n"`, "[^\\t]+", "s/\\t/ /g", "\\textbf{a}"]
+  expect(yield* load(db, `id\tt\n${cells.map((cell, i) => `${i}\t${cell}\n`).join("")}`))
     .toMatchObject({ status: 0, stderr: expect.stringMatching(/^Line 2 .*--format text/) })
-  expect(yield* db.select(stored)).toEqual(["C:\\temp", `puts("a\\n")`])
+  expect(yield* db.select(stored)).toEqual(cells)
 })
 
 dbTest("one row far down a file can rule a dialect out, or show that it matters", function*(db) {
