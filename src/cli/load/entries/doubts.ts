@@ -3,6 +3,7 @@ import { refuse } from "../../refusal.ts"
 import { warn } from "../../terminal.ts"
 import type { TextRecord } from "../file/records.ts"
 import type { Settings } from "../settings.ts"
+import { isPath } from "./lookalikes.ts"
 import { type Rival, rivalsOf } from "./rivals.ts"
 import { type Layout, Trial } from "./trial.ts"
 
@@ -27,7 +28,7 @@ export class Doubts {
     const { dialect, names } = layout.header
     this.trials = rivalsOf(dialect, names.length, settings).map((rival) => new Trial(rival, layout, linesEndInCr))
     const delimiter = `\\u${dialect.delimiter.charCodeAt(0).toString(16).padStart(4, "0")}`
-    this.plainText = new RegExp(String.raw`(?<!\\)[^\\"'\t\r\n${delimiter}]+`, "g")
+    this.plainText = new RegExp(String.raw`(?:(?<!\\)|(?=[a-zA-MO-Z1-9])(?![bfnrtv]))[^\\"'\t\r\n${delimiter}]+`, "g")
     this.layout = layout
     this.settings = settings
   }
@@ -76,10 +77,17 @@ export class Doubts {
     this.hasWarned = true
   }
 
-  /** Records that differ only in their plain text get the same verdicts, unless they have escapes. */
+  /**
+   * Records that differ only in their plain text get the same verdicts. The exception is a cell with escapes, which the
+   * text format judges by its wording, unless it is a path.
+   */
   private isFamiliar(record: TextRecord): boolean {
     const { endsInCr, line, text } = record
-    if (endsInCr || text.length >= longRecord || /\\(?!N)/.test(text)) return false
+    if (endsInCr || text.length >= longRecord) return false
+    const wordingMatters = /\\(?!N)/.test(text)
+      && this.trials.some(({ rival }) => rival.dialect.textLineEnd !== undefined)
+      && !text.split(this.layout.header.dialect.delimiter).every((cell) => cell === "\\N" || isPath(cell))
+    if (wordingMatters) return false
     const outline = text.replace(this.plainText, "a")
     if (this.outlines.has(outline)) return true
     const isTypical = line !== this.layout.header.line && this.trials.every((trial) => trial.isBetweenRecords)

@@ -160,6 +160,13 @@ dbTest("one row far down a file can rule a dialect out, or show that it matters"
   expect((yield* load(db, `id\tt\n${rows("\\N\ta\n")}2\t\n`)).stderr).toContain("give --format text")
 })
 
+dbTest("many paths hide neither an escape nor a path that no dump could hold", function*(db) {
+  yield* db.run(create)
+  const file = `id\tt\n${"1\tC:\\new\n".repeat(500)}2\tone\\ntwo\n`
+  expect(yield* load(db, file)).toMatchObject({ status: 1, stderr: expect.stringMatching(/Line 502 .*--format text/) })
+  expect(yield* load(db, `${file}3\tC:\\old\n`)).toMatchObject({ status: 0, stderr: "" })
+})
+
 dbTest("a bad row does not hide a dump", function*(db) {
   yield* db.run(create)
   for (const rows of ["x\tc\n3\n", "\tc\n\\N\td\n"]) {
