@@ -90,7 +90,7 @@ it(
         expect.soft(dropIn.steps, `PROPERTY_SEED=${seed}`).toEqual(plain.steps)
         shared += dropIn.shared
       }
-      if (!isReplay) expect(shared).toBeGreaterThan(20)
+      if (!isReplay) expect(shared).toBeGreaterThan(5)
     }),
   timeout
 )

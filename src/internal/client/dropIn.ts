@@ -19,8 +19,8 @@ import { captured } from "../service/operations.ts"
 import { defaultRetry } from "../service/options.ts"
 import { CurrentSettings } from "../service/sender.ts"
 import type { Run } from "../service/service.ts"
+import { asSqlError, type DriverResult, finishAsDriver, notingDoubt } from "./asSqlError.ts"
 import { Eligibility } from "./eligible.ts"
-import { asSqlError, type DriverResult, finishAsDriver, notingDoubt } from "./outcomes.ts"
 import {
   inOwnTransaction,
   inTransaction,

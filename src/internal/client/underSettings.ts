@@ -16,7 +16,7 @@ import { mutexOf } from "../postgres/send/joined.ts"
 import type { CallersSettings } from "../row/localSettings.ts"
 import { tokensOf } from "../row/tokens.ts"
 import { CurrentSettings } from "../service/sender.ts"
-import { notingDoubt } from "./outcomes.ts"
+import { notingDoubt } from "./asSqlError.ts"
 
 /** A connection that is ready for a statement, and what to run once that has succeeded. */
 export type Opening = Effect.Effect<

@@ -24,7 +24,7 @@ const runsOf = (calls) => {
   return Object.values(runs).flatMap(([first, ...rest]) => [[first], rest])
 }
 
-/** For each step: what each call was told, and the rows stored afterwards. Also how many calls shared a transaction. */
+/** For each step: what each call was told, and the rows stored afterwards. Also how many runs shared a transaction. */
 export const runOnClient = (url, scenario, isDropIn) =>
   withStage(url, scenario, (stage) =>
     Effect.gen(function*() {
@@ -36,6 +36,8 @@ export const runOnClient = (url, scenario, isDropIn) =>
       const under = (settings = {}) => isDropIn ? Batcher.withSettings(settings) : plainlyUnder(sql, settings)
       const alone = (call) => send(sql, call).pipe(under(call.settings), told)
       const steps = []
+      const saved = Effect.map(over.batcher.stats, ({ transactions, written }) => written - transactions)
+      let shared = 0
       for (const { calls, local, migration } of scenario.steps) {
         if (migration.length > 0) yield* Effect.promise(() => stage.migrate(migration))
         const outcomes = []
@@ -45,10 +47,11 @@ export const runOnClient = (url, scenario, isDropIn) =>
           outcomes.push(yield* Effect.isSuccess(whole.pipe(under(local))))
         }
         for (const run of local ? [] : runsOf(calls)) {
+          const before = yield* saved
           outcomes.push(...yield* isDropIn ? together(run.map(alone)) : Effect.forEach(run, alone))
+          if ((yield* saved) > before) shared++
         }
         steps.push({ outcomes, contents: yield* Effect.promise(stage.contents) })
       }
-      const { transactions, written } = yield* over.batcher.stats
-      return { steps, shared: written - transactions }
+      return { steps, shared }
     }).pipe(Effect.scoped, Effect.provide(quiet), Effect.runPromise))
