@@ -25,3 +25,23 @@ services:
     depends_on:
       postgres:
         condition: service_healthy
+
+  # docker compose --profile citus up, then TEST_CITUS_URL=postgres://postgres:postgres@127.0.0.1:5433/postgres npm test
+  citus:
+    profiles: [citus]
+    image: citusdata/citus:13.2
+    command: ["postgres", "-c", "citus.enable_statistics_collection=off"]
+    environment:
+      POSTGRES_PASSWORD: postgres
+    ports:
+      - "127.0.0.1:5433:5432"
+
+  # The same with --profile timescale, and TEST_TIMESCALE_URL on port 5434.
+  timescale:
+    profiles: [timescale]
+    image: timescale/timescaledb:latest-pg17
+    environment:
+      POSTGRES_PASSWORD: postgres
+      TIMESCALEDB_TELEMETRY: "off"
+    ports:
+      - "127.0.0.1:5434:5432"

@@ -121,6 +121,18 @@ export interface Service {
   ) => Sink.Sink<SinkCounts, Row, never, WriteError | E, R>
 
   /**
+   * Says how much the calls on a table, or with a statement, can share, and why not more. It writes nothing.
+   *
+   * @example
+   * ```ts
+   * const { reasons, sharing } = yield* batcher.explain("UPDATE users SET name = $2 WHERE id = $1")
+   * ```
+   */
+  readonly explain: (
+    tableOrStatement: Table.Any | Statement<unknown> | string
+  ) => Effect.Effect<Explanation, ValidationError | SqlError>
+
+  /**
    * Ends the linger, and waits until every earlier call has settled, however it ends.
    *
    * @example
@@ -140,6 +152,13 @@ export interface Service {
    * ```
    */
   readonly stats: Effect.Effect<Stats>
+}
+
+export interface Explanation {
+  /** Calls share one statement, or only a transaction, or each has a transaction of its own. */
+  readonly sharing: "statement" | "transaction" | "alone"
+  /** Each names a trigger, a function or a clause, and says what would help. None for a shared statement. */
+  readonly reasons: ReadonlyArray<string>
 }
 
 /** The handle on a submitted write. */
@@ -230,8 +249,13 @@ export interface Options {
   readonly flushTimeout?: Duration.Input | undefined
   /** The longest that closing waits for accepted calls. Default 30 seconds. */
   readonly drainTimeout?: Duration.Input | undefined
-  /** Tables to check against the catalog when the layer is built. */
+  /** Tables to check against the catalog when the layer is built. It logs why any of them will be slow. */
   readonly tables?: ReadonlyArray<Table.Any> | undefined
+  /**
+   * Your word that the triggers and functions of these tables do not mind other calls in their statement and
+   * transaction. Each is `table` or `schema.table`, as spelt in the database.
+   */
+  readonly batchSafe?: ReadonlyArray<string> | undefined
   /** Resolves lost answers through a ledger table, so that callers learn the true outcome. Default off. */
   readonly exactlyOnce?: boolean | LedgerOptions | undefined
 }

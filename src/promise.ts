@@ -69,6 +69,7 @@ export interface Session {
   }
   /** After `Write.fail(error)`, it rejects with that very error. */
   readonly atomic: <A, E = never>(write: Write.Write<A, E>) => Promise<A>
+  readonly explain: (tableOrStatement: Table.Any | BuiltQuery | string) => Promise<Batcher.Explanation>
   readonly stats: () => Promise<Batcher.Stats>
   /** The same members, whose calls all have these PostgreSQL settings. */
   readonly withSettings: (settings: Batcher.Settings) => Session
@@ -147,6 +148,8 @@ const sessionOf = (
     toPromise(
       under(Effect.catch(batcher.atomic(write), (error) => isOwn(error) ? Effect.fail(error) : Effect.die(error)))
     ),
+  explain: (subject) =>
+    toPromise(under(batcher.explain(Predicate.hasProperty(subject, "sql") ? subject.sql as string : subject))),
   stats: () => toPromise(batcher.stats),
   withSettings: (settings) => {
     const own = Batcher.withSettings(settings)

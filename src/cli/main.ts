@@ -10,6 +10,7 @@ import * as Runtime from "effect/Runtime"
 import { readFileSync } from "node:fs"
 import { setFlagsFromString } from "node:v8"
 import { urlFlag } from "./connect/client.ts"
+import { explainCommand } from "./explain.ts"
 import { presenterLayer } from "./help.ts"
 import { load } from "./load/command.ts"
 import { platformLayer, runMain } from "./platform.ts"
@@ -43,7 +44,7 @@ const demo = Command.make(
 
 const program = Command.make("pg-batcher").pipe(
   Command.withDescription("Write rows to PostgreSQL in batches"),
-  Command.withSubcommands([demo, load]),
+  Command.withSubcommands([demo, explainCommand, load]),
   Command.run({ version }),
   Effect.tapCause(report),
   Effect.provideService(Console.Console, maskingConsole),

@@ -229,6 +229,7 @@ export const makeMemoryDatabase = (
       conflicts,
       knows: always,
       wayOf: () => "statement",
+      explain: () => Effect.succeed({ sharing: "statement", reasons: [] }),
       isMisfit: () => false,
       rest: () => Infinity,
       transactionOf: () => undefined

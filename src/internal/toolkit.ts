@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import type { ValidationError } from "../Errors.ts"
-import { type Column, readRelation, type Relation, type TableName } from "./postgres/catalog/relation.ts"
+import { type Column, readRelation, type Relation } from "./postgres/catalog/relation.ts"
 import type { PgType } from "./postgres/catalog/types.ts"
 import { ensureTable, type OwnTable } from "./postgres/connection/bookkeeping.ts"
 import { system } from "./postgres/connection/names.ts"
@@ -12,6 +12,7 @@ import { classify, mayBeRowsFault, serverError } from "./postgres/connection/sql
 import { encode } from "./postgres/plan/encode.ts"
 import { readFootprint } from "./postgres/sharing/footprint.ts"
 import { slowest, wayOf } from "./postgres/sharing/ways.ts"
+import type { TableName } from "./row/tableName.ts"
 import { Unencodable, type Value } from "./row/value.ts"
 
 export type { Column, OwnTable, PgType, TableName }
@@ -21,7 +22,9 @@ export { provesRollback } from "./postgres/connection/rollback.ts"
 export { bare, type Query, type Session, withSession } from "./postgres/connection/session.ts"
 export { type ErrorFields, isLockTimeout, serverError } from "./postgres/connection/sqlstate.ts"
 export { quoted as arrayElement } from "./postgres/plan/encode.ts"
+export { explainTables, type TableExplanation } from "./postgres/sharing/census.ts"
 export { nearest } from "./row/nearest.ts"
+export { parseTableName } from "./row/tableName.ts"
 
 export interface Description extends Pick<Relation, "schema" | "kind" | "columns" | "indexes"> {
   /** Whether a trigger may give the column a value. */

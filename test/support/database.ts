@@ -62,6 +62,10 @@ const testOn = (url) => (name, body, options = {}) =>
 /** A test with a `SqlClient` in its context. `options` are the client's. */
 export const dbTest = testOn(() => inject("databaseUrl"))
 
+/** As `dbTest`, on the server that this variable names. Without one, the test is skipped. */
+export const testOnServerIn = (variable) =>
+  process.env[variable] ? testOn(() => process.env[variable]) : (name) => it.skip(`${name} (needs ${variable})`)
+
 /** As `dbTest`, on a server that this file starts and may abuse. */
 export const ownServer = (settings = {}) => {
   const own = { server: undefined, test: testOn(() => own.server.url) }

@@ -53,7 +53,7 @@ export const openUnruly = Effect.fnUntraced(function*(options, { chance, pick },
     conflicts: (a, b) => beliefs.get(a) === false && beliefs.get(b) === false ? writer.conflicts(a, b) : "always"
   }, limits)
   return {
-    batcher: yield* Scope.provide(service, scope),
+    batcher: (yield* Scope.provide(service, scope)).service,
     database: controls,
     schema,
     close: Scope.close(scope, Exit.void)

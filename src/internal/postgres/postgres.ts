@@ -12,10 +12,12 @@ import type { Settings } from "../service/options.ts"
 import { isBinding } from "./catalog/binding.ts"
 import { Catalog } from "./catalog/catalog.ts"
 import { conflicts } from "./catalog/ties.ts"
+import { warnOfUnknownNames } from "./catalog/vouched.ts"
 import { Lease } from "./connection/lease.ts"
 import { namingOf } from "./connection/names.ts"
 import { Connections, databaseName, discard, poolSizeOf } from "./connection/pool.ts"
-import { makeSession, withSession } from "./connection/session.ts"
+import { makeSession, type Session, withSession } from "./connection/session.ts"
+import { askingUnder, lendingSettings } from "./connection/switching.ts"
 import { Lookahead } from "./plan/lookahead.ts"
 import { Screens } from "./screen/screens.ts"
 import { Advice } from "./send/advice.ts"
@@ -33,8 +35,8 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
   settings: Settings
 ): Effect.fn.Return<Writer, SqlError | ValidationError, SqlClient | Scope.Scope> {
   const sql = yield* SqlClient
-  const catalog = new Catalog(namingOf(sql))
-  const privateCatalog = new Catalog(namingOf(sql))
+  const catalog = new Catalog(namingOf(sql), settings.batchSafe)
+  const privateCatalog = new Catalog(namingOf(sql), settings.batchSafe)
   const ledger = settings.exactlyOnce && new Ledger(settings.exactlyOnce)
   const poolSize = yield* poolSizeOf(sql, settings.concurrency)
   const connections = new Connections(sql, poolSize)
@@ -47,7 +49,7 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     screens: new Screens(),
     ledger,
     lockTimeout: makeLockTimeout(),
-    advice: new Advice(settings),
+    advice: new Advice(catalog, settings),
     withSession: (use) => Effect.scopedWith((scope) => Effect.flatMap(connections.borrow(scope), use)),
     discard: (session) => discard(sql, session)
   }
@@ -57,11 +59,15 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
     // The transaction may hold the pool's only connection.
     const session = makeSession(transaction.value[0])
     for (const table of settings.tables) yield* privateCatalog.currentShape(session, table)
+    yield* warnOfUnknownNames(session, settings.batchSafe)
     if (ledger !== undefined) yield* ledger.check(session)
-  } else if (settings.tables.length > 0 || ledger !== undefined) {
+  } else if (settings.tables.length + settings.batchSafe.length > 0 || ledger !== undefined) {
     yield* database.withSession(
       Effect.fnUntraced(function*(session) {
-        for (const table of settings.tables) yield* catalog.current(session, table)
+        for (const table of settings.tables) {
+          yield* database.advice.onSharing(table, yield* catalog.current(session, table)) ?? Effect.void
+        }
+        yield* warnOfUnknownNames(session, settings.batchSafe)
         if (ledger !== undefined) yield* ledger.open(session)
       })
     )
@@ -99,6 +105,14 @@ export const makePostgresWriter = Effect.fnUntraced(function*(
       const profile = catalog.cached(command)
       return profile !== undefined && !isBinding(profile)
     },
+    explain: (subject) =>
+      Effect.flatMap(Effect.serviceOption(sql.transactionService), (open) => {
+        const read = (from: Catalog, session: Session) =>
+          Effect.map(from.current(session, subject), (profile) => from.explain(subject, profile))
+        return Option.isSome(open)
+          ? read(privateCatalog, lendingSettings(makeSession(open.value[0]), subject.under))
+          : database.withSession((session) => read(catalog, askingUnder(session, subject.under)))
+      }),
     rest,
     transactionOf: (context) => {
       const transaction = transactionIn(context)

@@ -37,7 +37,8 @@ const shareable =
 /** Setting and restoring each takes three of a query's 1,664 columns. */
 const maxSettings = 500
 
-const outlooks = new Recent<string, Outlook>()
+/** Each keeps what was read of the tables that its calls have written. */
+const outlooks = new Recent<string, Outlook>(10_000)
 
 const outlookOf = (all: Entries): Outlook | undefined => {
   const entries = all.filter(([name]) => affectsCatalog.test(name))

@@ -57,6 +57,13 @@ export const query = (statement: unknown, second: unknown, third?: unknown): Ope
     : captured(makeCommand(text, true, true), [values], finishRows(second))
 }
 
+export const subjectOf = (tableOrStatement: unknown): Layout | Command =>
+  typeof tableOrStatement === "string"
+    ? makeCommand(tableOrStatement)
+    : isTagged(tableOrStatement)
+    ? makeCommand(tableOrStatement.compile()[0], false, true)
+    : layoutOf(tableOrStatement)
+
 const finishers = new WeakMap<object, Finish>()
 
 const finishRows = (schema: unknown): Finish => {

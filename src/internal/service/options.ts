@@ -9,6 +9,7 @@ import type { Limits } from "../engine/model/limits.ts"
 import { isLayout, type Layout } from "../row/layout.ts"
 import { suggest } from "../row/nearest.ts"
 import { isName } from "../row/refusing.ts"
+import { parseTableName, type TableName } from "../row/tableName.ts"
 import { validating } from "../row/validating.ts"
 
 export interface LedgerSettings {
@@ -19,6 +20,7 @@ export interface LedgerSettings {
 
 export interface Settings extends Limits {
   readonly tables: ReadonlyArray<Layout>
+  readonly batchSafe: ReadonlyArray<TableName>
   readonly exactlyOnce: LedgerSettings | undefined
 }
 
@@ -46,6 +48,7 @@ const resolve = (options: Options): Settings => {
     flushTimeout: millis("flushTimeout", options.flushTimeout ?? "30 seconds"),
     drainTimeout: millis("drainTimeout", options.drainTimeout ?? "30 seconds"),
     tables: tables(options.tables ?? []),
+    batchSafe: tableNames(options.batchSafe ?? []),
     exactlyOnce: ledger(options.exactlyOnce ?? false)
   }
   onlyKnown("", options, settings)
@@ -79,6 +82,11 @@ const millis = (option: string, input: Duration.Input): number => {
 
 const tables = (list: ReadonlyArray<unknown>): ReadonlyArray<Layout> =>
   Array.isArray(list) && list.every(isLayout) ? list : refuse("tables", "must be an array of values from Table.make")
+
+const tableNames = (list: ReadonlyArray<string>): ReadonlyArray<TableName> =>
+  Array.isArray(list) && list.every(isName)
+    ? list.map(parseTableName)
+    : refuse("batchSafe", `must be an array of tables' names, such as ["jobs", "audit.events"]`)
 
 const ledger = (option: NonNullable<Options["exactlyOnce"]>): LedgerSettings | undefined => {
   if (option === false) return undefined

@@ -19,9 +19,10 @@ import { tooLarge } from "../engine/model/failures.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import { WriteFailure } from "../engine/model/program.ts"
 import type { Writer } from "../engine/model/writer.ts"
-import { failIfInvalid } from "../row/validating.ts"
-import { execute, insertMany, insertOne, query } from "./operations.ts"
-import { makeSender, type Send } from "./sender.ts"
+import { seenUnder } from "../row/localSettings.ts"
+import { failIfInvalid, validating } from "../row/validating.ts"
+import { execute, insertMany, insertOne, query, subjectOf } from "./operations.ts"
+import { CurrentSettings, makeSender, type Send } from "./sender.ts"
 import { makeSink } from "./sink.ts"
 
 const finishAtomic: Finish = ({ atomic }) =>
@@ -76,6 +77,10 @@ export const makeService = Effect.fnUntraced(function*(
     query: member(sender.run, query),
     atomic,
     sink: makeSink({ run: sender.run, orderOf, limits, telemetry: engine.telemetry }),
+    explain: Effect.fnUntraced(function*(tableOrStatement: unknown) {
+      const [subject, settings] = [yield* validating(() => subjectOf(tableOrStatement)), yield* CurrentSettings]
+      return yield* settings?.problem ?? writer.explain(seenUnder(subject, settings))
+    }),
     flush: engine.flush,
     stats: engine.stats
   }

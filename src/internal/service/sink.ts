@@ -10,6 +10,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { SinkCounts, SinkOptions } from "../../Api.ts"
 import type { ValidationError, WriteError } from "../../Errors.ts"
 import { Bisection } from "../engine/job/bisection.ts"
+import { History } from "../engine/job/history.ts"
 import type { Order, RefusedChunk, StreamFacts } from "../engine/model/call.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import type { Telemetry } from "../engine/observe/telemetry.ts"
@@ -57,6 +58,7 @@ const chunkWriter = <E, R>(
   }
 
   let wroteAt = -Infinity
+  const history = new History()
 
   const partEndingAt = (last: unknown, laterRows: StreamFacts["laterRows"]) =>
     validating((): StreamFacts => ({
@@ -79,6 +81,8 @@ const chunkWriter = <E, R>(
       const operation = { subject: layout, rows: part, bytes, finish: finishCount }
       const result = (yield* send(operation, orderOf(layout), stream)) as number | RefusedChunk
       if (typeof result === "number") {
+        if (search.isAtSuspect) history.falseAlarm()
+        if (!history.trustsScreens) search.clearSuspects()
         search.pass()
         if (result > 0) wroteAt = performance.now()
         counts.written += result
@@ -87,11 +91,14 @@ const chunkWriter = <E, R>(
         continue
       }
       const { error, suspects } = result
+      const wasSuspect = search.isAtSuspect
       search.fail()
       if (end - start > 1) {
         telemetry.split()
-        search.isolate(suspects.map((row) => start + row))
+        if (history.trustsScreens) search.isolate(suspects.map((row) => start + row))
       } else {
+        if (wasSuspect) history.trueAlarm()
+        else history.failed(1, 1, 1)
         telemetry.rows("failed", { subject: layout, rows: part })
         yield* reject(inputs[start], error._tag === "ValidationError" ? atIndex(error, first + start) : error)
       }

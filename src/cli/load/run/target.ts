@@ -1,7 +1,14 @@
 /** Finds the table, and works out how the file's rows go into it. */
 import * as Effect from "effect/Effect"
 import { SqlClient } from "effect/sql/SqlClient"
-import { type Column, describeTable, type Description, qualified, type TableName } from "../../../internal/toolkit.ts"
+import {
+  type Column,
+  describeTable,
+  type Description,
+  parseTableName,
+  qualified,
+  type TableName
+} from "../../../internal/toolkit.ts"
 import { Refusal, refuse } from "../../refusal.ts"
 import type { Mapping } from "../entries/mapping.ts"
 import type { Reading } from "../entries/survey.ts"
@@ -14,12 +21,8 @@ export interface Target extends TableName {
   readonly intervals: Destination["intervals"]
 }
 
-const part = String.raw`("(?:[^"]|"")+"|[^."]+)`
-
-/** Takes NAME or SCHEMA.NAME, as spelt in the database. A part with a dot in it goes in double quotes. */
 export const findTarget = Effect.fnUntraced(function*({ onConflict, table: text }: Settings) {
-  const unquote = (name?: string) => name?.startsWith(`"`) ? name.slice(1, -1).replaceAll(`""`, `"`) : name
-  const [, schema, name = text] = new RegExp(`^(?:${part}\\.)?${part}$`).exec(text)?.map(unquote) ?? []
+  const { name, schema } = parseTableName(text)
   const relation = yield* Effect.catchTag(
     describeTable(yield* SqlClient, { schema, name }, onConflict === "update"),
     "ValidationError",

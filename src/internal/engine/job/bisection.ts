@@ -20,6 +20,15 @@ export class Bisection {
   /** The suspects that are yet to be tried, last first. */
   private isolated: Array<number> = []
 
+  get isAtSuspect(): boolean {
+    return this.isolated.at(-1) === this.start
+  }
+
+  /** The remaining suspects need no parts of their own after all. */
+  clearSuspects(): void {
+    this.isolated = []
+  }
+
   /** `size` is the size of the first part. */
   constructor(length: number, size = length) {
     this.length = length
@@ -54,7 +63,7 @@ export class Bisection {
   /** The part failed. If it is one item, that is a culprit, and is left behind. */
   fail(): void {
     if (this.end - this.start > 1) this.suspectEnd = this.end
-    else if (this.isolated.at(-1) === this.start) this.start = this.end
+    else if (this.isAtSuspect) this.start = this.end
     else {
       const gap = this.start - this.lastCulprit
       const usual = ++this.culprits === 1 ? this.length : Math.min(this.start / this.culprits, gap * 2)

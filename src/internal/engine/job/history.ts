@@ -21,6 +21,8 @@ const hopeless = 0.07
 const leastGain = 10
 /** Older failures fade once there are more than this. */
 const memory = 16
+/** After so many suspects in a row have passed, screens are ignored until so many calls have failed. */
+const [leastFalseAlarms, failuresWithoutScreens] = [4, 100]
 
 export class History {
   /** When one of its calls last met a lock. */
@@ -33,6 +35,12 @@ export class History {
   /** Failures that a screen missed, or could not have found. */
   private surprises = 0
   private passesInARow = 0
+  private falseAlarmsInARow = 0
+  private distrust = 0
+
+  get trustsScreens(): boolean {
+    return this.distrust === 0
+  }
 
   passed(calls: number): void {
     this.calls += calls
@@ -46,11 +54,20 @@ export class History {
     this.failures = this.failures * weight + failures
     this.surprises = this.surprises * weight + surprises
     this.passesInARow = 0
+    if (surprises > 0 && this.distrust > 0) this.distrust--
   }
 
   /** A call that was expected to fail has passed. */
   falseAlarm(): void {
     this.failures = Math.max(this.surprises, this.failures - 1)
+    if (++this.falseAlarmsInARow < leastFalseAlarms) return
+    this.distrust = failuresWithoutScreens
+    this.failures = this.surprises
+  }
+
+  /** A call that was expected to fail has done so. */
+  trueAlarm(): void {
+    this.falseAlarmsInARow = 0
   }
 
   /** A long run of passes outweighs what came before, so batches grow back quickly. */
@@ -66,7 +83,7 @@ export class History {
   approach(calls: number): Approach {
     if (!this.isTroubled(calls)) return allTogether
     const rate = this.rateOf(this.failures)
-    const screens = this.surprises < this.failures / 2 && calls * (1 - rate) >= leastGain
+    const screens = this.trustsScreens && this.surprises < this.failures / 2 && calls * (1 - rate) >= leastGain
       && this.passesInARow < 3 * calls
     const left = screens ? this.rateOf(this.surprises) : rate
     return { screens, size: left > hopeless ? 1 : Math.floor(0.4 / left) }

@@ -138,6 +138,7 @@ export class Job implements Steps {
     let [isOver, wasOutOfTurn] = [false, false]
     const attempt: Attempt = this.attempt = {
       onlyScreens: this.screens,
+      trustsScreen: (subject) => histories.get(subject)?.trustsScreens ?? true,
       expectsLock,
       lockMillis: this.turnMillis ?? Math.ceil(limit),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
@@ -287,9 +288,11 @@ export class Job implements Steps {
   }
 
   private learnFrom(culprit: Call, isPredictable: boolean): void {
-    if (culprit.screened === "suspect" || culprit.screened === "blocked") return
+    const history = this.context.histories.of(culprit.subject)
+    if (culprit.screened === "suspect") return history.trueAlarm()
+    if (culprit.screened === "blocked") return
     const wasMissed = culprit.screened === "passed"
-    this.context.histories.of(culprit.subject).failed(wasMissed ? 0 : 1, 1, wasMissed || !isPredictable ? 1 : 0)
+    history.failed(wasMissed ? 0 : 1, 1, wasMissed || !isPredictable || !history.trustsScreens ? 1 : 0)
   }
 
   private screened(part: ReadonlyArray<Call>, { blocked, lockTimeout, suspects }: Of<"Screened">): void {

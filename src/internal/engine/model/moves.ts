@@ -25,7 +25,7 @@ const moves: Readonly<Record<State, ReadonlyArray<State>>> = {
   inDoubt: ["written", "running", "unknown"],
   behind: ["queued", "notWritten"],
   blocked: ["running", "notWritten"],
-  alone: ["running", "notWritten"],
+  alone: ["running", "notWritten", "untried"],
   untried: ["running", "notWritten"],
   written: [],
   notWritten: [],

@@ -3,7 +3,9 @@ import type * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import type { Explanation } from "../../../Api.ts"
 import type { ValidationError, WriteError } from "../../../Errors.ts"
+import type { Layout } from "../../row/layout.ts"
 import type { Command } from "../../row/statements.ts"
 import type { Access } from "./access.ts"
 import type { Call, RefusedChunk, Subject, Written } from "./call.ts"
@@ -28,6 +30,8 @@ export interface Writer extends Access {
   readonly begin: (slot: number) => MakeAttempt
   /** `undefined` until an attempt has read the subject. */
   readonly wayOf: (subject: Subject) => Way | undefined
+  /** Reads the subject as it is now, and writes nothing. */
+  readonly explain: (subject: Layout | Command) => Effect.Effect<Explanation, SqlError | ValidationError>
   /** The statement was last found to be no simple write on its table. */
   readonly isMisfit: (command: Command) => boolean
   /**
@@ -53,6 +57,8 @@ export interface Attempt {
   /** Write nothing: find the calls that are likely to be refused, or with `expectsLock` to be blocked. */
   readonly onlyScreens: boolean
   readonly expectsLock: boolean
+  /** `false` if a screen has lately suspected this subject's calls for nothing. */
+  readonly trustsScreen: (subject: Subject) => boolean
   /** How long to wait for any one lock. */
   readonly lockMillis: number
   /** That limit must hold for a table's lock too, even at some cost. */

@@ -153,6 +153,7 @@ export class SideQueue {
       line.turns[turn]++
       return { ...job("blocked", line.turnSize[turn]), turn }
     }
+    if (this.histories.get(line.subject)?.trustsScreens === false) this.clearSuspects(line)
     if (line.alone.length > 0) return job("alone", 1)
     if (line.untried.length === 0) return undefined
     // Several go to the writer together, which checks that they still cannot share.
@@ -173,6 +174,16 @@ export class SideQueue {
     }
     // A whole job's callers will soon be back, and then there may be enough to screen.
     return line.runningWhole === 0 ? job("untried", approach.size) : undefined
+  }
+
+  private clearSuspects(line: Line): void {
+    for (const call of MutableList.takeAll(line.alone)) {
+      if (call.screened === "suspect") {
+        call.screened = undefined
+        move(call, "untried")
+      }
+      MutableList.append(line[call.state as Route], call)
+    }
   }
 
   private take(line: Line, route: Route, size: number): ReadonlyArray<Call> {

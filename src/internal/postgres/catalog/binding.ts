@@ -157,6 +157,10 @@ export const draftBinding = (layout: Layout, relation: Relation, naming: Naming)
   }
 }
 
+/** An upsert that does not have to find its parameters by its row's ordinal, which another server would not see. */
+const isSelfContained = ({ assignments, event }: SimpleWrite): boolean =>
+  event === "insert" && assignments.every(({ value }) => value.parts.every((part) => typeof part === "string"))
+
 export const withFootprint = (
   fitted: Pick<Binding, "layout" | "text" | "relation" | "columns" | "upsert" | "reader" | "conditions">,
   footprint: Footprint
@@ -182,8 +186,12 @@ export const withFootprint = (
   ])
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
   // PostgreSQL's own executor returns each row before it takes the next. Nothing promises that of an extension's.
+  const writesAll = relation.kind === "r" && !isRewritten && !mayMissMigration && !changes.insert.drops
+    && !changes.update.drops
+    && (upsert === undefined || (upsert.assignments !== undefined && upsert.setWhere === undefined))
   const mayMixUpRows = footprint.mayBeTakenOver
-    && ((fitted.reader ?? fitted.text?.write.returning) !== undefined || upsert !== undefined || changes.insert.drops)
+    && ((fitted.reader ?? fitted.text?.write.returning) !== undefined || changes.insert.drops
+      || (upsert !== undefined && !(writesAll && (fitted.text === undefined || isSelfContained(fitted.text.write)))))
   const needsPlain = isRewritten || mayMixUpRows
     || features.has("an IMMUTABLE function that reads a setting or a table")
   const sharedKeys = sharedKeysOf(relation, columns, footprint)
@@ -208,13 +216,11 @@ export const withFootprint = (
       : undefined,
     allOrNoneCells: columns.flatMap(({ generated, identity, maySpellDefault }, cell) =>
       relation.kind === "v" || generated || identity || !maySpellDefault || keepsDefaults
-        || (watchesColumns && isAssigned(cell)) || isLookedUp(cell)
+        || ((watchesColumns || footprint.mayBeTakenOver) && isAssigned(cell)) || isLookedUp(cell)
         ? [cell]
         : []
     ),
-    writesAll: relation.kind === "r" && !isRewritten && !mayMissMigration && !changes.insert.drops
-      && !changes.update.drops
-      && (upsert === undefined || (upsert.assignments !== undefined && upsert.setWhere === undefined)),
+    writesAll,
     numbersRows: footprint.countsUp || relation.columns.some(({ identity }) => identity),
     sequences: relation.columns.flatMap((column) => /nextval\('(.*?)'/.exec(column.default ?? "")?.[1] ?? []),
     clockCells: clockCells.filter(({ cell }) => cell >= 0),

@@ -1,14 +1,16 @@
 /** Remembers what was read of each table and statement, until it changes. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import type { Explanation } from "../../../Api.ts"
 import { ValidationError } from "../../../Errors.ts"
 import type { Subject } from "../../engine/model/call.ts"
 import type { Layout } from "../../row/layout.ts"
 import type { Outlook } from "../../row/localSettings.ts"
 import { Recent } from "../../row/recent.ts"
 import type { Command } from "../../row/statements.ts"
+import type { TableName } from "../../row/tableName.ts"
 import { validating } from "../../row/validating.ts"
-import { type Naming, qualified } from "../connection/names.ts"
+import { labelled, type Naming, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { serverError } from "../connection/sqlstate.ts"
 import { allOf } from "../sharing/checksum.ts"
@@ -20,13 +22,15 @@ import {
   type Binding,
   type Draft,
   draftBinding,
+  isBinding,
   looksUp,
   needsExpressions,
   type Profile,
   resultsOf
 } from "./binding.ts"
-import { isCurrent, isSameDefinition, readRelation, type Relation, type TableName } from "./relation.ts"
-import { draftText } from "./textual.ts"
+import { explain, unrecognisedClause } from "./explanation.ts"
+import { isCurrent, isSameDefinition, readRelation, type Relation } from "./relation.ts"
+import { draftText, Misfit } from "./textual.ts"
 import { Warnings } from "./warnings.ts"
 
 type Reading<A> = Effect.Effect<A, SqlError | ValidationError>
@@ -43,17 +47,19 @@ export class Catalog {
     Layout | Command,
     { readonly relation: Relation; readonly binding: Binding }
   >()
-  /** Simple writes that did not fit their tables when those were last read. */
-  private readonly misfits = new WeakSet<Command>()
+  /** Simple writes that did not fit their tables when those were last read, and why not. */
+  private readonly misfits = new WeakMap<Command, string>()
   private readonly warnings: Warnings
   /** Each outlook has a catalog of its own. */
   private readonly others = new WeakMap<Outlook, Catalog>()
   private readonly outlook: Outlook | undefined
+  private readonly batchSafe: ReadonlyArray<TableName>
   readonly naming: Naming
 
-  constructor(naming: Naming, outlook?: Outlook, warnings = new Warnings()) {
+  constructor(naming: Naming, batchSafe: ReadonlyArray<TableName>, outlook?: Outlook, warnings = new Warnings()) {
     this.warnings = warnings
     this.naming = naming
+    this.batchSafe = batchSafe
     this.outlook = outlook
   }
 
@@ -73,13 +79,20 @@ export class Catalog {
   current(session: Session, subject: Layout | Command): Reading<Profile> {
     if (subject.under !== this.outlook) return this.under(subject.under!).current(session, subject)
     if (subject._tag === "Table") return this.binding(session, subject)
-    const asWritten = () => {
-      this.misfits.add(subject)
-      return this.profile(session, originOf(subject.statement))
-    }
+    const asWritten = () => this.profile(session, originOf(subject.statement))
     if (subject.simple === undefined) return asWritten()
     const binding = Effect.tap(this.binding(session, subject), () => Effect.sync(() => this.misfits.delete(subject)))
-    return Effect.catchTag(binding, "ValidationError", asWritten)
+    return Effect.catchTag(binding, "ValidationError", ({ message }) => {
+      this.misfits.set(subject, message)
+      return asWritten()
+    })
+  }
+
+  /** `profile` is the subject's latest. */
+  explain(subject: Subject, profile: Profile): Explanation {
+    if (subject._tag !== "Statement" || isBinding(profile)) return explain(profile, undefined)
+    if (subject.under !== this.outlook) return this.under(subject.under!).explain(subject, profile)
+    return explain(profile, this.misfits.get(subject)?.replace(/\.$/, "") ?? unrecognisedClause(subject.statement))
   }
 
   /** A statement may have been read before the objects that it names were there, and then nothing watches those. */
@@ -105,7 +118,7 @@ export class Catalog {
 
   private under(outlook: Outlook): Catalog {
     return this.others.get(outlook)
-      ?? this.others.set(outlook, new Catalog(this.naming, outlook, this.warnings)).get(outlook)!
+      ?? this.others.set(outlook, new Catalog(this.naming, this.batchSafe, outlook, this.warnings)).get(outlook)!
   }
 
   private binding(session: Session, subject: Layout | Command): Reading<Binding> {
@@ -147,17 +160,20 @@ export class Catalog {
       const key = JSON.stringify(origin)
       const before = this.profiles.get(key)
       if (before !== undefined && (yield* stillHolds(session, before.footprint))) return before
-      const footprint = limitedUnder(this.outlook, yield* readFootprint(session, origin))
+      const footprint = limitedUnder(this.outlook, yield* readFootprint(session, origin, this.batchSafe))
       return this.profiles.renew(key, { footprint, limitedBy: slowest(footprint.features) })
     })
   }
 
   private draft(subject: Layout | Command, relation: Relation): Draft {
     if (subject._tag === "Table") return draftBinding(subject, relation, this.naming)
-    const draft = draftText(subject, relation)
-    if (draft !== undefined) return draft
-    this.misfits.add(subject)
-    throw new ValidationError({ message: "The statement is not a simple write on its table" })
+    try {
+      return draftText(subject, relation)
+    } catch (thrown) {
+      if (!(thrown instanceof Misfit)) throw thrown
+      this.misfits.set(subject, thrown.message)
+      throw new ValidationError({ message: thrown.message })
+    }
   }
 
   private bindFromMemory(subject: Layout | Command): Binding | undefined {
@@ -203,9 +219,12 @@ const limitedUnder = (outlook: Outlook | undefined, footprint: Footprint): Footp
 
 const stillHolds = (session: Session, footprint: Footprint): Effect.Effect<boolean, SqlError> =>
   session.query({
-    sql: `SELECT ${sessionSql} AS flags, ${
-      allOf([...footprint.conditions, footprint.typeCheck?.holds ?? "true"])
-    } AS holds`,
+    sql: labelled(
+      "checks for a migration",
+      `SELECT ${sessionSql} AS flags, ${
+        allOf([...footprint.conditions, footprint.typeCheck?.holds ?? "true"])
+      } AS holds`
+    ),
     params: []
   }).pipe(
     Effect.map(({ rows }) => rows[0].holds === true && rows[0].flags === footprint.session),

@@ -11,7 +11,7 @@ export interface Conditions {
   readonly tag: string
   /** It is the same table, these columns have the same types, and any index whose SQL is used is the same. */
   readonly types: ReadonlyArray<Condition>
-  /** The part of that which fails to parse, rather than be false. */
+  /** For a statement with no place for a guard: it fails to parse once a column has lost its built-in type. */
   readonly parses: string
   /** The same and more, for a guard that comes after the statement. It takes a subquery, which tables can share. */
   readonly typesAfterwards: ReadonlyArray<Condition>
@@ -36,30 +36,28 @@ export const conditionsOf = (
   const { expressions, hasComposites, oid, rowType, session, sql, typeOids, versions } = relation
   const table = system`${oid}::oid`
   const named = system`${quoteText(sql)}::regclass::oid`
-  const sameTable = system`${named} = ${table}`
+  const sameTable = system`${named} = '${oid}'`
   const sameColumns = { sumOf: columnsSumSql, tables: [oid], value: BigInt(versions.columns) }
   const sameFields = hasComposites ? [equals(fieldsVersionSql(oidsLiteral(typeOids)), versions.fields)] : []
   const sameIndexes = expressions && usesIndexTexts
     ? [equals(indexesVersionSql(table), expressions.indexesVersion)]
     : []
-  // The planner folds the comparisons away. A type that is not built in may be replaced under the same name, so it is checked by its OID.
-  const [comparisons, checks] = [["true"], [sameTable, ...sameFields, ...sameIndexes]]
-  for (const { name, typeOid, typeSql } of used) {
-    if (typeOid < firstUserOid) comparisons.push(sameTypeSql(rowType, name, typeSql))
-    else checks.push(system`pg_typeof((NULL::${rowType}).${quote(name)})::oid = ${typeOid}::oid`)
-  }
-  const parses = `(${comparisons.join(" OR ")})`
+  const columns = [...used]
+  const typesNow = columns.map(({ name }) => system`pg_typeof((NULL::${rowType}).${quote(name)})`)
+  const sameTypes = system`ARRAY[${typesNow.join()}]::oid[] = '{${columns.map(({ typeOid }) => typeOid).join()}}'`
+  const comparisons = columns.filter(({ typeOid }) => typeOid < firstUserOid)
+    .map(({ name, typeSql }) => sameTypeSql(rowType, name, typeSql))
   const seesMigrations = session.keepsSnapshot ? [] : [`NOT ${keepsSnapshotSql}`]
-  // This too fails to parse, once there is a new column, whose type may bring code with it.
-  const sameWidth = `(true OR ROW(${relation.columns.map(() => "NULL").join()})::${rowType} IS NULL)`
+  // A new column's type may bring code with it. This asks the server's cache, which is far quicker than a subquery.
+  const sameWidth = system`pg_describe_object(1259, '${oid}', ${relation.width + 1}) IS NULL`
   // A grant makes a table fast again.
   const rights = session.maySendArrays
     ? []
     : [system`${relationVersionSql(table, oidsLiteral(typeOids))} = ${quoteText(versions.whole)}`]
   return {
-    tag: `/* pg-batcher ${oid} ${versions.columns} */`,
-    types: [...checks, parses],
-    parses,
+    tag: `/* effect-pg-batcher ${oid} ${versions.columns} */`,
+    types: [sameTable, sameTypes, ...sameFields, ...sameIndexes],
+    parses: `(${["true", ...comparisons].join(" OR ")})`,
     typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
     behaviour: [...seesMigrations, ...footprint.conditions, ...rights],

@@ -128,7 +128,7 @@ export const typesSql = system`WITH RECURSIVE ${
 /** One JSON text, or no row if there is no such table. */
 export const relationSql = (withExpressions: boolean): string => system`
 WITH RECURSIVE rel AS (
-  SELECT oid AS id, relkind, relname, relnamespace, relhasrules FROM pg_class
+  SELECT oid AS id, relkind, relname, relnamespace, relhasrules, relnatts FROM pg_class
   WHERE oid = ${oidOfName} AND relkind = ANY ('{r,p,v,f}')
 ), columns AS (
   SELECT a.* FROM pg_attribute a, rel WHERE a.attrelid = rel.id AND a.attnum > 0 AND NOT a.attisdropped
@@ -139,6 +139,7 @@ SELECT json_build_object(
   'name', relname,
   'kind', relkind,${withExpressions ? `\n  'expressions', ${expressionsSql("rel.id")},` : ""}
   'hasRules', relhasrules,
+  'width', relnatts,
   'rowType', format('%s.%I', relnamespace::regnamespace, relname),
   'session', ${abilitiesSql("rel.id", usedTypes)},
   'versions', json_build_object(

@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { ValidationError } from "../../../Errors.ts"
 import { suggest } from "../../row/nearest.ts"
-import { qualified } from "../connection/names.ts"
+import type { TableName } from "../../row/tableName.ts"
+import { labelled, qualified } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { scan } from "../sharing/scan.ts"
 import { currentVersionSql, currentVersionsSql, relationSql, tableNamesSql, typesSql } from "./introspection.ts"
@@ -64,6 +65,8 @@ export interface Relation {
   /** The name in SQL of the type of its rows. */
   readonly rowType: string
   readonly columns: ReadonlyArray<Column>
+  /** How many columns it has had, dropped ones included. */
+  readonly width: number
   readonly indexes: ReadonlyArray<UniqueIndex>
   readonly constraints: ReadonlyArray<string>
   /** By the name of each key and check. */
@@ -91,14 +94,9 @@ type Definition = Omit<Relation, "sql" | "columns" | "typeOids" | "hasComposites
   readonly types: ReadonlyArray<TypeRow>
 }
 
-export interface TableName {
-  readonly schema: string | undefined
-  readonly name: string
-}
-
 export const readRelation = Effect.fnUntraced(function*(session: Session, table: TableName, withExpressions = false) {
   const sql = qualified(table.schema, table.name)
-  const { rows } = yield* session.query({ sql: relationSql(withExpressions), params: [sql] })
+  const { rows } = yield* session.query({ sql: labelled("reads a table", relationSql(withExpressions)), params: [sql] })
   return rows.length === 0 ? yield* missingTable(session, table) : parse(sql, rows[0].definition as string)
 })
 
@@ -113,11 +111,14 @@ export const readTypes = (
 ): Effect.Effect<ReadonlyMap<number, TypeRow>, SqlError> =>
   oids.every((oid) => builtInTypes.has(oid))
     ? Effect.succeed(builtInTypes)
-    : Effect.map(session.query({ sql: typesSql, params: [oids.map(String)] }), ({ rows }) => {
+    : Effect.map(session.query({ sql: labelled("reads types", typesSql), params: [oids.map(String)] }), ({ rows }) => {
       const types = new Map((JSON.parse(rows[0].types as string) as Array<TypeRow>).map((type) => [type.oid, type]))
       for (const [oid, type] of types) if (oid < firstVaryingOid) builtInTypes.set(oid, type)
       return types
     })
+
+const [versionQuery, versionsQuery] = [currentVersionSql, currentVersionsSql]
+  .map((sql) => labelled("checks for a migration", sql))
 
 /** Far cheaper than reading it again. */
 export const isCurrent = (
@@ -125,7 +126,7 @@ export const isCurrent = (
   { expressions, sql, typeOids, versions }: Relation
 ): Effect.Effect<boolean, SqlError> =>
   Effect.map(
-    session.query({ sql: expressions ? currentVersionsSql : currentVersionSql, params: [sql, typeOids.map(String)] }),
+    session.query({ sql: expressions ? versionsQuery : versionQuery, params: [sql, typeOids.map(String)] }),
     ({ rows }) => rows[0].version === versions.whole && rows[0].expressions === expressions?.version
   )
 

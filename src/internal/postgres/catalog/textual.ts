@@ -19,20 +19,17 @@ import type { Column, Relation, UniqueIndex } from "./relation.ts"
 import { fitUpsert, updatedColumns, type Upsert } from "./upsert.ts"
 
 /** The statement does not fit its table as a simple write, so it runs as written, and the server judges it. */
-class Misfit extends Error {}
+export class Misfit extends Error {}
 
-export const draftText = (command: Command, relation: Relation): Draft | undefined => {
-  try {
-    return relation.kind === "r" || relation.kind === "p" ? draft(command, command.simple!, relation) : undefined
-  } catch (thrown) {
-    if (thrown instanceof Misfit) return undefined
-    throw thrown
-  }
+/** Throws a `Misfit`. */
+export const draftText = (command: Command, relation: Relation): Draft => {
+  if (relation.kind !== "r" && relation.kind !== "p") throw new Misfit("its target is a view or a foreign table")
+  return draft(command, command.simple!, relation)
 }
 
 const columnIn = ({ columns }: Relation) => (name: string): Column => {
   const column = columns.find((candidate) => candidate.name === clip(name))
-  if (column === undefined) throw new Misfit()
+  if (column === undefined) throw new Misfit(`its table has no column "${name}"`)
   return column
 }
 
@@ -44,7 +41,7 @@ type Givens = ReadonlyArray<ReadonlyMap<string, Expression>>
 const draft = (command: Command, write: SimpleWrite, table: Relation): Draft => {
   const change = write.event === "insert" ? undefined : write.event
   const inserted = write.columns?.map(columnIn(table)) ?? table.columns.slice(0, write.tuples[0]?.length ?? 0)
-  if (inserted.length < write.tuples[0]?.length) throw new Misfit()
+  if (inserted.length < write.tuples[0]?.length) throw new Misfit("it has more values than columns")
   const byName = (pairs: ReadonlyArray<Pair>) => pairs.map(({ column, value }) => [clip(column), value] as const)
   const key = change && keyOf(write, table)
   const fixed = byName(write.equalities).filter(([name]) => key?.keys.some(({ column }) => column === name))
@@ -58,7 +55,7 @@ const draft = (command: Command, write: SimpleWrite, table: Relation): Draft => 
   const columns = relation.columns.filter((column) => givens.some((given) => isKnown(given.get(column.name), column)))
   const keys = columns.map(({ name }) => name)
   const conflict = conflictOf(write, keys, key)
-  const misfit = () => new Misfit()
+  const misfit = (_: string, problem: string) => new Misfit(`its table ${problem}`)
   const fitted = conflict
     && fitUpsert(conflict, { relation, naming: asWritten, keys, columns, columnFor: columnIn(relation), misfit })
   const upsert: Upsert | undefined = key && fitted ? { ...fitted, arbiters: [key] } : fitted
@@ -66,7 +63,8 @@ const draft = (command: Command, write: SimpleWrite, table: Relation): Draft => 
   // Such an UPDATE frees a key that nothing here knows.
   const isAssigned = ({ computed, name }: Column) =>
     computed || write.assignments.some(({ column }) => clip(column) === name)
-  if (change === "update" && table.columns.some((column) => column.isInKey && isAssigned(column))) throw new Misfit()
+  const freed = change === "update" && table.columns.find((column) => column.isInKey && isAssigned(column))
+  if (freed) throw new Misfit(`its SET may change "${freed.name}", which is in a unique key`)
 
   const label = [write.table.schema ?? [], write.table.name].flat().join(".")
   const layout: Layout = { _tag: "Table", ...write.table, label, keys, conflict, ...noSchemas }
@@ -80,7 +78,9 @@ const draft = (command: Command, write: SimpleWrite, table: Relation): Draft => 
   const statement = scan(command.statement)
   const isReal = ({ name, type }: Column) => type.name === "float4" && statement.names.includes(name)
   // The server gives a list of parameters the type of the column, but compares a list of columns one by one.
-  if (statement.names.includes("in") && table.columns.some(isReal)) throw new Misfit()
+  if (statement.names.includes("in") && table.columns.some(isReal)) {
+    throw new Misfit("it has IN, and a column of type real")
+  }
   const { oid, versions } = relation
   return {
     origin: {
@@ -109,7 +109,7 @@ const keyOf = ({ equalities }: SimpleWrite, relation: Relation): UniqueIndex => 
   const keys = relation.indexes.filter((index) =>
     !index.isPartial && !index.isExclusion && index.keys.every(({ column }) => isFixed(column))
   )
-  if (keys.length === 0) throw new Misfit()
+  if (keys.length === 0) throw new Misfit("its WHERE does not fix every column of a unique key")
   return keys.find(({ isPrimary }) => isPrimary) ?? keys[0]
 }
 

@@ -84,3 +84,10 @@ export const asWritten: Naming = {
   fromJson: undefined,
   fromRows: (rows) => rows
 }
+
+/** Puts a comment after the statement's first word, so that `pg_stat_activity` and the server's log say whose it is. */
+export const labelled = (purpose: string, sql: string): string =>
+  sql.replace(/^\s*(\w+)/, `$1 /* effect-pg-batcher: ${purpose} */`)
+
+/** SQL cannot raise an error, so the batcher casts a text that starts with this, which the server's message then quotes. */
+export const onPurpose = "effect-pg-batcher, on purpose"

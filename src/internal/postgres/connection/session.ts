@@ -54,7 +54,7 @@ const lockSpace = 1885823604
 
 /** Held until the transaction ends. The key is a table's OID, or 0 for creating a table. */
 export const advisoryLock = (key: number): Query => ({
-  sql: "SELECT pg_catalog.pg_advisory_xact_lock($1, $2)",
+  sql: "SELECT /* effect-pg-batcher: waits for another process */ pg_catalog.pg_advisory_xact_lock($1, $2)",
   params: [lockSpace, key | 0]
 })
 

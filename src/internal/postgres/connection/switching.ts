@@ -48,7 +48,10 @@ export const switchSettings = (from: Settings, to: Settings, saves: boolean): Qu
     ...overwrites || !saves ? [] : changedBy(to).map((name, i) => set(saved(i), get(param(name)))),
     ...next.map(([name, value]) => set(param(name), param(value)))
   ]
-  return { sql: `SELECT ${columns.map((column) => `${column} IS NULL`).join(", ")}`, params }
+  return {
+    sql: `SELECT /* effect-pg-batcher: withSettings */ ${columns.map((column) => `${column} IS NULL`).join(", ")}`,
+    params
+  }
 }
 
 const through = (session: Session, all: Session["all"]): Session => ({

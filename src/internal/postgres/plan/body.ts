@@ -1,11 +1,10 @@
 /** The steps that write a plan's groups, with their guards and the switches between their settings. */
 import type { Command } from "../../row/statements.ts"
 import type { Profiles } from "../catalog/binding.ts"
-import { bare } from "../connection/session.ts"
 import { areSame, switchSettings } from "../connection/switching.ts"
 import { type TextOptions, writtenStep } from "./executes.ts"
 import type { Group } from "./grouping.ts"
-import { guardIfSlow, Guards, wholeConditionsOf } from "./guard.ts"
+import { guardIfSlow, guardQuery, Guards, wholeConditionsOf } from "./guard.ts"
 import type { SettingsMode } from "./inStage.ts"
 import { tableSteps } from "./rowSteps.ts"
 import { silent, type Step } from "./steps.ts"
@@ -37,7 +36,7 @@ export const bodyOf = (
   const endGuards = () => {
     const { last } = guards
     if (last !== undefined) {
-      steps.push(silent(onlyAfter === undefined ? bare(`SELECT ${last}`) : guardIfSlow(last, onlyAfter)))
+      steps.push(silent(onlyAfter === undefined ? guardQuery(last) : guardIfSlow(last, onlyAfter)))
     }
     for (const table of guards.locks) locks.add(table)
   }

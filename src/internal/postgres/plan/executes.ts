@@ -111,7 +111,7 @@ const withTypeCheck = (command: Command, profile: Profile): string | undefined =
   const [, start, rest] =
     /^(\s*with\s+(?:recursive\s+)?(?=[\w"])|\s*(?=insert|update|delete|merge|select))(.*)$/is.exec(command.statement)
       ?? []
-  const check = `pg_batcher_types AS (SELECT ${checks})`
+  const check = `/* effect-pg-batcher: fails on purpose if a type has changed */ pg_batcher_types AS (SELECT ${checks})`
   // A rule that adds statements refuses any WITH.
   const sql = profile.footprint.callsUserFunction || profile.footprint.readsOwnText
     ? undefined

@@ -6,12 +6,12 @@
  */
 import { type Binding, isBinding, type Profile, type Profiles } from "../catalog/binding.ts"
 import type { Conditions } from "../catalog/conditions.ts"
-import { system } from "../connection/names.ts"
+import { labelled, onPurpose, system } from "../connection/names.ts"
 import { bare, type Query } from "../connection/session.ts"
 import { allOf, type Condition } from "../sharing/checksum.ts"
 
 /** The text in the error that a guard raises. */
-export const staleMarker = "effect-pg-batcher: the table has changed"
+export const staleMarker = `${onPurpose}: the table has changed`
 
 export type Reliance = Exclude<keyof Conditions, "tag" | "parses" | "noRule" | "types" | "typesAfterwards" | "width">
 
@@ -76,8 +76,11 @@ export class Guards {
  * dynamic SQL, only if the transaction has taken that long. The limit is then lifted, for any new deferred trigger.
  */
 export const guardIfSlow = (guard: string, lockMillis: number): Query => ({
-  sql: system`SELECT CASE WHEN clock_timestamp() >= (now() + '${lockMillis} ms'::interval)
-    THEN query_to_xml($1, false, false, '') IS NULL END, set_config('lock_timeout', NULL, true) IS NULL`,
+  sql: labelled(
+    "checks for a migration",
+    system`SELECT CASE WHEN clock_timestamp() >= (now() + '${lockMillis} ms'::interval)
+      THEN query_to_xml($1, false, false, '') IS NULL END, set_config('lock_timeout', NULL, true) IS NULL`
+  ),
   params: [`SELECT ${guard}`]
 })
 
@@ -88,9 +91,10 @@ export const wholeConditionsOf = (profile: Profile): ReadonlyArray<Condition> =>
     : profile.footprint.conditions
 
 export const wholeGuard = (profiles: Profiles): Query =>
-  bare(`SELECT ${failUnless([...profiles.values()].flatMap(wholeConditionsOf)) ?? ""}`)
+  guardQuery(failUnless([...profiles.values()].flatMap(wholeConditionsOf)) ?? "")
 
-/** SQL has no way to raise an error but a cast that fails. */
+export const guardQuery = (guard: string): Query => bare(labelled("checks for a migration", `SELECT ${guard}`))
+
 export const failUnless = (conditions: ReadonlyArray<Condition>): string | undefined =>
   conditions.length === 0
     ? undefined

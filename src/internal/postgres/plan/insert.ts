@@ -64,7 +64,7 @@ export const guardedInsert = (binding: Binding, row: Row, returning: boolean, gu
   const mark = returning && marksUpdates(binding) ? "true" : undefined
   const source = `SELECT ${values.join(", ")} WHERE ${guard}${
     mark === undefined ? "" : ` AND ${publish("existed", "false")}`
-  } ${binding.conditions.tag}`
+  }`
   return { sql: insertSql(binding, cells, source, returning, mark), params: params.values }
 }
 
@@ -140,7 +140,8 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
   const mark = options.returning && marksUpdates(binding) ? "true" : undefined
   if (mark !== undefined) sources.push("false AS existed")
   if (options.traced || options.sorted || cells.length === 0) {
-    sources.push(system`generate_series(1, ${params.add(rows.length)}::int4) AS ordinal`)
+    // If the planner saw the count, it would plan the statement again for each flush.
+    sources.push(system`generate_series(1, (SELECT ${params.add(rows.length)}::int4)) AS ordinal`)
   }
   if (sparse.length > 0) sources.push(system`unnest(${params.add(omissions(rows, sparse))}::text[]) AS omitted`)
 
@@ -172,10 +173,7 @@ export const insertMany = (binding: Binding, rows: ReadonlyArray<Row>, options: 
     ...options.returning ? [resultSql(binding, mark)] : []
   ]
   return {
-    sql:
-      `INSERT INTO ${target(binding, cells)} SELECT ${
-        values.join(", ")
-      } FROM (${source}) pg_batcher_source ${binding.conditions.tag}`
+    sql: `INSERT INTO ${target(binding, cells)} SELECT ${values.join(", ")} FROM (${source}) pg_batcher_source`
       + (conditions.length > 0 ? ` WHERE ${conditions.join(" AND ")}` : "")
       + onConflict(binding, cells, sparse, mark)
       + (results.length > 0 ? ` RETURNING ${results.join(", ")}` : ""),
@@ -201,8 +199,9 @@ export const recall = (name: string) => system`current_setting('pg_batcher.${nam
 const isOmitted = (flags: string, sparse: ReadonlyArray<number>, cell: number) =>
   system`substr(${flags}, ${sparse.indexOf(cell) + 1}, 1) = '1'`
 
-const target = ({ columns, relation }: Binding, cells: ReadonlyArray<number>): string =>
-  cells.length === 0 ? relation.sql : `${relation.sql} (${cells.map((cell) => quote(columns[cell].name)).join(", ")})`
+const target = ({ columns, conditions, relation }: Binding, cells: ReadonlyArray<number>): string =>
+  `${relation.sql} ${conditions.tag}`
+  + (cells.length === 0 ? "" : ` (${cells.map((cell) => quote(columns[cell].name)).join(", ")})`)
 
 /**
  * `cells`: those that any row has. `mixed`: some row omits one of them.

@@ -5,6 +5,7 @@ import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult, unprepared } from "../connection/session.ts"
 import { areSame } from "../connection/switching.ts"
+import { watchSetting } from "../sharing/watch.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { bodyOf } from "./body.ts"
 import { groupCalls } from "./grouping.ts"
@@ -149,10 +150,12 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isPredictable = steps.every((step) => step.isPredictable)
   // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
+  const isWide = footprints.some((footprint) => footprint.isWide)
   const queries = steps.map(({ query, read }): Query => {
     if (query.mode !== undefined) return query
     if (!mayPrepare) return { ...query, mode: "unprepared" }
-    return preparesEach && !isBare && writes <= 2 * mostPrepared && read !== undefined
+    return (preparesEach && !isBare && writes <= 2 * mostPrepared && read !== undefined)
+        || (isWide && query.sql.includes(watchSetting))
       ? { ...query, travelsAlone: true }
       : query
   })

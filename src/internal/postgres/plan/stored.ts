@@ -2,14 +2,16 @@
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import type { Key, KeyColumn } from "../catalog/matching.ts"
-import { quote, system } from "../connection/names.ts"
+import { onPurpose, quote, system } from "../connection/names.ts"
 import type { Query } from "../connection/session.ts"
 import type { ErrorFields } from "../connection/sqlstate.ts"
 import { arrayOf, parametersOf, Params } from "./insert.ts"
 
+export const raceMarker = `${onPurpose}: another session has just written this key`
+
 /**
  * Adds the lookup to an INSERT of these rows, which makes one statement that can be prepared. Its snapshot lacks a row
- * that is newer than the statement, and it then fails with SQLSTATE 21000, as an upsert that meets a key twice does.
+ * that is newer than the statement, and it then fails with `raceMarker`.
  *
  * The snapshot also keeps a row that has since been deleted, which a repeat of a new key would find. So if some rows
  * were skipped, those that were inserted are looked up too, and must find nothing.
@@ -27,10 +29,13 @@ export const withLookup = (binding: Binding, rows: ReadonlyArray<Row>, insert: Q
   const isInserted = isOne ? "false" : system`pg_batcher_ordinal = ANY (SELECT ordinal FROM pg_batcher_new)`
   return {
     ...insert,
-    sql: `WITH pg_batcher_new AS (${insert.sql}) SELECT false AS existed, ${isOne ? "1 AS ordinal, " : ""}* `
+    sql:
+      `WITH /* effect-pg-batcher: inserts or selects */ pg_batcher_new AS (${insert.sql}) SELECT false AS existed, ${
+        isOne ? "1 AS ordinal, " : ""
+      }* `
       + `FROM pg_batcher_new UNION ALL ${lookupSql(binding, `${source} WHERE ${hasSkipped}`, "LEFT JOIN")} `
-      + system`WHERE CASE WHEN (stored.existed IS NULL) = (${isInserted}) THEN stored.existed `
-      + system`ELSE (SELECT true FROM generate_series(1, 2)) END`,
+      + system`WHERE (CASE WHEN (stored.existed IS NULL) = (${isInserted}) THEN stored.existed::text `
+      + system`ELSE '${raceMarker}' END)::bool`,
     params: params.values
   }
 }
@@ -42,7 +47,10 @@ export const lookupQuery = (binding: Binding, rows: ReadonlyArray<Row>): Query =
   const source = rows.length === 1
     ? oneRow(binding, rows[0], (cell) => params.add(parametersOf(binding, only(cell))[0]))
     : manyRows(binding, rows, params)
-  return { sql: `${lookupSql(binding, source, "JOIN")} ${binding.conditions.tag}`, params: params.values }
+  return {
+    sql: lookupSql(binding, source, "JOIN").replace("SELECT", `SELECT ${binding.conditions.tag}`),
+    params: params.values
+  }
 }
 
 /** Whether the key of a row of this shape is known only to its INSERT. */
@@ -145,7 +153,7 @@ const oneRow = (binding: Binding, row: Row, parameterFor: (cell: number) => stri
   sourceSql(binding, (cell) => row[cell] !== undefined, parameterFor, () => "1 AS pg_batcher_ordinal")
 
 const manyRows = (binding: Binding, rows: ReadonlyArray<Row>, params: Params): string => {
-  const sources = [system`generate_series(1, ${params.add(rows.length)}::int4) AS pg_batcher_ordinal`]
+  const sources = [system`generate_series(1, (SELECT ${params.add(rows.length)}::int4)) AS pg_batcher_ordinal`]
   const valueOf = (cell: number) => {
     sources.push(`${arrayOf(binding, rows, cell, params)} AS v${cell}`)
     return `v${cell}`

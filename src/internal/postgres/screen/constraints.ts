@@ -10,6 +10,7 @@ export interface Constraints {
   readonly checks: ReadonlyArray<string>
   /** In the order of `Relation.indexes`. An exclusion constraint has no keys. */
   readonly uniques: ReadonlyArray<{ readonly keys: ReadonlyArray<string>; readonly predicate: string | null }>
+  /** Without those whose parents a policy may hide from a query, though not from the key's own check. */
   readonly foreignKeys: ReadonlyArray<{
     readonly parent: string
     readonly keys: ReadonlyArray<string>
@@ -39,6 +40,7 @@ const constraintsSql = system`SELECT json_build_object(
       'keys', ${namesOf("c.conrelid", "c.conkey")},
       'parentKeys', ${namesOf("c.confrelid", "c.confkey")}
     ) FROM pg_constraint c WHERE conrelid = $1::oid AND contype = 'f' AND has_table_privilege(confrelid, 'SELECT')
+      AND NOT row_security_active(confrelid)
       AND NOT EXISTS (SELECT FROM pg_constraint p WHERE p.oid = c.conparentid AND p.conrelid = c.conrelid)
   ),
   'validatesInput', current_setting('server_version_num')::int4 >= 160000

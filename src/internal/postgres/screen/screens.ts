@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
-import { system } from "../connection/names.ts"
+import { labelled, system } from "../connection/names.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
 import { serverError } from "../connection/sqlstate.ts"
 import { type Constraints, readConstraints } from "./constraints.ts"
@@ -130,5 +130,6 @@ const briefly = (session: Session, query: Query, setting: string) => {
   const settings = bare(
     system`SELECT set_config('lock_timeout', '2', true), set_config('jit', 'off', true), ${setting}`
   )
-  return Effect.map(session.inOneTransaction([settings, query]), (results) => results[1])
+  const sql = labelled("looks for rows that would fail or wait", query.sql)
+  return Effect.map(session.inOneTransaction([settings, { ...query, sql }]), (results) => results[1])
 }

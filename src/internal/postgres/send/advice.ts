@@ -4,6 +4,7 @@ import type { Subject } from "../../engine/model/call.ts"
 import type { Limits } from "../../engine/model/limits.ts"
 import { withoutLiterals } from "../../row/tokens.ts"
 import type { Profile } from "../catalog/binding.ts"
+import type { Catalog } from "../catalog/catalog.ts"
 import { wayOf } from "../sharing/ways.ts"
 
 /** An app that writes its values into its SQL has no end of texts. */
@@ -13,19 +14,26 @@ export class Advice {
   private readonly given = new Set<string>()
   private readonly seen = new WeakMap<Subject, Profile>()
   private readonly mayUnorder: boolean
+  private readonly catalog: Catalog
 
-  constructor({ concurrency, ordered }: Limits) {
+  constructor(catalog: Catalog, { concurrency, ordered }: Limits) {
+    this.catalog = catalog
     this.mayUnorder = ordered && concurrency > 1
   }
 
-  /** For a subject whose calls have company. */
+  /** For a subject whose calls have company, or that the option `tables` names. */
   onSharing(subject: Subject, profile: Profile): Effect.Effect<void> | undefined {
     const { limitedBy } = profile
     if (wayOf(limitedBy) === "statement" || this.seen.get(subject) === profile) return undefined
     this.seen.set(subject, profile)
-    if (subject._tag !== "Table") return this.onSerial(subject, limitedBy)
+    const reason = this.catalog.explain(subject, profile).reasons.join(" ")
+    if (subject._tag !== "Table" && this.mayUnorder) return this.onSerial(subject, reason)
     const own = wayOf(limitedBy) === "alone" ? "a transaction" : "a statement"
-    return this.once(`each call on this table gets ${own} of its own`, subject, limitedBy)
+    return this.once(
+      `each call ${subject._tag === "Table" ? "on this table" : "with this write"} gets ${own} of its own`,
+      subject,
+      reason
+    )
   }
 
   /** Ordered calls cannot share their statements or their stages, because of this subject. */

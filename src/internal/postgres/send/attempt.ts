@@ -10,6 +10,7 @@ import { classify, isLockTimeout, serverError } from "../connection/sqlstate.ts"
 import { askingUnder } from "../connection/switching.ts"
 import { staleMarker } from "../plan/guard.ts"
 import type { Style } from "../plan/segments.ts"
+import { raceMarker } from "../plan/stored.ts"
 import { unencodableCheckpoint } from "./blame.ts"
 import { commit, type Sending } from "./commit.ts"
 import { keptApart } from "./company.ts"
@@ -170,7 +171,8 @@ export class Attempts {
       const server = serverError(error)
       if (isOutcome || server?.message.includes(staleMarker)) lookups.forget()
       if (yield* lookups.anyChanged(askOn(session), profiles)) return style
-      if (server?.code === "21000" && style === "arrays") return this.style = "rows"
+      const metKeyTwice = server?.code === "21000" || server?.message.includes(raceMarker)
+      if (metKeyTwice && style === "arrays") return this.style = "rows"
       if (isOutcome && style !== "plain") return "plain"
     } else if (isOutcome && plan.limitsLocks && performance.now() - startedAt >= attempt.lockMillis) {
       // New code may have caught the limit's error, and raised one of its own before any guard could run.
@@ -180,7 +182,7 @@ export class Attempts {
     if (serverError(error)?.code.startsWith("42")) {
       for (const subject of profiles.keys()) this.database.catalog.forget(subject)
     }
-    return yield* diagnosis.ofRefusal(session, suspects, profiles, error, refused)
+    return yield* diagnosis.ofRefusal(session, suspects, profiles, error, refused, attempt.trustsScreen)
   }
 }
 

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { Call, Written } from "../../engine/model/call.ts"
 import { type Attempt, blameAll, type Outcome, type Refused } from "../../engine/model/writer.ts"
+import type { Profile } from "../catalog/binding.ts"
 import { isRemoteCommit, provesRollback } from "../connection/rollback.ts"
 import type { Query, Session } from "../connection/session.ts"
 import { anonymous, classify, isLockTimeout, isReadOnly, serverError } from "../connection/sqlstate.ts"
@@ -143,6 +144,8 @@ const rolledBack = (
   return Effect.succeed(isInCheckpoint ? [{ _tag: "Blamed", errors: blameAll(calls, error) }] : [outcome, error])
 }
 
+const mayChangeSettings = (profile: Profile): boolean => isAlone(profile) || profile.footprint.isVouchedFor
+
 /** The statements before the plan's own, and those, with the attempt's entry in the ledger among them. */
 const withEntry = (
   { plan, profiles }: Request,
@@ -158,10 +161,11 @@ const withEntry = (
     // needs none on the ledger.
     const [{ params, sql }] = queries
     const claim = entry.claim(params.length + 1, premise)
-    return [[], [{ sql: `WITH pg_batcher_claim AS (${claim.sql}) ${sql}`, params: [...params, ...claim.params] }]]
+    const both = `WITH /* effect-pg-batcher: a write and its ledger entry */ pg_batcher_claim AS (${claim.sql}) ${sql}`
+    return [[], [{ sql: both, params: [...params, ...claim.params] }]]
   }
   // The plan may change the role or another setting, under which the ledger must not be written.
-  return hasSettings || hasStages || [...profiles.values()].some(isAlone)
+  return hasSettings || hasStages || [...profiles.values()].some(mayChangeSettings)
     ? [[...preamble, entry.claim(1)], queries]
     : [preamble, [...queries, entry.claim(1)]]
 }

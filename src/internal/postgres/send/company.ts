@@ -12,6 +12,8 @@ export const needingOwn = (operations: ReadonlyArray<Call>, profiles: Profiles, 
   const always = (profile: Profile) =>
     isAlone(profile)
     || (isStaged && profile.footprint.features.has("code that uses a sequence's last value or takes a lock"))
+    // To check each call's deferred keys in turn would also fire a deferred trigger between its stages.
+    || (isStaged && profile.footprint.isVouchedFor && profile.footprint.runsAtCommit)
   const sometimes = (profile: Profile) => isBinding(profile) && profile.clockCells.length > 0
   if (![...profiles.values()].some((profile) => always(profile) || sometimes(profile))) return []
   return operations.filter((operation) => {
@@ -35,17 +37,19 @@ export const keptApart = (calls: ReadonlyArray<Call>, profiles: Profiles): NotWr
   return alone.length > 0 ? { _tag: "Regroup", alone: new Set(alone) } : undefined
 }
 
-const outlookOf = ({ settings }: Call): string | undefined => settings?.outlook?.key
-
 /**
  * PL/pgSQL sets up a simple expression once for each transaction, with the rights of the first call to reach it. Before
  * PostgreSQL 18, an SQL function that it calls keeps its plan as long, with the first call's policies, tables and
- * literals. So a transaction that runs a function of the user's has only one role, search path and time zone.
+ * literals. So a transaction that runs a function of the user's has only one role, search path and time zone. Code under
+ * `batchSafe` may remember any setting.
  */
-const withOtherRights = (calls: ReadonlyArray<Call>, profiles: Profiles): ReadonlyArray<Call> =>
-  [...profiles.values()].some(({ footprint }) => footprint.runsUserCode)
-    ? calls.filter((call) => outlookOf(call) !== outlookOf(calls[0]))
-    : []
+const withOtherRights = (calls: ReadonlyArray<Call>, profiles: Profiles): ReadonlyArray<Call> => {
+  const footprints = Array.from(profiles.values(), ({ footprint }) => footprint)
+  const isVouchedFor = footprints.some((footprint) => footprint.isVouchedFor)
+  if (!isVouchedFor && !footprints.some(({ runsUserCode }) => runsUserCode)) return []
+  const keyOf = ({ settings }: Call) => isVouchedFor ? settings?.key : settings?.outlook?.key
+  return calls.filter((call) => keyOf(call) !== keyOf(calls[0]))
+}
 
 /** The calls that may update a row which an earlier one has stamped, where a trigger would take that for no change. */
 const repeatingKeys = (calls: ReadonlyArray<Call>, profiles: Profiles): ReadonlyArray<Call> =>

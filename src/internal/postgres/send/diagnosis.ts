@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Call } from "../../engine/model/call.ts"
-import { blameAll, type NotWritten, type Refused } from "../../engine/model/writer.ts"
+import { type Attempt, blameAll, type NotWritten, type Refused } from "../../engine/model/writer.ts"
 import type { Layout } from "../../row/layout.ts"
 import { type Binding, bindingOf, isBinding, type Profiles, rowsOf } from "../catalog/binding.ts"
 import type { Session } from "../connection/session.ts"
@@ -17,6 +17,9 @@ import { orFinal } from "./lookups.ts"
 const leastToScreen = 8
 /** A second screen finds the rows that another lane has committed since the first, or another kind of trouble. */
 const maxScreens = 3
+
+/** No such column, or no such table. */
+const namesNothing = /^42(703|P01)$/
 
 const none: ReadonlySet<Call> = new Set()
 
@@ -36,7 +39,8 @@ export class Diagnosis {
     calls: ReadonlyArray<Call>,
     profiles: Profiles,
     error: SqlError,
-    refused: Refused
+    refused: Refused,
+    trustsScreen: Attempt["trustsScreen"]
   ): Effect.fn.Return<NotWritten, SqlError> {
     const { ledger, screens } = this.database
     let isPredictable = false
@@ -51,12 +55,13 @@ export class Diagnosis {
       const errors = ledgers ? blameAll(calls, ledgers) : yield* unplannableCalls(session, calls, profiles, error)
       // The server reads a call's values before it checks the role's rights, so a bad value has another error. In SQL
       // text, the values' types decide whether the statement is valid at all.
-      const mayDiffer = !ledgers && calls.length > 1
-        && (serverError(error)!.code === "42501" || [...errors.keys()].some(({ subject }) => subject._tag !== "Table"))
+      const { code } = serverError(error)!
+      const isText = [...errors.keys()].some(({ subject }) => subject._tag !== "Table")
+      const mayDiffer = !ledgers && calls.length > 1 && (code === "42501" || (isText && !namesNothing.test(code)))
       if (errors.size > 0) {
         return mayDiffer ? { _tag: "Regroup", alone: new Set(errors.keys()) } : { _tag: "Blamed", errors }
       }
-      this.cleared.add(serverError(error)!.code)
+      this.cleared.add(code)
     }
     if (calls.length === 1) {
       // A stream would take a refusal of its one row to mean that the row is bad.
@@ -73,7 +78,8 @@ export class Diagnosis {
       )
       return { ...refused, suspects: [...found] }
     }
-    const suspects = isPredictable ? yield* this.screenAgain("refused", session, calls, profiles) : none
+    const screened = isPredictable ? calls.filter(({ subject }) => trustsScreen(subject)) : []
+    const suspects = yield* this.screenAgain("refused", session, screened, profiles)
     return suspects.size === 0 ? refused : { _tag: "Screened", suspects, blocked: none, lockTimeout: Infinity }
   }
 

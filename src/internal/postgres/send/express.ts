@@ -6,6 +6,7 @@ import type { Subject } from "../../engine/model/call.ts"
 import type { Binding, Profile } from "../catalog/binding.ts"
 import { wayOf } from "../sharing/ways.ts"
 import type { Sending } from "./commit.ts"
+import { keptApart } from "./company.ts"
 import { isAlone, noteUse } from "./lookups.ts"
 import type { Request } from "./requests.ts"
 
@@ -20,7 +21,8 @@ export const fromTemplate = ({ attempt, calls, database, session }: Sending): Re
   const plan = subject._tag === "Table"
     ? lookahead.known(calls, profile as Binding, attempt)
     : calls.length === 1
-        || (wayOf(profile.limitedBy) === "statement" && calls.every((call) => call.subject === subject))
+        || (wayOf(profile.limitedBy) === "statement" && calls.every((call) => call.subject === subject)
+          && keptApart(calls, profiles) === undefined)
     ? inferences.ifKnown(profiles, (inferred) => lookahead.plan(calls, profiles, "arrays", attempt, true, inferred))
     : undefined
   if (plan === undefined || !attempt.isStillWanted() || !attempt.isInTurn()) return undefined

@@ -3,8 +3,8 @@
  * call that is alone is sent as the plain statement.
  */
 import type { SqlError } from "effect/sql/SqlError"
+import { onPurpose } from "../connection/names.ts"
 import { isDeliberate, serverError } from "../connection/sqlstate.ts"
-import { staleMarker } from "../plan/guard.ts"
 
 /** A cancel, or one of the user's own timeouts. A second try would make the call wait twice as long. */
 export const isTimeout = (error: SqlError): boolean => /^(57014|55P03|25P04)$/.test(serverError(error)?.code ?? "")
@@ -19,5 +19,5 @@ export const isFinal = (error: SqlError, isOneRow: boolean): boolean => {
   if (/\$\d/.test(where)) return false
   if (isDeliberate(server) || (code.startsWith("23") && table !== undefined)) return true
   // A value does not fit. A statement of several rows also casts defaults, and with a position, one no longer parses.
-  return code.startsWith("22") && isOneRow && position === undefined && !message.includes(staleMarker)
+  return code.startsWith("22") && isOneRow && position === undefined && !message.includes(onPurpose)
 }

@@ -12,7 +12,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import { ValidationError } from "../../../Errors.ts"
 import type { LedgerSettings } from "../../service/options.ts"
 import { ensureTable, type OwnTable } from "../connection/bookkeeping.ts"
-import { qualified, system } from "../connection/names.ts"
+import { labelled, onPurpose, qualified, system } from "../connection/names.ts"
 import { bare, type Query, type Session } from "../connection/session.ts"
 
 const ledgerTable: OwnTable = {
@@ -108,11 +108,12 @@ export class Ledger {
     return { sql: this.claimSql(1), params: [null, null] }
   }
 
-  /** Behind the fence, the NULL fails the transaction. */
+  /** Behind the fence, the cast fails the transaction. */
   private claimSql(first: number, guard?: string): string {
     return this.upsertSql(
       `$${first}, $${first + 1}, ${guard === undefined ? 0 : `CASE WHEN ${guard} THEN 0 END`}`,
-      `committed = ${system`CASE WHEN excluded.committed > GREATEST(l.committed, l.fenced) THEN excluded.committed END`}`
+      `committed = ${system`(CASE WHEN excluded.committed > GREATEST(l.committed, l.fenced) THEN excluded.committed::text
+        ELSE '${onPurpose}: this attempt was given up' END)::int8`}`
     )
   }
 
@@ -122,7 +123,10 @@ export class Ledger {
   }
 
   private upsertSql(values: string, assignment: string): string {
-    return `INSERT INTO ${this.table} AS l (writer, committed, fenced, updated_at) VALUES (${values}, pg_catalog.now())
-      ON CONFLICT (writer) DO UPDATE SET updated_at = pg_catalog.now(), ${assignment}`
+    return labelled(
+      "ledger",
+      `INSERT INTO ${this.table} AS l (writer, committed, fenced, updated_at) VALUES (${values}, pg_catalog.now())
+        ON CONFLICT (writer) DO UPDATE SET updated_at = pg_catalog.now(), ${assignment}`
+    )
   }
 }

@@ -1,5 +1,5 @@
 /** Conditions that hold until some rows of the catalog change. */
-import { oidsLiteral, system } from "../connection/names.ts"
+import { system } from "../connection/names.ts"
 
 /** A row's `xmin` changes when another transaction changes the row, and its `ctid` when the same one does. */
 export const versionOf = (rows: string, number = system`c.xmin::text::int8 + hashtid(c.ctid)`): string =>
@@ -8,8 +8,7 @@ export const versionOf = (rows: string, number = system`c.xmin::text::int8 + has
 export const columnsSumSql = (tables: string): string =>
   versionOf(system`pg_attribute c WHERE attrelid = ANY (${tables}) AND attnum > 0`)
 
-export const equals = (version: string, value: string | bigint): string =>
-  system`${version} = '${String(value)}'::numeric`
+export const equals = (version: string, value: string | bigint): string => system`${version} = '${String(value)}'`
 
 /** A sum over some tables' rows in the catalog. Two for different tables add up to one for them all. */
 export interface Checksum {
@@ -30,6 +29,6 @@ export const allOf = (conditions: ReadonlyArray<Condition>): string => {
     if (i < 0) sums.push(term)
     else sums[i] = { ...term, tables: [...sums[i].tables, ...term.tables], value: sums[i].value + term.value }
   }
-  const tests = sums.map(({ sumOf, tables, value }) => equals(sumOf(oidsLiteral(tables)), value))
+  const tests = sums.map(({ sumOf, tables, value }) => equals(sumOf(`'{${tables.join()}}'`), value))
   return [...conditions.filter((condition) => typeof condition === "string"), ...tests].join(" AND ") || "true"
 }

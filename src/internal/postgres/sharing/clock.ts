@@ -98,6 +98,13 @@ class Survey implements ClockUse {
       for (const text of sql) this.text(text, false)
     }
     for (const tree of walk.queries) this.query(tree)
+    // `batchSafe` covers what the table's code makes of the clock, but not what the call's own SQL does.
+    if (objects.relations.get([...walk.family][0])?.isBatchSafe) {
+      this.tests.clear()
+      this.rowComparers.clear()
+      this.decides = false
+      for (const text of sql) this.text(text, false)
+    }
     if (table?.meetsConflicts) this.ownConflicts(table, sql, walk.family)
     const seesRepeats = [...this.rowComparers].some((code) => [...this.restampers].some((other) => other !== code))
     // Where only the table's own upserts can update a row twice, their keys show whether they do.

@@ -1,6 +1,8 @@
 /** All that a write may touch and run, as far as the catalog shows. */
 import * as Effect from "effect/Effect"
+import * as Record from "effect/Record"
 import type { SqlError } from "effect/sql/SqlError"
+import type { TableName } from "../../row/tableName.ts"
 import { firstUserOid, quote, system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
@@ -11,10 +13,17 @@ import { anyChange, type RowChanges } from "./rowChanges.ts"
 import type { Scan } from "./scan.ts"
 import { callOf } from "./trees.ts"
 import { type Origin, Walk } from "./walk.ts"
-import type { Feature } from "./ways.ts"
+import { leastToWatch, watching } from "./watch.ts"
+import type { Cause, Feature } from "./ways.ts"
 
 export interface Footprint {
   readonly features: ReadonlySet<Feature>
+  /** Where the walk met those of them that keep calls from sharing a statement. */
+  readonly causes: ReadonlyArray<Cause>
+  /** It would share less without `batchSafe`. */
+  readonly isVouchedFor: boolean
+  /** Its conditions have a watch. */
+  readonly isWide: boolean
   /** OIDs of tables. Neither is complete if `reachesAnything`. */
   readonly reads: ReadonlySet<number>
   readonly writes: ReadonlySet<number>
@@ -40,7 +49,7 @@ export interface Footprint {
   readonly runsOutOfStep: boolean
   /** What BEFORE triggers may do to its rows. */
   readonly changes: { readonly insert: RowChanges; readonly update: RowChanges }
-  /** Under `afterTriggers`, a statement is shared although its triggers can tell the order of its rows. */
+  /** On the developer's word, a statement is shared although its triggers can tell the order of its rows. */
   readonly showsOrder: boolean
   /** Code may leave something behind even for a row that is skipped. */
   readonly skippingHasEffects: boolean
@@ -86,6 +95,9 @@ export interface Footprint {
 /** Assumes the worst. */
 const unknownFootprint: Footprint = {
   features: new Set(["a catalog that the role may not read"]),
+  causes: [],
+  isVouchedFor: false,
+  isWide: false,
   reads: new Set(),
   writes: new Set(),
   reachesAnything: true,
@@ -145,20 +157,39 @@ export const maySetConfigSql = system`has_function_privilege('${"pg_catalog.set_
 /** Three letters, each `t` or `f`. */
 export const sessionSql = system`concat(${mayReadObjectsSql}, ${maySetConfigSql}, ${keepsSnapshotSql})`
 
-/** Each round reads everything again, so the last is one consistent picture. */
-export const readFootprint = Effect.fnUntraced(
-  function*(session: Session, origin: Origin): Effect.fn.Return<Footprint, SqlError> {
-    const { rows } = yield* session.query(bare(`SELECT ${sessionSql} AS flags`))
-    const flags = rows[0].flags as string
-    if (flags[0] === "f") return { ...unknownFootprint, session: flags }
-    for (let { wanted } = new Walk(noObjects, origin);;) {
-      const objects = yield* readObjects(session, wanted, origin.table !== undefined)
-      const walk = new Walk(objects, origin)
-      if (keyOf(walk.wanted) === keyOf(wanted)) return summarize(walk, objects, origin, flags)
-      wanted = walk.wanted
+export const readFootprint = (
+  session: Session,
+  origin: Origin,
+  batchSafe: ReadonlyArray<TableName> = []
+): Effect.Effect<Footprint, SqlError> => Effect.map(readFootprints(session, [origin], batchSafe), ([only]) => only)
+
+/**
+ * Each round reads everything again, so the last is one consistent picture. Origins that are read together pool the
+ * schemas that their code names, which can only make each look worse than it is.
+ */
+export const readFootprints = Effect.fnUntraced(function*(
+  session: Session,
+  origins: ReadonlyArray<Origin>,
+  batchSafe: ReadonlyArray<TableName>
+): Effect.fn.Return<ReadonlyArray<Footprint>, SqlError> {
+  const { rows } = yield* session.query(bare(`SELECT ${sessionSql} AS flags`))
+  const flags = rows[0].flags as string
+  if (flags[0] === "f") return origins.map(() => ({ ...unknownFootprint, session: flags }))
+  const walksOver = (objects: Objects) => origins.map((origin) => new Walk(objects, origin))
+  for (let wanted = wantedBy(walksOver(noObjects));;) {
+    const objects = yield* readObjects(session, wanted, origins[0].table !== undefined, batchSafe)
+    const walks = walksOver(objects)
+    if (keyOf(wanted) === keyOf(wanted = wantedBy(walks))) {
+      return walks.map((walk, i) => summarize(walk, objects, origins[i], flags))
     }
   }
-)
+})
+
+const wantedBy = ([first, ...others]: ReadonlyArray<Walk>): Wanted =>
+  others.length === 0 ? first.wanted : Record.map<keyof Wanted, Set<unknown>, Set<unknown>>(
+    first.wanted,
+    (own, kind) => new Set([...own, ...others.flatMap(({ wanted }) => [...wanted[kind]])])
+  ) as Wanted
 
 const keyOf = (wanted: Wanted): string => JSON.stringify(Object.values(wanted).map((set) => [...set].sort()))
 
@@ -166,12 +197,21 @@ const keyOf = (wanted: Wanted): string => JSON.stringify(Object.values(wanted).m
  * The planner puts the value of an IMMUTABLE function into a plan. A prepared statement keeps that plan for the next
  * call, and before PostgreSQL 18 so may an SQL function, until the transaction ends.
  */
-const hasFalseConstant = ({ nestedCalls, wanted }: Walk, objects: Objects): boolean =>
-  [...wanted.functions].some((oid) => {
-    if (oid < firstUserOid || objects.functions.get(oid)?.volatility !== "i") return false
+const falseConstants = ({ nestedCalls, wanted }: Walk, objects: Objects): ReadonlyArray<string> =>
+  [...wanted.functions].flatMap((oid) => {
+    const facts = objects.functions.get(oid)
+    if (oid < firstUserOid || facts?.volatility !== "i") return []
     const { codeReads, readsSettings } = new Walk(objects, { sql: [], tree: callOf(oid) })
-    return readsSettings || (codeReads.size > 0 && nestedCalls.has(oid))
+    return readsSettings || (codeReads.size > 0 && nestedCalls.has(oid)) ? facts.name : []
   })
+
+const isWide = ({ relations }: Objects): boolean =>
+  [...relations.values()].reduce((size, { triggers }) => size + 1 + triggers.length, 0) >= leastToWatch
+
+const withWatch = (conditions: ReadonlyArray<Condition>): ReadonlyArray<Condition> => [
+  watching(conditions.filter((condition) => typeof condition !== "string"), `NOT ${keepsSnapshotSql}`),
+  ...conditions.filter((condition) => typeof condition === "string")
+]
 
 const typeCheckOf = ({ events, names }: Scan, { relations, relationsNamed, sameColumns }: Objects) => {
   const checks: Array<string> = []
@@ -192,7 +232,7 @@ export const sameTypeSql = (rowType: string, column: string, type: string): stri
   system`ARRAY[(NULL::${rowType}).${quote(column)}] = ARRAY[NULL::${type}]`
 
 const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string): Footprint => {
-  const { conditions, relations } = objects
+  const { relations } = objects
   const { changes, features, hasKeysOnPartitions, reads, selfReferences, watchesColumns, writes } = walk
   const [maySetConfig, keepsSnapshot] = [session[1] === "t", session[2] === "t"]
   const locks = keepsSnapshot
@@ -200,12 +240,21 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     : []
   if (locks.includes("")) features.add("a snapshot that may be older than the table's definition")
   const texts = [...origin.sql, origin.statement ?? []].flat()
-  const isFalselyConstant = hasFalseConstant(walk, objects)
-  if (isFalselyConstant) features.add("an IMMUTABLE function that reads a setting or a table")
+  const constants = falseConstants(walk, objects)
+  for (const name of constants) {
+    const feature = "an IMMUTABLE function that reads a setting or a table"
+    features.add(feature)
+    walk.causes.push({ feature, path: [`function ${name}`], table: undefined })
+  }
+  const hasWatch = maySetConfig && !keepsSnapshot && isWide(objects)
+  const conditions = hasWatch ? withWatch(objects.conditions) : objects.conditions
   const clock = clockUseOf(walk, objects, origin)
   if (clock.decides) features.add("a conflict or a condition that the transaction's clock can decide")
   return {
     features,
+    causes: walk.causes,
+    isVouchedFor: features.has("code under batchSafe"),
+    isWide: hasWatch,
     reads,
     writes,
     reachesAnything: walk.reachesAnything,
@@ -220,7 +269,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     runsAtCommit: walk.runsAtCommit,
     runsOutOfStep: runsOutOfStep(walk, objects),
     changes,
-    showsOrder: features.has("an AFTER trigger that may see other calls' rows"),
+    showsOrder: features.has("an AFTER trigger that may see other calls' rows") || features.has("code under batchSafe"),
     skippingHasEffects: walk.skippingHasEffects,
     countsItsWrites: origin.table !== undefined && !walk.skippingHasEffects,
     hasPolicies: walk.hasPolicies,
@@ -233,7 +282,7 @@ const summarize = (walk: Walk, objects: Objects, origin: Origin, session: string
     actsBeforeRows: walk.actsBeforeRows,
     locks,
     typeCheck: origin.table === undefined ? typeCheckOf(origin.sql[0], objects) : undefined,
-    mayBePrepared: !isFalselyConstant && !texts.some(({ hasTimeLiteral }) => hasTimeLiteral),
+    mayBePrepared: constants.length === 0 && !texts.some(({ hasTimeLiteral }) => hasTimeLiteral),
     callsUserFunction: texts.flatMap(({ calls }) => calls).flatMap((name) => objects.functionsNamed.get(name) ?? [])
       .some((oid) => oid >= firstUserOid),
     readsOwnText: [...objects.functions.values()].some(({ name }) => name === "current_query"),

@@ -54,6 +54,7 @@ export const featureOfCompiled = (facts: FunctionFacts): Feature => {
   const isHarmless = volatility === "i" || counting.test(source) || selfContained.test(source)
     || (isBuiltIn && volatility === "s" && harmlessStable.test(name) && !isAgeOfXid(facts))
   if (isHarmless) return "code that uses no table"
+  if (source === "pg_notify") return "code that sends a notification"
   return orderSensitive.test(source)
     ? "code that uses a sequence's last value or takes a lock"
     : "a function that is not known to be harmless"

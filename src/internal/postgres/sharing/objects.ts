@@ -1,7 +1,8 @@
 /** Reads from the catalog the objects that a write can reach, with conditions that hold until one of them changes. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import { firstUserOid, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
+import type { TableName } from "../../row/tableName.ts"
+import { firstUserOid, labelled, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { type Checksum, columnsSumSql, type Condition, equals, versionOf } from "./checksum.ts"
 import type { Tree } from "./trees.ts"
@@ -10,6 +11,7 @@ import type { Tree } from "./trees.ts"
 export const bit = { row: 1, before: 2, insert: 4, delete: 8, update: 16, truncate: 32, insteadOf: 64 }
 
 export interface TriggerFacts {
+  readonly name: string
   readonly function: number
   /** `pg_trigger.tgtype`. */
   readonly bits: number
@@ -31,6 +33,10 @@ export interface ForeignKey {
 }
 
 export interface RelationFacts {
+  /** With its schema, unless the search path finds it without. */
+  readonly name: string
+  /** The option `batchSafe` names it, or one of its `ancestors`. */
+  readonly isBatchSafe: boolean
   /** `pg_class.relkind`. */
   readonly kind: string
   readonly isTemporary: boolean
@@ -55,6 +61,7 @@ export interface RelationFacts {
     readonly typeSql: string | null
     /** `time` is any type that can hold the clock's value, ranges included. */
     readonly kind: "time" | "date" | "other"
+    readonly isComputed: boolean
   }>
   /** Uses every column of its unique and exclusion indexes. */
   readonly keys: Tree
@@ -139,7 +146,7 @@ type Lists = Readonly<Record<Exclude<keyof Wanted, "symbols">, string>>
 
 /** On the search path, or in a schema that the code names. */
 const inReach = (namespace: string, { names }: Lists) =>
-  system`(SELECT nspname FROM pg_namespace n WHERE n.oid = ${namespace}) = ANY (current_schemas(true) || ${names})`
+  system`${namespace} = ANY (ARRAY(SELECT n.oid FROM pg_namespace n WHERE nspname = ANY (current_schemas(true) || ${names})))`
 
 const namedRelations = (
   lists: Lists
@@ -151,7 +158,7 @@ const namedFunctions = (lists: Lists) =>
 
 /** Triggers, rules, policies, defaults, constraints, indexes and partitions all depend on their table. */
 const dependents = (tables: string) =>
-  versionOf(system`pg_depend c WHERE refclassid = 1259::oid AND refobjid = ANY (${tables})`)
+  versionOf(system`pg_depend c WHERE refclassid = '1259' AND refobjid = ANY (${tables})`)
 
 const widthAndSecurity = (tables: string) =>
   versionOf(
@@ -164,6 +171,10 @@ const triggers = (tables: string) => versionOf(system`pg_trigger c WHERE tgrelid
 const rules = (tables: string) => versionOf(system`pg_rewrite c WHERE ev_class = ANY (${tables})`)
 
 const ofTables = (sumOf: Checksum["sumOf"]) => ({ sumOf, sql: ({ relations }: Lists) => sumOf(relations) })
+
+/** An enum cannot gain any code. */
+const hasTypeWithCode = (_: Wanted, { types }: Pick<Objects, "types">) =>
+  [...types.values()].some(({ isEnum }) => !isEnum)
 
 /** Numbers that change with the objects. Each costs every guarded statement a little, so it says when it is needed. */
 const versions: ReadonlyArray<{
@@ -189,11 +200,10 @@ const versions: ReadonlyArray<{
   },
   {
     sql: (lists) => system`(${versionOf(system`pg_type c WHERE oid = ANY (${lists.types})`)}
-        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${lists.types})`)}
-        + ${columnsSumSql(lists.relations)})`,
-    // An enum cannot gain any code.
-    isNeeded: (_, { types }) => [...types.values()].some(({ isEnum }) => !isEnum)
+        + ${versionOf(system`pg_constraint c WHERE contypid = ANY (${lists.types})`)})`,
+    isNeeded: hasTypeWithCode
   },
+  { ...ofTables(columnsSumSql), isNeeded: hasTypeWithCode },
   {
     sql: (lists) => versionOf(namedFunctions(lists), system`oid::int8`),
     isNeeded: ({ functionNames }) => functionNames.size > 0
@@ -222,7 +232,12 @@ const namesInOrder = (
 const typeName = system`CASE WHEN has_schema_privilege(typnamespace, 'USAGE')
   THEN format('%s.%I', typnamespace::regnamespace, typname) END`
 
+/** For the row `c` of `pg_class`. */
+const shortNameSql = system`concat(CASE WHEN NOT pg_table_is_visible(c.oid)
+  THEN (SELECT concat(nspname, '.') FROM pg_namespace n WHERE n.oid = relnamespace) END, relname)`
+
 const relationFacts = system`json_build_object(
+  'name', ${shortNameSql},
   'kind', relkind,
   'isTemporary', relpersistence = 't',
   'rowType', (SELECT ${typeName} FROM pg_type WHERE oid = reltype),
@@ -248,7 +263,8 @@ const relationFacts = system`json_build_object(
   ),
   'policies', ARRAY(SELECT concat(polqual, polwithcheck) FROM pg_policy WHERE polrelid = c.oid AND relrowsecurity),
   'columns', ARRAY(
-    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'typeSql', ${typeName}, 'kind', CASE
+    SELECT json_build_object('name', attname, 'number', attnum, 'type', atttypid::int8, 'typeSql', ${typeName},
+      'isComputed', attgenerated <> '', 'kind', CASE
       WHEN atttypid = '${"pg_catalog.date"}'::regtype::oid THEN 'date' WHEN typcategory = ANY ('{D,R}') THEN 'time' ELSE 'other'
     END) FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
   ),
@@ -264,6 +280,7 @@ const relationFacts = system`json_build_object(
   ),
   'triggers', ARRAY(
     SELECT json_build_object(
+      'name', tgname,
       'function', tgfoid::int8,
       'bits', tgtype,
       'checksKey', tgisinternal AND tgfoid < ${firstUserOid}::oid,
@@ -329,8 +346,21 @@ const typeFacts = system`json_build_object(
 
 const userFunctions = system`ARRAY(SELECT f FROM unnest(${parameters.functions}) f WHERE f >= ${firstUserOid}::oid)`
 
+/** Finds tables by two arrays of names, with no need of any right to them. An empty schema stands for the search path. */
+export const tablesNamedSql = (schemas: string, names: string): string => system`SELECT c.oid, w.place FROM pg_class c,
+    ROWS FROM (unnest(${schemas}::name[]), unnest(${names}::name[])) WITH ORDINALITY w (schema, name, place)
+  WHERE relname = w.name AND relkind = ANY ('{r,p,v,f}') AND CASE WHEN w.schema = '' THEN pg_table_is_visible(c.oid)
+    ELSE (SELECT nspname FROM pg_namespace n WHERE n.oid = relnamespace) = w.schema END`
+
+export const tablesNamedParams = (tables: ReadonlyArray<TableName>): ReadonlyArray<ReadonlyArray<string>> => [
+  tables.map(({ schema }) => schema ?? ""),
+  tables.map(({ name }) => name)
+]
+
 /** A row for each object, so that no message outgrows the driver's limit, and one statement, so that all agree. */
-const objectsSql = system`
+const objectsSql = labelled(
+  "reads what a write runs",
+  system`
 SELECT 'relations' AS kind, oid::text AS key, ${relationFacts}::text AS facts
   FROM pg_class c WHERE oid = ANY (${parameters.relations})
 UNION ALL SELECT 'functions', oid::text, ${functionFacts}::text FROM pg_proc c WHERE oid = ANY (${parameters.functions})
@@ -344,9 +374,11 @@ UNION ALL SELECT 'operatorsNamed', oprname::text, oprcode::oid::text FROM pg_ope
   WHERE oid >= ${firstUserOid}::oid AND translate(oprname::text, $7::text, '') = '' AND ${
     inReach("oprnamespace", parameters)
   }
+UNION ALL SELECT 'batchSafe', '', oid::text FROM (${tablesNamedSql("$8", "$9")}) named
 UNION ALL SELECT 'versions', '', to_json(ARRAY[${
   versions.map(({ sql }) => sql({ ...parameters, functions: userFunctions })).join(", ")
 }, ${columnsSumSql(parameters.relations)}]::text[])::text`
+)
 
 /** Some servers hide these from ordinary roles. */
 export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_policy pg_language pg_inherits "
@@ -356,13 +388,14 @@ export const mayReadObjectsSql = ("pg_depend pg_proc pg_trigger pg_rewrite pg_po
 export const readObjects = (
   session: Session,
   wanted: Wanted,
-  isOwnTable: boolean
+  isOwnTable: boolean,
+  batchSafe: ReadonlyArray<TableName>
 ): Effect.Effect<Objects, SqlError> => {
   const { functionNames, functions, names, relations, symbols, tableNames, types } = wanted
   const lists = [relations, functions, types, names, tableNames, functionNames].map((list) =>
     Array.from<unknown>(list).map(String)
   )
-  const params = [...lists, [...symbols].join("")]
+  const params = [...lists, [...symbols].join(""), ...tablesNamedParams(batchSafe)]
   return Effect.map(session.query({ sql: objectsSql, params }), ({ rows }) => {
     const ofKind = (kind: string) => rows.filter((row) => row.kind === kind) as Array<{ key: string; facts: string }>
     const byOid = <Facts>(kind: string) =>
@@ -372,7 +405,12 @@ export const readObjects = (
       for (const { facts, key } of ofKind(kind)) oids.set(key, [...oids.get(key) ?? [], Number(facts)])
       return oids
     }
-    const found = { relations: byOid<RelationFacts>("relations"), types: byOid<TypeFacts>("types") }
+    const vouched = new Set(ofKind("batchSafe").map(({ facts }) => Number(facts)))
+    const tables = new Map(Array.from(byOid<Omit<RelationFacts, "isBatchSafe">>("relations"), ([oid, facts]) => [
+      oid,
+      { ...facts, isBatchSafe: [oid, ...facts.ancestors].some((one) => vouched.has(one)) }
+    ]))
+    const found = { relations: tables, types: byOid<TypeFacts>("types") }
     const numbers = JSON.parse(ofKind("versions")[0].facts) as ReadonlyArray<string>
     const literals: Lists = {
       relations: oidsLiteral(relations),

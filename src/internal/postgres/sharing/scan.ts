@@ -24,10 +24,16 @@ export interface Scan {
   /** The names that it inserts into, updates or deletes from, and which of those it may do. */
   readonly targets: ReadonlyArray<string>
   readonly events: ReadonlyArray<Event>
+  /** For each of `targets`, what it may do to that one. */
+  readonly eventsOnTargets: ReadonlyArray<ReadonlyArray<Event>>
+  /** The columns that its updates may set. */
+  readonly assigns: ReadonlyArray<string> | "any"
   /** It may do something other than compute, read and write rows. */
   readonly hasOtherCommands: boolean
-  /** It catches errors, or names `lock_timeout`, so it could notice the batcher's own. */
-  readonly mindsTimeouts: boolean
+  readonly notifies: boolean
+  /** With either, it could notice the batcher's own `lock_timeout`. */
+  readonly catchesErrors: boolean
+  readonly namesLockTimeout: boolean
   /** It may run code that its words do not show, as dynamic SQL does, or change what its names mean. */
   readonly hidesCode: boolean
   /** It has a literal such as `'now'`, which the server reads when it parses the text. */
@@ -46,7 +52,11 @@ const otherCommands = words(
 /** Those of them that run no code of the user's. */
 const inertCommands = words("listen lock notify reset set unlisten")
 const tableClauses = words("from table insert update delete merge")
-const temporary = words("temp temporary local global pg_temp")
+const temporary = words("temp temporary local global")
+/** After a word, these show that it is a variable or a column, and no command. */
+const followsValue = words(":= = . [ , ) : | + - * / < > end else when")
+/** After `INTO temp`, these show that `temp` is the name, rather than the kind, of the target. */
+const followsTarget = words("from where values select using limit")
 
 const bodies = new WeakMap<FunctionFacts, Scan>()
 
@@ -56,9 +66,10 @@ export const bodyOf = (facts: FunctionFacts): Scan =>
 /** `isBody`: the text is statements, not an expression. Outside a function, SELECT INTO makes a table. */
 export const scan = (text: string, isBody = true, isFunction = false): Scan => {
   const tokens = [...tokensOf(text)]
-  const [names, calls, targets, keywords] = [new Set<string>(), new Set<string>(), new Set<string>(), new Set<string>()]
+  const [names, calls, keywords] = [new Set<string>(), new Set<string>(), new Set<string>()]
+  const writes: Array<{ readonly target: string; readonly event: string }> = []
   const commands: Array<string> = []
-  let mindsTimeouts = /lock_timeout/i.test(text)
+  let [catchesErrors, isDeclaring] = [false, false]
   tokens.forEach((token, i) => {
     if (token.kind === "doubtful") commands.push("")
     if (!isName(token)) return
@@ -67,26 +78,38 @@ export const scan = (text: string, isBody = true, isFunction = false): Scan => {
     if (after === "(") calls.add(clip(token.text))
     if (before === "." || (word === "from" && before === "distinct")) return
     keywords.add(word)
-    if (word === "exception" && after === "when") mindsTimeouts = true
-    if (isBody && startsStatement(tokens, i) && otherCommands.has(word) && after !== ":=") commands.push(word)
-    if (
-      word === "execute"
-      || (word === "into" && (temporary.has(after) || (!isFunction && !/^(insert|merge)$/.test(before))))
-    ) commands.push(word)
+    if (word === "exception" && after === "when") catchesErrors = true
+    // In an SQL function, DECLARE makes a cursor, and no BEGIN follows.
+    if (word === "declare") isDeclaring = isFunction && tokens.slice(i).some((later) => keyword(later) === "begin")
+    if (word === "begin") isDeclaring = false
+    const mayBeCommand = isBody && !isDeclaring && startsStatement(tokens, i) && !followsValue.has(after)
+    const makesTable = word === "into"
+      && (isIntoTemporary(tokens, i) || (!isFunction && !/^(insert|merge)$/.test(before)))
+    if ((mayBeCommand && otherCommands.has(word)) || word === "execute" || makesTable) commands.push(word)
     if (word === "update" || ["insert into", "merge into", "delete from"].includes(`${before} ${word}`)) {
-      targets.add(lastPartOfName(tokens, i + 1))
+      writes.push({ target: lastPartOfName(tokens, i + 1), event: word === "update" ? word : before })
     }
   })
+  const targets = [...new Set(writes.map(({ target }) => target))].sort()
+  const events = (["insert", "update", "delete"] as const).filter((event) => keywords.has(event))
+  const mayDo = (event: Event, written: string) =>
+    written === event || written === "merge" || (written === "insert" && event === "update" && keywords.has("conflict"))
   return {
     names: [...names].sort(),
     calls: [...calls].sort(),
     fields: [...new Set(tokens.filter((_, i) => keyword(tokens[i - 1]) === ".").map(({ text }) => clip(text)))].sort(),
     symbols: [..."+-*/<>=~!@#%^&|`?"].filter((symbol) => tokens.some((token) => keyword(token) === symbol)).join(""),
     usesTables: [...keywords].some((word) => tableClauses.has(word)),
-    targets: [...targets].sort(),
-    events: (["insert", "update", "delete"] as const).filter((event) => keywords.has(event)),
-    hasOtherCommands: commands.length > 0,
-    mindsTimeouts,
+    targets,
+    events,
+    eventsOnTargets: targets.map((name) =>
+      events.filter((event) => writes.some((write) => write.target === name && mayDo(event, write.event)))
+    ),
+    assigns: assignedIn(tokens),
+    hasOtherCommands: commands.some((word) => word !== "notify"),
+    notifies: commands.includes("notify"),
+    catchesErrors,
+    namesLockTimeout: /lock_timeout/i.test(text),
     hidesCode: commands.some((word) => !inertCommands.has(word)) || /search_path/i.test(text),
     hasTimeLiteral: /['$]\W*(now|today|tomorrow|yesterday)\b/i.test(text),
     clock: timeClausesOf(text)
@@ -99,4 +122,17 @@ const lastPartOfName = (tokens: ReadonlyArray<Token>, from: number): string => {
   while (["only", "("].includes(keyword(tokens[i]))) i++
   while (keyword(tokens[i + 1]) === ".") i += 2
   return isName(tokens[i]) ? clip(tokens[i].text) : ""
+}
+
+const isIntoTemporary = (tokens: ReadonlyArray<Token>, into: number): boolean =>
+  keyword(tokens[into + 1]) === "pg_temp"
+  || (temporary.has(keyword(tokens[into + 1])) && isName(tokens[into + 2])
+    && !followsTarget.has(keyword(tokens[into + 2])))
+
+/** Every name that stands where a SET clause has its columns. A list of columns in parentheses counts as any. */
+const assignedIn = (tokens: ReadonlyArray<Token>): Scan["assigns"] => {
+  if (/(\bset|,) \([^()]*\) =/.test(tokens.map(keyword).join(" "))) return "any"
+  const isAssigned = (token: Token, i: number) =>
+    isName(token) && /^(set|,)$/.test(keyword(tokens[i - 1])) && /^[=[.]$/.test(keyword(tokens[i + 1]))
+  return [...new Set(tokens.filter(isAssigned).map(({ text }) => clip(text)))].sort()
 }

@@ -13,6 +13,7 @@ import {
 import { bothChanges, noChange, type RowChanges, rowChangesOfTrigger } from "./rowChanges.ts"
 import { bodyOf, type Event, type Scan, scan } from "./scan.ts"
 import {
+  callOf,
   constantsIn,
   functionsIn,
   hasClockKeyword,
@@ -22,7 +23,7 @@ import {
   type Tree,
   typesIn
 } from "./trees.ts"
-import { type Feature, isExcusable, isUnbounded } from "./ways.ts"
+import { type Cause, type Feature, isExcusable, isUnbounded, wayOf } from "./ways.ts"
 
 /** Where a write starts: at a table, in the developer's own SQL, or both. */
 export interface Origin {
@@ -48,6 +49,8 @@ export interface Origin {
   readonly statement?: Scan
   /** For a question about one expression. */
   readonly tree?: Tree
+  /** For the question of what a function does besides catch errors. */
+  readonly ignoresHandlers?: boolean
 }
 
 /** Values of `pg_rewrite.ev_type`. */
@@ -60,6 +63,7 @@ const transactionColumn = /^[xc]m(in|ax)$/
 /** It stops at any object that it has no facts for, and leaves that in `wanted`. */
 export class Walk {
   readonly features = new Set<Feature>()
+  readonly causes: Array<Cause> = []
   /** The table, its partitions, and a view's sources. */
   readonly family = new Set<number>()
   readonly writes = new Set<number>()
@@ -116,12 +120,18 @@ export class Walk {
   private after: "row" | "statement" | undefined
   /** How many functions deep it is. */
   private depth = 0
+  /** What it has passed through to get here. */
+  private readonly path: Array<string> = []
+  /** The outermost table whose code it is following, and whether that or any within it is under `batchSafe`. */
+  private owner: { readonly name: string; readonly isBatchSafe: boolean } | undefined
+  private readonly ignoresHandlers: boolean
   private readonly needsDefaults: boolean
   private readonly batchesTriggers: boolean
   private readonly batchedWrites = new Set<number>()
   private readonly objects: Objects
 
-  constructor(objects: Objects, { sql, statement, table, tree }: Origin) {
+  constructor(objects: Objects, { ignoresHandlers = false, sql, statement, table, tree }: Origin) {
+    this.ignoresHandlers = ignoresHandlers
     this.needsDefaults = table?.change === undefined || statement!.names.includes("default")
     this.objects = objects
     this.batchesTriggers = table?.batchesTriggers === true
@@ -157,12 +167,27 @@ export class Walk {
   }
 
   private add(feature: Feature): void {
-    this.features.add(
-      this.isBatched && isExcusable(feature) ? "an AFTER trigger that may see other calls' rows" : feature
-    )
+    const limits = wayOf(feature) !== "statement"
+    // A foreign table commits by itself, whatever the developer says.
+    const isInCode = (this.depth > 0 || feature === "a trigger with a transition table")
+      && feature !== "a foreign table"
+    if (limits && isInCode && this.owner?.isBatchSafe) this.features.add("code under batchSafe")
+    else if (this.isBatched && isExcusable(feature)) {
+      this.features.add("an AFTER trigger that may see other calls' rows")
+    } else {
+      this.features.add(feature)
+      if (limits) this.causes.push({ feature, path: [...this.path], table: isInCode ? this.owner?.name : undefined })
+    }
     this.reachesAnything ||= isUnbounded(feature)
     this.skippingHasEffects ||= this.after !== "row"
-      && (isUnbounded(feature) || feature === "code that writes to tables")
+      && (isUnbounded(feature) || feature === "code that writes to tables"
+        || feature === "code that sends a notification")
+  }
+
+  private within(place: string, follow: () => void): void {
+    this.path.push(place)
+    follow()
+    this.path.pop()
   }
 
   private noteTimeouts(): void {
@@ -171,7 +196,8 @@ export class Walk {
   }
 
   private isNew(...key: ReadonlyArray<unknown>): boolean {
-    return this.seen.size < this.seen.add(`${this.isDeferred} ${this.after} ${key.join()}`).size
+    const state = [this.isDeferred, this.after, this.owner?.isBatchSafe === true]
+    return this.seen.size < this.seen.add([...state, ...key].join()).size
   }
 
   private relation(oid: number): RelationFacts | undefined {
@@ -209,7 +235,7 @@ export class Walk {
       for (const trigger of mayLock ? facts.triggers : []) {
         if (!(trigger.bits & bit.update) || trigger.bits & bit.row) continue
         this.noticesDoUpdate = true
-        this.trigger(trigger, true)
+        this.codeOf(facts, () => this.trigger(trigger, facts, true))
       }
       // A view's subquery is among its sources, and a check option runs it.
       if (facts.view?.includes("{SUBLINK")) this.note("code that reads the table being written")
@@ -226,7 +252,7 @@ export class Walk {
         : []
     ) {
       this.reads.add(relation)
-      if (cascades.delete) this.write(relation, allEvents)
+      if (cascades.delete) this.within("ON DELETE of a foreign key", () => this.write(relation, allEvents))
       else if (this.writes.has(relation)) this.note("a deletion of rows that may refer to each other")
     }
     if (updates === undefined) return
@@ -256,21 +282,41 @@ export class Walk {
     }
   }
 
-  /** A write that code makes. */
-  private write(oid: number, events: ReadonlyArray<Event>): void {
-    this.note("code that writes to tables")
-    this.hasWritingFunction ||= this.depth > 0
+  /** A write that code makes. An update sets no columns but `assigns`. */
+  private write(oid: number, events: ReadonlyArray<Event>, assigns: RowChanges["assigns"] = "any"): void {
     const facts = this.relation(oid)
-    if (facts === undefined || !this.isNew("write", oid, events)) return
+    this.within(`table ${facts?.name}`, () => this.note("code that writes to tables"))
+    this.hasWritingFunction ||= this.depth > 0
+    if (facts === undefined || !this.isNew("write", oid, events, assigns)) return
     // An update can move a row between partitions.
     const actual = facts.kind === "p" && events.includes("update") ? allEvents : events
     this.written(oid, actual)
-    for (const member of membersOf(facts)) this.write(member, actual)
-    if (actual.every((event) => event === "insert")) return
-    for (const { cascades, relation } of facts.referencedBy) {
-      this.reads.add(relation)
-      if (cascades.update || cascades.delete) this.write(relation, allEvents)
+    // A view has names of its own for its columns.
+    for (const member of membersOf(facts)) this.write(member, actual, facts.view === null ? assigns : "any")
+    const changed = actual.includes("update") ? this.changedColumns(facts, assigns) : []
+    for (const { cascades, columns, relation } of facts.referencedBy) {
+      const [deletes, changesKey] = [actual.includes("delete"), columns.some((column) => changed.includes(column))]
+      if (deletes || changesKey) this.reads.add(relation)
+      if ((deletes && cascades.delete) || (changesKey && cascades.update)) this.write(relation, allEvents)
     }
+  }
+
+  private changedColumns({ columns, triggers }: RelationFacts, assigned: RowChanges["assigns"]): ReadonlyArray<string> {
+    const { assigns } = triggers
+      .filter(({ bits }) => bits & bit.row && bits & bit.before && bits & bit.update)
+      .map((trigger) => rowChangesOfTrigger(trigger, this.objects.functions.get(trigger.function)))
+      .reduce(bothChanges, { drops: false, assigns: assigned })
+    return columns.flatMap(({ isComputed, name }) =>
+      isComputed || assigns === "any" || assigns.includes(name) ? name : []
+    )
+  }
+
+  private codeOf({ ancestors, isBatchSafe, name }: RelationFacts, follow: () => void): void {
+    const outer = this.owner
+    const root = ancestors.map((oid) => this.objects.relations.get(oid)).findLast((facts) => facts !== undefined)
+    this.owner = { name: outer?.name ?? root?.name ?? name, isBatchSafe: isBatchSafe || outer?.isBatchSafe === true }
+    follow()
+    this.owner = outer
   }
 
   /** What a write to this one relation runs. */
@@ -282,27 +328,38 @@ export class Walk {
       this.writes.add(written)
       if (this.isBatched) this.batchedWrites.add(written)
     }
-    this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
-    if (events.some((event) => facts.rules.includes(ruleType[event]))) {
+    this.within(`table ${facts.name}`, () => {
+      this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
+      if (!events.some((event) => facts.rules.includes(ruleType[event]))) return
       this.passesErrorsOn = false
       this.note("a rule")
-    }
+    })
     for (const { relation: parent } of facts.references) {
       this.note("a foreign key")
       this.reads.add(parent)
     }
-    for (const tree of [...facts.expressions, ...facts.policies]) this.tree(tree)
-    if (!isOwn || this.needsDefaults || events.includes("insert")) {
-      for (const { tree } of facts.defaults) this.tree(tree)
+    this.codeOf(facts, () => this.code(facts, events, isOwn))
+  }
+
+  private code(facts: RelationFacts, events: ReadonlyArray<Event>, isOwn: boolean): void {
+    const { columns, defaults, expressions, name, policies, triggers, view } = facts
+    for (const tree of expressions) this.within(`a check, index or generated column of ${name}`, () => this.tree(tree))
+    for (const tree of policies) this.within(`a policy on ${name}`, () => this.tree(tree))
+    for (const { column, tree } of !isOwn || this.needsDefaults || events.includes("insert") ? defaults : []) {
+      this.within(`the default of ${name}.${column}`, () => this.tree(tree))
     }
-    if (facts.view !== null) this.callsIn(facts.view)
-    for (const { type } of facts.columns) this.type(type)
-    for (const trigger of facts.triggers) {
-      if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger, isOwn)
+    if (view !== null) this.within(`view ${name}`, () => this.callsIn(view))
+    for (const column of columns) this.within(`the type of ${name}.${column.name}`, () => this.type(column.type))
+    for (const trigger of triggers) {
+      if (events.some((event) => trigger.bits & bit[event])) this.trigger(trigger, facts, isOwn)
     }
   }
 
-  private trigger(
+  private trigger(trigger: TriggerFacts, table: RelationFacts, isOwn: boolean): void {
+    this.within(`trigger ${trigger.name} on ${table.name}`, () => this.fired(trigger, isOwn))
+  }
+
+  private fired(
     { bits, checksKey, function: oid, hasTransitionTable, isDeferred, when }: TriggerFacts,
     isOwn: boolean
   ): void {
@@ -364,12 +421,12 @@ export class Walk {
     this.wanted.functions.add(oid)
     const facts = this.objects.functions.get(oid)
     this.depth++
-    if (facts !== undefined) this.body(facts)
+    if (facts !== undefined) this.within(`function ${facts.name}`, () => this.body(oid, facts))
     this.depth--
   }
 
   /** A function's own word on its volatility is taken only where its code cannot be read. */
-  private body(facts: FunctionFacts): void {
+  private body(oid: number, facts: FunctionFacts): void {
     const { isBuiltIn, language, name, searchPath, trees, volatility } = facts
     if (facts.setsLockTimeout) this.noteTimeouts()
     for (const tree of isBuiltIn ? [] : trees) this.tree(tree)
@@ -387,15 +444,22 @@ export class Walk {
       return this.note("a function that is not known to be harmless")
     }
     for (const schema of scan(searchPath ?? "").names) this.wanted.names.add(schema)
-    this.text(bodyOf(facts))
+    const body = bodyOf(facts)
+    this.text({ ...body, catchesErrors: body.catchesErrors && !this.ignoresHandlers && !this.onlyComputes(oid) })
+  }
+
+  /** Such a function waits for no lock, so its handler cannot catch a lock's timeout. */
+  private onlyComputes(oid: number): boolean {
+    const { features, isVolatile } = new Walk(this.objects, { sql: [], tree: callOf(oid), ignoresHandlers: true })
+    return !isVolatile && [...features].every((feature) => feature === "code that uses no table")
   }
 
   private text(text: Scan): void {
-    const { calls, clock, events, hasOtherCommands, hidesCode, mindsTimeouts, names, symbols, targets, usesTables } =
-      text
+    const { calls, clock, hasOtherCommands, hidesCode, names, symbols, targets, usesTables } = text
     const { functions, functionsNamed, operatorsNamed, relationsNamed, types, typesNamed } = this.objects
     this.note(hasOtherCommands ? "a command other than reading and writing rows" : "code that uses no table")
-    if (mindsTimeouts) this.noteTimeouts()
+    if (text.notifies) this.note("code that sends a notification")
+    if (text.catchesErrors || text.namesLockTimeout) this.noteTimeouts()
     if (names.some((name) => transactionColumn.test(name))) this.note("code that reads a row's transaction id")
     this.passesErrorsOn &&= !hidesCode
     this.readsClock ||= clock.compares || clock.sets || clock.stores
@@ -422,7 +486,7 @@ export class Walk {
       this.wanted.tableNames.add(name)
       for (const oid of relationsNamed.get(name) ?? []) {
         this.read(oid)
-        if (targets.includes(name)) this.write(oid, events)
+        if (targets.includes(name)) this.write(oid, text.eventsOnTargets[targets.indexOf(name)], text.assigns)
       }
     }
   }

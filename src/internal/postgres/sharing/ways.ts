@@ -12,6 +12,7 @@ const harmless = {
 
   // It can tell one statement from several, and the developer has said that it may.
   "an AFTER trigger that may see other calls' rows": "statement",
+  "code under batchSafe": "statement",
 
   // These could tell one statement from several, and are over when the statement is.
   "code that reads the table being written": "transaction",
@@ -24,6 +25,8 @@ const harmless = {
   "a deletion of rows that may refer to each other": "transaction",
   "a function that gives several rows": "transaction",
   "a statement that is not a simple write": "transaction",
+  "an extension that may change the order of its rows": "transaction",
+  "a trigger or a partition that may change or repeat a key": "transaction",
   "a right that shared statements need and the role lacks": "transaction"
 } as const satisfies Record<string, Way>
 
@@ -31,6 +34,7 @@ const harmless = {
 type Unproven =
   | "a deferred trigger that uses tables"
   | "a function that is not known to be harmless"
+  | "code that sends a notification"
   | "a command other than reading and writing rows"
   | "code that reads a row's transaction id"
   | "a conflict or a condition that the transaction's clock can decide"
@@ -44,6 +48,14 @@ type Unproven =
   | "a snapshot that may be older than the table's definition"
 
 export type Feature = keyof typeof harmless | Unproven
+
+export interface Cause {
+  readonly feature: Feature
+  /** The triggers, functions and tables that lead to it, from the write on. */
+  readonly path: ReadonlyArray<string>
+  /** The table that `batchSafe` would have to name to excuse it. */
+  readonly table: string | undefined
+}
 
 const fastestFirst: ReadonlyArray<Way> = ["statement", "transaction", "alone"]
 
@@ -60,7 +72,8 @@ export const isExcusable = (feature: Feature): boolean => excusable.has(feature)
 
 /** No list of tables says all that it depends on. */
 export const isUnbounded = (feature: Feature): boolean =>
-  wayOf(feature) === "alone" || feature === "code that uses a sequence's last value or takes a lock"
+  (wayOf(feature) === "alone" && feature !== "code that sends a notification")
+  || feature === "code that uses a sequence's last value or takes a lock"
 
 /** The feature that allows the least sharing. */
 export const slowest = (features: Iterable<Feature>): Feature => {
