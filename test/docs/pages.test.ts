@@ -51,3 +51,21 @@ it.live("every flag of the loader is in its page", () =>
     const page = fs.readFileSync("docs/loading.md", "utf8")
     expect([flags.length > 20, flags.filter((flag) => !page.includes(flag))]).toEqual([true, []])
   }))
+
+it("every link leads to a file, and to a heading there", () => {
+  const anchorsOf = (file) =>
+    Array.from(
+      fs.readFileSync(file, "utf8").matchAll(/^#+ (.*)/gm),
+      ([, heading]) => heading.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-")
+    )
+  const links = [...pages, "CHANGELOG.md"].flatMap((page) =>
+    Array.from(
+      fs.readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g),
+      ([, file, anchor]) => ({ page, file: file === "" ? page : path.join(path.dirname(page), file), anchor })
+    )
+  )
+  const broken = links.filter(({ anchor, file }) =>
+    !fs.existsSync(file) || (anchor && !anchorsOf(file).includes(anchor))
+  )
+  expect([links.length > 50, broken]).toEqual([true, []])
+})
