@@ -1,26 +1,30 @@
-// The HTTP side of the order service. It does not know how an order is written.
-import { NodeHttpServer, NodeRuntime } from "@effect/platform-node"
+// The HTTP side of the order service. It does not know how an order is written: ../http-service.ts does, and says how
+// to run the service.
+import { NodeRuntime } from "@effect/platform-node"
 import { PgClient } from "@effect/sql-pg"
-import { Config, Context, Effect, Layer, Schema } from "effect"
+import { Config, Context, Data, Effect, Layer, Schema } from "effect"
 import { serverErrorOf, type WriteError, writtenOf } from "effect-pg-batcher"
 import { HttpRouter, HttpServerRequest, HttpServerResponse } from "effect/http"
 import type { SqlClient } from "effect/sql"
-import { createServer } from "node:http"
+import { listen } from "../listen.ts"
 
 const Id = Schema.FiniteFromString.check(Schema.isInt32())
 export const Line = Schema.Struct({ sku: Schema.NonEmptyString, quantity: Schema.Int })
 export const Order = Schema.Struct({ reference: Schema.NonEmptyString, lines: Schema.NonEmptyArray(Line) })
 
+export class OutOfStock extends Data.TaggedError("OutOfStock")<{ readonly sku: string }> {}
+
 export class OrderStore extends Context.Service<OrderStore, {
   /** Gives the new order's id. */
-  readonly place: (tenant: string, order: typeof Order.Type) => Effect.Effect<number, WriteError>
+  readonly place: (tenant: string, order: typeof Order.Type) => Effect.Effect<number, WriteError | OutOfStock>
   /** Gives `false` if the tenant has no such order, or has cancelled it already. */
   readonly cancel: (tenant: string, id: number) => Effect.Effect<boolean, WriteError>
 }>()("OrderStore") {}
 
 const answer = (status: number, body: object) => HttpServerResponse.jsonUnsafe(body, { status })
 
-const answerFailure = (error: WriteError) => {
+const answerFailure = (error: WriteError | OutOfStock) => {
+  if (error._tag === "OutOfStock") return answer(409, { error: "Out of stock", sku: error.sku })
   const code = serverErrorOf(error)?.code ?? ""
   if (code === "23505") return answer(409, { error: "There is an order with that reference already" })
   // A ValidationError without a row at fault means that the table does not fit.
@@ -38,7 +42,7 @@ const tenant = Effect.map(
 const handle = <A, E, R>(
   request: Effect.Effect<A, E, R>,
   expected: string,
-  write: (input: A) => Effect.Effect<HttpServerResponse.HttpServerResponse, WriteError>
+  write: (input: A) => Effect.Effect<HttpServerResponse.HttpServerResponse, WriteError | OutOfStock>
 ) =>
   Effect.matchEffect(request, {
     onFailure: () => Effect.succeed(answer(422, { error: `Expected an x-tenant header and ${expected}` })),
@@ -78,10 +82,7 @@ export const serve = <E>(store: Layer.Layer<OrderStore, E, SqlClient.SqlClient>)
   HttpRouter.serve(routes, { disableLogger: true }).pipe(
     Layer.provide(store),
     Layer.provide(PgClient.layerConfig({ url: Config.Redacted("DATABASE_URL") })),
-    Layer.provide(NodeHttpServer.layerConfig(createServer, {
-      host: Config.succeed("127.0.0.1"),
-      port: Config.withDefault(Config.Port("PORT"), 3000)
-    })),
+    Layer.provide(listen),
     Layer.launch,
     NodeRuntime.runMain
   )
