@@ -5,9 +5,16 @@ import { dbTest } from "../support/database.ts"
 
 const expectFullRun = ({ status, stdout }) => {
   expect(status).toBe(0)
-  expect(stdout).toMatch(/still pending[^]*told 3, and the second 3[^]*1 transaction committed 6 rows/)
-  expect(stdout).toMatch(/2,999 callers were told: 1 row written\n.*1 caller was told: SqlError: .*22001/)
-  expect(stdout).toMatch(/Batched: .* ms, \d+ transactions\n.*One INSERT per row: .* ms, 2,999 transactions/)
+  const [ids, duplicate, orders, twoCalls, crowd] = stdout.split(/^\d\. .*\n/m).slice(1)
+  expect(ids).toMatch(/Ann +-> id 1\n.*Bo +-> id 2\n.*Cy +-> id 3\n.*Stored: 3 rows in 1 commit\./)
+  expect(duplicate).toMatch(
+    /Di +-> id \d+\n.*Ed +-> id \d+\n.*Di +-> refused: .*23505.*\n.*Flo +-> id \d+\n.*Stored: 3 rows/
+  )
+  expect(orders).toMatch(/Ann .* id \d+\n.*1 order and 2 lines.\n.*Bo .* refused: .*23514.*\n.*0 orders and 0 lines/)
+  expect(orders).toMatch(/Cy .* id \d+\n.*1 order and 2 lines/)
+  expect(twoCalls).toMatch(/still waiting.\n.*ids 1, 2, 3, and the second ids 4, 5, 6.\n.*Stored: 6 rows in 1 commit\./)
+  expect(crowd).toMatch(/Batched: .* ms, 2,999 rows in \d\d? commits?\n.*2,999 callers got an id, and 1 got an error/)
+  expect(crowd).toMatch(/each: .* ms, 2,999 rows in 2,999 commits\n.*2,999 callers got an id, and 1 got an error/)
 }
 
 const isLeft = (db, stdout) => db.select(`SELECT to_regnamespace('${/batcher_demo_\w+/.exec(stdout)[0]}') IS NOT NULL`)
