@@ -12,7 +12,7 @@ const peers = ["effect", "@effect/sql-pg"]
 const required = [...peers, "effect-pg-batcher", "iconv-lite", "safer-buffer", "pg-connection-string", "pgpass"]
 const optional = ["@effect/sql-pglite", "@electric-sql/pglite"]
 const maxAddedBytes = 6_000_000
-const demoResult = /2,999 callers were told: 1 row/
+const demoResult = /Batched: .* ms, 2,999 rows in \d\d? commits?\n.*2,999 callers got an id/
 
 const folder = fs.mkdtempSync(`${tmpdir()}/pg-batcher-package-`)
 const server = await startServer({ fsync: "off" })
@@ -52,16 +52,52 @@ const sizeOf = ({ cwd }) =>
   fs.readdirSync(`${cwd}/node_modules`, { recursive: true })
     .reduce((sum, file) => sum + Math.ceil(fs.lstatSync(`${cwd}/node_modules/${file}`).size / 4096) * 4096, 0)
 
-const resetTable = () => client.query(["DROP TABLE IF EXISTS users", ...statements].join(";"))
+const resetDatabase = (...creates) =>
+  client.query(["DROP SCHEMA public CASCADE", "CREATE SCHEMA public", ...creates].join(";\n"))
 
-const checkExample = async (app) => {
-  fs.writeFileSync(`${app.cwd}/app.ts`, `${program}\nexport { layerTest } from "effect-pg-batcher/testing"\n`)
+const usersSql = `CREATE TABLE users (
+  id serial PRIMARY KEY, name varchar(255) NOT NULL UNIQUE, balance numeric(10,2) NOT NULL, created_date date NOT NULL)`
+
+/** Imports nothing from Effect. The expected error shows that the types are there, and not `any`. */
+const promiseProgram = `
+import { connect, DatabaseError, Write, writtenOf } from "effect-pg-batcher/promise"
+
+const db = await connect({ url: process.env.DATABASE_URL })
+const insert = "INSERT INTO names (name) VALUES ($1)"
+const add = (name: string) => db.query<{ name: string }>(insert + " RETURNING name", [name])
+const names: Array<string> = (await Promise.all(["Ann", "Bo"].map(add))).map(([row]) => row.name)
+const { transactions } = await db.stats()
+const error: unknown = await db.atomic(Write.execute(insert, [["Cy"], ["Ann"]])).catch((thrown) => thrown)
+console.log(names.join(), transactions, error instanceof DatabaseError && error.code, writtenOf(error))
+await db.close()
+
+// @ts-expect-error
+export const misspelt = () => connect({ url: "", maxRow: 1 })
+`
+
+/** Type-checks the program, and gives what it prints. */
+const runProgram = (app, source) => {
+  fs.writeFileSync(`${app.cwd}/app.ts`, source)
   app.run("npx tsc app.ts --strict --module nodenext --target es2022 --types node --skipLibCheck".split(" "))
-  await resetTable()
-  assert.equal(app.run(["node", "app.js"], { url: server.url }).stdout, output)
+  return app.run(["node", "app.js"], { url: server.url }).stdout
 }
 
-const tools = ["typescript", "@types/node"].map((tool) => `${tool}@${devDependencies[tool]}`)
+const checkReadme = async (app) => {
+  await resetDatabase(...statements)
+  assert.equal(runProgram(app, `${program}\nexport { layerTest } from "effect-pg-batcher/testing"\n`), output)
+}
+
+const checkPromises = async (app) => {
+  await resetDatabase("CREATE TABLE names (name text PRIMARY KEY)")
+  assert.equal(runProgram(app, promiseProgram), "Ann,Bo 1 23505 no\n")
+  assert.deepEqual((await client.query("TABLE names ORDER BY name")).rows, [{ name: "Ann" }, { name: "Bo" }])
+}
+
+const pinned = (name) => `${name}@${devDependencies[name]}`
+const tools = ["typescript", "@types/node"].map(pinned)
+/** Other packages that the README's code imports, such as a query builder. */
+const readmeImports = Object.keys(devDependencies)
+  .filter((name) => !peers.includes(name) && new RegExp(`from "${name}["/]`).test(program)).map(pinned)
 
 const checkPlain = async (name, source) => {
   const app = makeApp(name)
@@ -69,8 +105,10 @@ const checkPlain = async (name, source) => {
   expectPackages(app, [...required, ...optional])
   for (const url of ["", server.url]) assert.match(app.command(["demo"], { url }).stdout, demoResult)
   app.install(...tools)
-  await checkExample(app)
-  console.log(`From ${name}: the README's example and the demo run.`)
+  await checkPromises(app)
+  if (readmeImports.length > 0) app.install(...readmeImports)
+  await checkReadme(app)
+  console.log(`From ${name}: the README's code, the promise client and the demo run.`)
 }
 
 const checkWithoutOptional = async (source) => {
@@ -85,7 +123,7 @@ const checkWithoutOptional = async (source) => {
 
   assert.ok(app.command(["--version"]).stdout.includes(version))
   assert.match(app.command(["load", "--help"]).stdout, /--table/)
-  await resetTable()
+  await resetDatabase(usersSql)
   const input = fs.readFileSync("examples/users.csv", "utf8")
   app.command(["load", "-", "--table", "users"], { input, status: 2, url: server.url })
   assert.equal((await client.query("TABLE users")).rowCount, 4)
