@@ -14,6 +14,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { Options, Service } from "./Api.ts"
 import type { ValidationError } from "./Errors.ts"
 import { makeDropIn, withClientDefaults } from "./internal/client/dropIn.ts"
+import { inBatchOf } from "./internal/client/resolvers.ts"
 import { pgClientKey } from "./internal/postgres/connection/driver.ts"
 import { makePostgresWriter } from "./internal/postgres/postgres.ts"
 import { captureSettings, mergeSettings } from "./internal/row/localSettings.ts"
@@ -123,5 +124,8 @@ export const withSettings: {
   <A, E, R>(self: Effect.Effect<A, E, R>, settings: Settings): Effect.Effect<A, E, R>
 } = dual(2, <A, E, R>(self: Effect.Effect<A, E, R>, settings: Settings) => {
   const own = captureSettings(settings)
-  return Effect.updateService(self, CurrentSettings, (outer) => mergeSettings(outer, own))
+  return Effect.updateContext(self, (context: Context.Context<R>) => {
+    const all = mergeSettings(Context.get(context, CurrentSettings), own)
+    return all === undefined ? context : inBatchOf(Context.add(context, CurrentSettings, all), all.key)
+  })
 })

@@ -12,7 +12,7 @@ import { classify, mayBeRowsFault, serverError } from "./postgres/connection/sql
 import { encode } from "./postgres/plan/encode.ts"
 import { readFootprint } from "./postgres/sharing/footprint.ts"
 import { slowest, wayOf } from "./postgres/sharing/ways.ts"
-import type { TableName } from "./row/tableName.ts"
+import type { TableName } from "./row/qualifiedName.ts"
 import { Unencodable, type Value } from "./row/value.ts"
 
 export type { Column, OwnTable, PgType, TableName }
@@ -24,7 +24,7 @@ export { type ErrorFields, isLockTimeout, serverError } from "./postgres/connect
 export { quoted as arrayElement } from "./postgres/plan/encode.ts"
 export { explainTables, type TableExplanation } from "./postgres/sharing/census.ts"
 export { nearest } from "./row/nearest.ts"
-export { parseTableName } from "./row/tableName.ts"
+export { parseTableName } from "./row/qualifiedName.ts"
 
 export interface Description extends Pick<Relation, "schema" | "kind" | "columns" | "indexes"> {
   /** Whether a trigger may give the column a value. */

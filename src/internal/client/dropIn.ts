@@ -21,6 +21,7 @@ import { CurrentSettings } from "../service/sender.ts"
 import type { Run } from "../service/service.ts"
 import { asSqlError, type DriverResult, finishAsDriver, notingDoubt } from "./asSqlError.ts"
 import { Eligibility } from "./eligible.ts"
+import { keepsBatchesApart } from "./resolvers.ts"
 import {
   inOwnTransaction,
   inTransaction,
@@ -61,7 +62,7 @@ const routing = (
 
 export const makeDropIn = (base: Pg, writer: Writer, run: Run): Effect.Effect<Pg, ValidationError> => {
   const [parts, untransformed] = [partsOf(base), partsOf(base.withoutTransforms())]
-  if (parts === undefined || untransformed === undefined) {
+  if (parts === undefined || untransformed === undefined || !keepsBatchesApart()) {
     const message = "layerClient does not know this version of Effect. Upgrade effect-pg-batcher, or use Batcher.layer"
     return Effect.fail(new ValidationError({ message }))
   }
@@ -102,6 +103,8 @@ export const makeDropIn = (base: Pg, writer: Writer, run: Run): Effect.Effect<Pg
     })
 
   const eligibility = new Eligibility()
+  // The driver runs this hook for each statement, with its caller's services.
+  const { onAcquire } = base.config
 
   const batched = <A>(
     text: string,
@@ -116,7 +119,8 @@ export const makeDropIn = (base: Pg, writer: Writer, run: Run): Effect.Effect<Pg
         command === undefined || (needsNames && !command.simple!.hasDistinctResults)
         || writer.isMisfit(seenUnder(command, fiber.getRef(CurrentSettings)))
       ) return otherwise()
-      return Effect.matchEffect(run(() => captured(command, [values], finishAsDriver)), {
+      const call = run(() => captured(command, [values], finishAsDriver))
+      return Effect.matchEffect(onAcquire === undefined ? call : Effect.scoped(Effect.andThen(onAcquire, call)), {
         onSuccess: (result) => Effect.sync(() => read(result as DriverResult)),
         // What the batcher will not take has not been written, so the client beneath can give its own answer.
         onFailure: (error) =>

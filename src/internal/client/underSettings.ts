@@ -10,6 +10,7 @@ import type { Connection } from "effect/sql/SqlConnection"
 import { SqlError, UnknownError } from "effect/sql/SqlError"
 import * as Stream from "effect/Stream"
 import { makeSession, type Query, unprepared } from "../postgres/connection/session.ts"
+import { serverError } from "../postgres/connection/sqlstate.ts"
 import { areSame, switchSettings } from "../postgres/connection/switching.ts"
 import { rollBack } from "../postgres/connection/transaction.ts"
 import { mutexOf } from "../postgres/send/joined.ts"
@@ -29,10 +30,13 @@ export const runOn = <A>(opening: Opening, use: (connection: Connection) => Effe
   Effect.scoped(Effect.flatMap(opening, ([connection, finish]) => Effect.tap(use(connection), finish)))
 
 export const streamOn = <A>(opening: Opening, use: (connection: Connection) => Stream.Stream<A, SqlError>) =>
-  // `concat` lets the first stream give up the connection before the second starts.
-  Stream.unwrap(
-    Effect.map(opening, ([connection, finish]) => Stream.concat(use(connection), Stream.fromEffectDrain(finish)))
-  )
+  Stream.unwrap(Effect.gen(function*() {
+    const [connection, finish] = yield* opening
+    // A write whose reader stops at its first row has still happened.
+    yield* Effect.addFinalizer(() => Effect.ignore(finish))
+    // `concat` lets the first stream give up the connection before the second starts.
+    return Stream.concat(use(connection), Stream.fromEffectDrain(finish))
+  }))
 
 const checked = ({ problem }: CallersSettings): Effect.Effect<void, SqlError> =>
   problem === undefined
@@ -50,7 +54,9 @@ const bracket = (
 ): Opening =>
   Effect.suspend(() => {
     let isFinished = false
-    const finishing = Effect.uninterruptible(Effect.map(finish, () => isFinished = true))
+    const finishing = Effect.uninterruptible(
+      Effect.suspend(() => isFinished ? Effect.void : Effect.map(finish, () => isFinished = true))
+    )
     return Effect.addFinalizer(() => isFinished ? Effect.void : undo).pipe(
       Effect.andThen(Effect.uninterruptible(start)),
       Effect.as([connection, finishing] as const)
@@ -112,6 +118,28 @@ export const inTransaction = Effect.fnUntraced(function*(
     : yield* forOneStatement(connection, settings)
 })
 
+/**
+ * A savepoint is made and rolled back only between statements. Otherwise it could fall between one statement and the
+ * switches of its settings, and bring those back for the next.
+ */
+const underSavepoint = <A, E, R>(
+  sql: Client.SqlClient,
+  outer: Client.TransactionConnection.Service,
+  body: Effect.Effect<A, E, R>
+): Effect.Effect<A, E | SqlError, R> => {
+  const mutex = mutexOf(outer[0])
+  let isHeld = false
+  const take = Effect.uninterruptible(Effect.map(mutex.take(1), () => void (isHeld = true)))
+  const give = Effect.suspend(() => {
+    if (!isHeld) return Effect.void
+    isHeld = false
+    return mutex.release(1)
+  })
+  const nested = sql.withTransaction(Effect.ensuring(Effect.andThen(give, body), Effect.andThen(give, take)))
+  // The client has savepoints of one depth wait for each other, which they must not do while they hold the connection.
+  return mutexOf(outer).withPermit(Effect.ensuring(Effect.andThen(take, nested), give))
+}
+
 export const withTransactionOn = (sql: Client.SqlClient): Client.SqlClient["withTransaction"] => {
   const ready = (transaction: Client.TransactionConnection.Service) =>
     held.get(transaction[0])?.isSet !== false
@@ -121,7 +149,7 @@ export const withTransactionOn = (sql: Client.SqlClient): Client.SqlClient["with
     Effect.withFiber<A, E | SqlError, R>((fiber) => {
       const outer = Context.getOrUndefined(fiber.context, sql.transactionService)
       // A rollback to the savepoint would undo settings that were set after it.
-      if (outer !== undefined) return Effect.andThen(ready(outer), sql.withTransaction(body))
+      if (outer !== undefined) return Effect.andThen(ready(outer), underSavepoint(sql, outer, body))
       const settings = fiber.getRef(CurrentSettings)
       const whole = settings === undefined ? body : Effect.withFiber<A, E | SqlError, R>(({ context }) => {
         const transaction = Context.getUnsafe(context, sql.transactionService)
@@ -141,19 +169,24 @@ export const withTransactionOn = (sql: Client.SqlClient): Client.SqlClient["with
 /** For a reserved connection, whose user begins and ends transactions in SQL. */
 export const openerOfReserved = (connection: Connection, ofReserver: CallersSettings | undefined) => {
   let isInBlock = false
-  const track = (text: string) =>
-    Effect.sync(() => {
-      const control = controlOf(text) ?? ""
-      if (/^(begin|start) /.test(control)) isInBlock = true
-      else if (/^(commit|end|rollback|abort|prepare) /.test(control) && !/\b(to|(?<!no\s+)chain)\b/i.test(text)) {
-        isInBlock = false
-      }
-    })
+  const track = Effect.fnUntraced(function*(text: string, settings: CallersSettings | undefined) {
+    const control = controlOf(text) ?? ""
+    if (isInBlock && settings !== undefined && /^(commit|end|prepare) /.test(control)) {
+      // Deferred triggers need them. A block that has failed must still be able to end.
+      const set = send(connection, switchSettings(undefined, settings, false))
+      yield* Effect.catchIf(set, (error) => serverError(error)?.code === "25P02", () => Effect.void)
+    }
+    const words = Array.from(control === "" ? [] : tokensOf(text), (token) => token.text).join(" ")
+    if (/^(begin|start) /.test(control)) isInBlock = true
+    else if (/^(commit|end|rollback|abort|prepare) /.test(control) && !/ (to|(?<!no )chain)\b/.test(words)) {
+      isInBlock = false
+    }
+  })
   return (text: string): Opening =>
     Effect.withFiber((fiber): Opening => {
       const settings = fiber.getRef(CurrentSettings) ?? ofReserver
       return settings === undefined || isInBlock || controlOf(text) !== undefined
-        ? inTransaction(connection, track(text), settings, text)
+        ? inTransaction(connection, track(text, settings), settings, text)
         : Effect.andThen(mutexOf(connection).takeScoped(1), inOwnTransaction(connection, settings))
     })
 }

@@ -8,8 +8,8 @@ import { ValidationError } from "../../Errors.ts"
 import type { Limits } from "../engine/model/limits.ts"
 import { isLayout, type Layout } from "../row/layout.ts"
 import { suggest } from "../row/nearest.ts"
+import { parseTableName, type TableName } from "../row/qualifiedName.ts"
 import { isName } from "../row/refusing.ts"
-import { parseTableName, type TableName } from "../row/tableName.ts"
 import { validating } from "../row/validating.ts"
 
 export interface LedgerSettings {

@@ -130,3 +130,23 @@ dbTest("a table or column that comes, goes or is replaced needs no restart", fun
     .toEqual({ c: "(1,2)" })
   expect(yield* after("DROP TABLE t")).toBe("ValidationError")
 })
+
+for (const [from, before, to, after] of [
+  ["int", "1", "bigint", "3000000000"],
+  ["int", "1", "numeric", "1.5"],
+  ["boolean", "true", "text", "pending"],
+  ["jsonb", "{}", "text", "x"]
+]) {
+  dbTest(`after ${from} becomes ${to}, a lone call can store what only the new type takes`, function*(db) {
+    const table = looseTable("t", ["v"])
+    for (
+      const write of [(b, v) => b.insert(table, { v }), (b, v) => b.execute("INSERT INTO t (v) VALUES ($1)", [[v]])]
+    ) {
+      yield* db.run("DROP TABLE IF EXISTS t", `CREATE TABLE t (v ${from})`)
+      const batcher = yield* Batcher.make()
+      yield* write(batcher, before)
+      yield* db.run("TRUNCATE t", `ALTER TABLE t ALTER v TYPE ${to}`)
+      expect([yield* outcome(write(batcher, after)), yield* db.select("SELECT v::text FROM t")]).toEqual([1, [after]])
+    }
+  })
+}

@@ -1,7 +1,8 @@
 /** Inside `withSettings`, every statement through the drop-in client has the settings, whatever its shape. */
 import { expect } from "@effect/vitest"
-import { Effect, Stream } from "effect"
+import { Context, Effect, Schema, Stream } from "effect"
 import { Batcher } from "effect-pg-batcher"
+import { SqlResolver } from "effect/sql"
 import { outcome, range, together } from "../../support/calls.ts"
 import { dbTest, deferredTrigger, dropIn, looseTable } from "../../support/database.ts"
 
@@ -93,4 +94,61 @@ dbTest("tenants' writes share a transaction", function*(db) {
   const tenants = range(20).map((i) => `t${i % 4}`)
   expect(yield* together(tenants.map((tenant) => shapes["a batched write"](sql).pipe(as(tenant))))).toEqual(tenants)
   expect(yield* batcher.stats).toMatchObject({ transactions: 1 })
+})
+
+dbTest("a resolver batches only requests with equal settings", function*(db) {
+  const { sql } = yield* dropIn(db.sql)
+  const sizes = []
+  const resolver = SqlResolver.ordered({
+    Request: Schema.Int,
+    Result: Schema.Struct({ tenant: Schema.String }),
+    execute: (ids) => sql.unsafe(`${read} FROM generate_series(1, ${sizes[sizes.push(ids.length) - 1]})`)
+  })
+  const ask = (id) => Effect.map(SqlResolver.request(id, resolver), ({ tenant }) => tenant)
+  const requests = [ask(1).pipe(as("a")), ask(2).pipe(as("b")), ask(3), ask(4).pipe(as("a"))]
+  expect([yield* together(requests), sizes.toSorted()]).toEqual([["a", "b", "", "a"], [1, 1, 2]])
+  expect(yield* sql.withTransaction(together(requests)).pipe(as("c"))).toEqual(["a", "b", "c", "a"])
+})
+
+dbTest("a savepoint beside a statement neither keeps its settings nor takes them away", function*(db) {
+  const { sql } = yield* dropIn(db.sql)
+  const tenant = first(sql.unsafe(read))
+  const failing = (seconds) =>
+    Effect.ignore(sql.withTransaction(Effect.andThen(sql.unsafe(`SELECT pg_sleep(${seconds})`), Effect.fail("undo"))))
+  const seen = Effect.gen(function*() {
+    yield* tenant
+    const [early] = yield* together([tenant.pipe(as("admin")), failing(0), failing(0)])
+    const [, late] = yield* together([failing(0.2), Effect.delay(tenant.pipe(as("b")), 100)])
+    return [early, late, yield* tenant]
+  })
+  expect(yield* sql.withTransaction(seen).pipe(as("a"))).toEqual(["admin", "b", "a"])
+})
+
+dbTest("a streamed write is stored even if only its first row is read", function*(db) {
+  yield* db.run("CREATE TABLE t (k int)")
+  const { sql } = yield* dropIn(db.sql)
+  yield* Stream.runHead(sql`INSERT INTO t VALUES (${1}) RETURNING k`.stream).pipe(as("a"))
+  expect(yield* db.select("SELECT k FROM t")).toEqual([1])
+})
+
+dbTest(
+  "on a reserved connection, a deferred trigger has the settings, and so has what follows the commit",
+  function*(db) {
+    yield* db.run("CREATE TABLE t (k int)", "CREATE TABLE seen (tenant text)")
+    yield* db.run(...deferredTrigger("t", `INSERT INTO seen ${read}`))
+    const { sql } = yield* dropIn(db.sql)
+    const block = ["BEGIN", "INSERT INTO t VALUES (1)", "COMMIT /* back to the pool */"]
+    expect([yield* onReserved(sql, block, []).pipe(as("a")), yield* db.select("TABLE seen")]).toEqual(["a", ["a"]])
+  }
+)
+
+dbTest("the driver's onAcquire runs with the services of a batched statement's caller", function*(db) {
+  yield* db.run("CREATE TABLE t (k int)")
+  const [Caller, callers] = [Context.Reference("Caller", { defaultValue: () => "none" }), []]
+  const onAcquire = Effect.gen(function*() {
+    callers.push(yield* Caller)
+  })
+  const { batcher, sql } = yield* dropIn(yield* db.open({ onAcquire }))
+  yield* Effect.provideService(sql`INSERT INTO t VALUES (${1})`, Caller, "Ann")
+  expect([callers.includes("Ann"), (yield* batcher.stats).written]).toEqual([true, 1])
 })

@@ -68,3 +68,15 @@ dbTest("the next flush notices that a partition is taken over, and rows without 
   yield* db.run("DROP TABLE t", "DROP FUNCTION theirs", "CREATE TABLE t (k int)")
   expect(yield* statements(looseTable("t", ["k"]), ...takeOver("t"))).toBe(1)
 })
+
+dbTest("on a server with Citus, a flush of several statements is a transaction block", function*(db) {
+  yield* db.admin.run("CREATE TABLE t (k int)", "CREATE TABLE u (k int)")
+  const [a, b] = ["t", "u"].map((name) => looseTable(name, ["k"]))
+  const lastStatement = Effect.fnUntraced(function*(citus) {
+    const [[pid]] = yield* db.select(`SELECT pg_backend_pid(), set_config('citus.version', '${citus}', false)`)
+    const batcher = yield* Batcher.make()
+    yield* together([batcher.insert(a, { k: 1 }), batcher.insert(b, { k: 1 })])
+    return (yield* db.admin.select(`SELECT query FROM pg_stat_activity WHERE pid = ${pid}`))[0]
+  })
+  expect([yield* lastStatement(""), yield* lastStatement("13.2")]).toEqual([expect.stringMatching(/^SELECT/), "COMMIT"])
+}, { maxConnections: 1 })

@@ -136,6 +136,42 @@ dbTest("the clock still decides none of a call's own conflicts", function*(db) {
   expect(yield* together(range(3).map(() => batcher.execute(text, [[2]])))).toEqual([1, 1, 1])
 })
 
+const insertEach = (text) => (batcher) => range(3).map((k) => batcher.execute(text, [[k]]))
+const history = "CREATE TABLE seen (n int, at timestamptz DEFAULT now(), PRIMARY KEY (n, at))"
+
+for (const [name, ddl, calls] of [
+  ["a function in the call's own SQL that tests the clock", [
+    history,
+    "CREATE FUNCTION f() RETURNS int LANGUAGE sql AS 'INSERT INTO seen VALUES (7) ON CONFLICT DO NOTHING RETURNING n'"
+  ], insertEach("INSERT INTO t (k, n) VALUES ($1, f())")],
+  ["a function there that reads what the trigger writes", [
+    "CREATE TABLE seen (n int)",
+    "CREATE FUNCTION f() RETURNS int LANGUAGE sql AS 'SELECT count(*)::int FROM seen'",
+    ...trigger("AFTER INSERT", "t", "INSERT INTO seen VALUES (NEW.n)")
+  ], insertEach("INSERT INTO t (k, n) VALUES ($1, f())")],
+  ["the clock in another table's trigger", [
+    history,
+    "CREATE TABLE other (n int)",
+    ...trigger("AFTER INSERT", "t", "INSERT INTO other VALUES (7)"),
+    ...trigger("AFTER INSERT", "other", "INSERT INTO seen VALUES (7) ON CONFLICT DO NOTHING")
+  ], insertEach("INSERT INTO t (k) VALUES ($1)")],
+  ["another table's deferred trigger", [
+    "CREATE TABLE seen (n int)",
+    ...trigger("AFTER INSERT", "t", "INSERT INTO seen VALUES (NEW.n)"),
+    ...deferredTrigger("seen", "ASSERT (SELECT sum(n) FROM seen) >= 0")
+  ], (batcher) => [-5, 10].map((n, k) => batcher.insert(table, { k, n }))]
+]) {
+  dbTest(`the word does not cover ${name}`, function*(db) {
+    yield* db.run(create, ...ddl)
+    const end = Effect.fnUntraced(function*(batchSafe) {
+      yield* db.run("TRUNCATE t, seen")
+      const outcomes = yield* together(calls(yield* Batcher.make({ batchSafe, concurrency: 1 })))
+      return [outcomes, yield* db.select("SELECT n FROM seen ORDER BY n")]
+    })
+    expect(yield* end(["t"])).toEqual(yield* end([]))
+  })
+}
+
 dbTest("a name that matches no table is warned of, and a wrong option is refused", function*(db) {
   yield* db.run("CREATE TABLE jobs (k int)", `CREATE TABLE "a.b" (k int)`)
   const { logger, logs } = recordingLogs()

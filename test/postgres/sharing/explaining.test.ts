@@ -3,9 +3,9 @@ import { expect } from "@effect/vitest"
 import { Effect } from "effect"
 import { Batcher } from "effect-pg-batcher"
 import { connect } from "effect-pg-batcher/promise"
-import { outcome, range, together } from "../../support/calls.ts"
+import { outcome, range, start, together } from "../../support/calls.ts"
 import { urlOf } from "../../support/cli.ts"
-import { dbTest, looseTable, recordingLogs, trigger, writersOf } from "../../support/database.ts"
+import { dbTest, holding, looseTable, recordingLogs, trigger, writersOf } from "../../support/database.ts"
 
 const create = "CREATE TABLE t (k int PRIMARY KEY, n int, u int UNIQUE)"
 const table = looseTable("t", ["k"])
@@ -145,3 +145,12 @@ for (const [name, sharing, ddl] of [
     expect(yield* writersOf(db)).toEqual({ transactions: 1, statements: sharing === "statement" ? 1 : 3 })
   })
 }
+
+dbTest("a handler that only computes shares a statement, and never meets the batcher's limit on locks", function*(db) {
+  const body = "BEGIN PERFORM jsonb_populate_record(NULL::other, '{}'); NEW.n := 1; EXCEPTION WHEN OTHERS THEN END"
+  yield* db.admin.run(create, "CREATE TABLE other (n int)", ...inBlock(body))
+  const [batcher, holder] = [yield* Batcher.make(), yield* holding(db, "LOCK other")]
+  yield* start(Effect.delay(holder.release, 700))
+  expect(yield* together(range(2).map((k) => batcher.insert(table, { k })))).toEqual([1, 1])
+  expect([yield* db.select("SELECT n FROM t"), (yield* writersOf(db)).statements]).toEqual([[1, 1], 1])
+})

@@ -77,7 +77,7 @@ for (const [name, way, ddl, onConflict] of [
   ]],
   ["an exception handler", "alone", [
     create(),
-    ...trigger("BEFORE INSERT", "t", "BEGIN NULL; EXCEPTION WHEN OTHERS THEN END")
+    ...trigger("BEFORE INSERT", "t", "BEGIN PERFORM FROM t; EXCEPTION WHEN OTHERS THEN END")
   ]],
   ["a trigger on another event", "statement", [other, create(), ...trigger("AFTER UPDATE OR DELETE", "t", log)]],
   ["an AFTER trigger that writes", "transaction", [other, create(), ...trigger("AFTER INSERT", "t", log)]],
@@ -339,5 +339,8 @@ dbTest("the reason that a table's calls cannot share is logged once", function*(
   const logger = Logger.layer([Logger.map(Logger.formatStructured, (entry) => void logs.push(entry))])
   const [batcher, table] = [yield* Effect.provide(Batcher.make(), logger), looseTable("t", ["k"])]
   for (const first of [0, 3]) yield* together(range(3).map((k) => batcher.insert(table, { k: first + k })))
-  expect(logs).toMatchObject([{ level: "INFO", annotations: { table: "t", reason: "code that writes to tables" } }])
+  expect(logs).toMatchObject([{
+    level: "INFO",
+    annotations: { table: "t", reason: expect.stringContaining("code that writes to tables") }
+  }])
 })

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { suggest } from "../../row/nearest.ts"
-import type { TableName } from "../../row/tableName.ts"
+import type { TableName } from "../../row/qualifiedName.ts"
 import type { Session } from "../connection/session.ts"
 import { tablesNamedParams, tablesNamedSql } from "../sharing/objects.ts"
 import { tableNamesSql } from "./introspection.ts"

@@ -5,6 +5,7 @@ import type { Profiles } from "../catalog/binding.ts"
 import { type Naming, system } from "../connection/names.ts"
 import { advisoryLock, bare, type Query, type QueryResult, unprepared } from "../connection/session.ts"
 import { areSame } from "../connection/switching.ts"
+import { mayCommitEachStatement } from "../sharing/footprint.ts"
 import { watchSetting } from "../sharing/watch.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { bodyOf } from "./body.ts"
@@ -46,6 +47,8 @@ export interface Plan {
   readonly hasSettings: boolean
   /** Other servers commit too, each by itself. */
   readonly distributed: boolean
+  /** Its one statement may commit on a shard, even though this server then answers with a cancel. */
+  readonly commitsEarly: boolean
 }
 
 export interface PlanOptions {
@@ -159,6 +162,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
       ? { ...query, travelsAlone: true }
       : query
   })
+  const commitsEach = footprints.some(mayCommitEachStatement)
   return {
     queries,
     queriesFor: (rows) =>
@@ -182,7 +186,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     writes,
     limitsLocks: limit !== undefined,
     takesTurns: turns.length > 0,
-    needsBlock: distributed || preamble.length > 0 || stage !== undefined || steps.some(({ needsBlock }) => needsBlock),
+    needsBlock: distributed || preamble.length > 0 || stage !== undefined || steps.some(({ needsBlock }) => needsBlock)
+      || (commitsEach && (queries.length > 1 || predicts)),
+    commitsEarly: commitsEach && limit === undefined,
     hasSettings,
     distributed
   }

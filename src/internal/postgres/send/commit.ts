@@ -81,17 +81,20 @@ export const commit = <E = never>(sending: Sending, request: Request, sequel?: S
   const failed = (error: SqlError): Effect.Effect<Sent> => {
     if (step !== "commit") return rolledBack(sending, entry, error, step === "checkpoints")
     if (isDistributed() || isRemoteCommit(error)) return Effect.succeed([lost(error, undefined)])
-    return Effect.flatMap(provesRollback(session, error, isOneTrip ? "implicit" : "explicit"), (isProven) => {
-      if (isProven) {
-        attempt.leaveDoubt()
-        return rolledBack(sending, entry, error, false)
+    return Effect.flatMap(
+      provesRollback(session, error, isOneTrip && !plan.commitsEarly ? "implicit" : "explicit"),
+      (isProven) => {
+        if (isProven) {
+          attempt.leaveDoubt()
+          return rolledBack(sending, entry, error, false)
+        }
+        // The timeout was this writer's own, so it is no reason to refuse the call.
+        const isOurs = plan.limitsLocks && isLockTimeout(error)
+        return Effect.succeed([
+          lost(error, isOurs ? { _tag: "Contended", error: anonymous(error) } : classify(error, calls))
+        ])
       }
-      // The timeout was this writer's own, so it is no reason to refuse the call.
-      const isOurs = plan.limitsLocks && isLockTimeout(error)
-      return Effect.succeed([
-        lost(error, isOurs ? { _tag: "Contended", error: anonymous(error) } : classify(error, calls))
-      ])
-    })
+    )
   }
 
   attempt.started = true

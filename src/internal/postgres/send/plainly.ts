@@ -90,7 +90,8 @@ export const oneByOne = (
     takesTurns: false,
     needsBlock: true,
     hasSettings: true,
-    distributed: false
+    distributed: false,
+    commitsEarly: false
   }
   let isDistributed = true
   const stages = Effect.tap(

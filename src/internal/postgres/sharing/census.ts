@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import type { Explanation } from "../../../Api.ts"
-import type { TableName } from "../../row/tableName.ts"
+import type { TableName } from "../../row/qualifiedName.ts"
 import { labelled, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { readFootprint, readFootprints } from "./footprint.ts"

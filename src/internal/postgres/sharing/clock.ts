@@ -67,7 +67,7 @@ const keyColumns: Columns = (facts) => withSources(facts, namesOf(facts, valuesI
 
 class Survey implements ClockUse {
   readonly stamps = new Set<string>()
-  readonly tests = new Set<string>()
+  tests = new Set<string>()
   readonly inputs = new Map<string, boolean>()
   decides = false
   decidesRepeats = false
@@ -75,7 +75,7 @@ class Survey implements ClockUse {
   private readonly forced = new Set<string>()
   /** The code that stamps a row as it is updated, and the code that asks whether an update changed anything. */
   private readonly restampers = new Set<object>()
-  private readonly rowComparers = new Set<object>()
+  private rowComparers = new Set<object>()
   /** Trigger functions that only fill in times. Their conditions choose between timestamps, and no more. */
   private readonly onlyStamping = new Set<number>()
   private readonly objects: Objects
@@ -89,22 +89,16 @@ class Survey implements ClockUse {
     // Code may copy a stamp from one column to another.
     for (let size = -1; size < (size = this.stamps.size);) {
       for (const [oid, events] of walk.eventsOn) {
-        for (const trigger of objects.relations.get(oid)!.triggers) {
+        const { isBatchSafe, triggers } = objects.relations.get(oid)!
+        for (const trigger of triggers) {
           const fires = !trigger.checksKey && [...events].some((event) => trigger.bits & bit[event])
-          if (fires) this.trigger(oid, trigger, events.has("update"))
+          if (fires) this.code(isBatchSafe, () => this.trigger(oid, trigger, events.has("update")))
         }
       }
-      for (const oid of walk.wanted.functions) this.function(oid)
+      for (const oid of walk.wanted.functions) this.code(!walk.unvouchedCalls.has(oid), () => this.function(oid))
       for (const text of sql) this.text(text, false)
     }
     for (const tree of walk.queries) this.query(tree)
-    // `batchSafe` covers what the table's code makes of the clock, but not what the call's own SQL does.
-    if (objects.relations.get([...walk.family][0])?.isBatchSafe) {
-      this.tests.clear()
-      this.rowComparers.clear()
-      this.decides = false
-      for (const text of sql) this.text(text, false)
-    }
     if (table?.meetsConflicts) this.ownConflicts(table, sql, walk.family)
     const seesRepeats = [...this.rowComparers].some((code) => [...this.restampers].some((other) => other !== code))
     // Where only the table's own upserts can update a row twice, their keys show whether they do.
@@ -113,6 +107,15 @@ class Survey implements ClockUse {
         walk.family.has(oid) ? !walk.codeReads.has(oid) : !events.has("update")
       )
     this.decides ||= testsAnyOf(this, this.stamps) || (seesRepeats && !this.decidesRepeats)
+  }
+
+  /** Code under `batchSafe` may make what it likes of the clock, but other code may still test what it stamps. */
+  private code(isBatchSafe: boolean, survey: () => void): void {
+    if (!isBatchSafe) return survey()
+    const { decides, rowComparers, tests } = this
+    Object.assign(this, { rowComparers: new Set(), tests: new Set() })
+    survey()
+    Object.assign(this, { decides, rowComparers, tests })
   }
 
   private defaults(oid: number, given: ReadonlyArray<string>): void {

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Record from "effect/Record"
 import type { SqlError } from "effect/sql/SqlError"
-import type { TableName } from "../../row/tableName.ts"
+import type { TableName } from "../../row/qualifiedName.ts"
 import { firstUserOid, quote, system } from "../connection/names.ts"
 import { bare, type Session } from "../connection/session.ts"
 import type { Condition } from "./checksum.ts"
@@ -154,8 +154,13 @@ export const keepsSnapshotSql = system`current_setting('transaction_isolation') 
 
 export const maySetConfigSql = system`has_function_privilege('${"pg_catalog.set_config"}'::regproc::oid, 'EXECUTE')`
 
-/** Three letters, each `t` or `f`. */
-export const sessionSql = system`concat(${mayReadObjectsSql}, ${maySetConfigSql}, ${keepsSnapshotSql})`
+const hasCitusSql = system`current_setting('citus.version', true) <> ''`
+
+/** Four letters, each `t` or `f`, of which the last may be missing. */
+export const sessionSql = system`concat(${mayReadObjectsSql}, ${maySetConfigSql}, ${keepsSnapshotSql}, ${hasCitusSql})`
+
+/** Outside a transaction block, Citus lets a shard commit each statement by itself, even within one request. */
+export const mayCommitEachStatement = ({ session }: Footprint): boolean => session[3] === "t"
 
 export const readFootprint = (
   session: Session,

@@ -1,7 +1,7 @@
 /** Reads from the catalog the objects that a write can reach, with conditions that hold until one of them changes. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { TableName } from "../../row/tableName.ts"
+import type { TableName } from "../../row/qualifiedName.ts"
 import { firstUserOid, labelled, namesLiteral, oidsLiteral, system } from "../connection/names.ts"
 import type { Session } from "../connection/session.ts"
 import { type Checksum, columnsSumSql, type Condition, equals, versionOf } from "./checksum.ts"

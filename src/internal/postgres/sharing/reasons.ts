@@ -19,7 +19,6 @@ const remedies: Partial<Record<Feature, string>> = {
   "a setting that is not known to be harmless": "Set it for the role or the connection, and not with withSettings",
   "an update of a key that a foreign key points to": "Leave that key out of the update, and out of BEFORE triggers",
   "an update under a deferrable unique key": "A key that is NOT DEFERRABLE would allow sharing",
-  "an AFTER trigger whose writes a later row could notice": "Add the table to batchSafe if that does not matter",
   "an extension that may change the order of its rows": "Inserts and unconditional upserts without results are merged",
   "a trigger or a partition that may change or repeat a key":
     "Have BEFORE triggers assign only named columns that are in no key, and keep unique indexes on the parent table",

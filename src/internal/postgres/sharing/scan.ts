@@ -75,7 +75,7 @@ export const scan = (text: string, isBody = true, isFunction = false): Scan => {
     if (!isName(token)) return
     const [before, word, after] = [keyword(tokens[i - 1]), keyword(token), keyword(tokens[i + 1])]
     names.add(clip(token.text))
-    if (after === "(") calls.add(clip(token.text))
+    if (after === "(" && !opensList(tokens, i)) calls.add(clip(token.text))
     if (before === "." || (word === "from" && before === "distinct")) return
     keywords.add(word)
     if (word === "exception" && after === "when") catchesErrors = true
@@ -135,4 +135,12 @@ const assignedIn = (tokens: ReadonlyArray<Token>): Scan["assigns"] => {
   const isAssigned = (token: Token, i: number) =>
     isName(token) && /^(set|,)$/.test(keyword(tokens[i - 1])) && /^[=[.]$/.test(keyword(tokens[i + 1]))
   return [...new Set(tokens.filter(isAssigned).map(({ text }) => clip(text)))].sort()
+}
+
+/** The word is VALUES or the target of an INSERT. As a call, it would cost each guard a subquery. */
+const opensList = (tokens: ReadonlyArray<Token>, i: number): boolean => {
+  const before = (n: number) => keyword(tokens[i - n])
+  const start = before(1) === "." ? 2 : 0
+  return (before(start + 2) === "insert" && before(start + 1) === "into")
+    || (start === 0 && before(0) === "values")
 }

@@ -95,6 +95,8 @@ export class Walk {
   readonly afterTriggers = new Set<string>()
   /** The stored expressions that use tables. */
   readonly queries = new Set<Tree>()
+  /** The functions that it reaches other than through a table under `batchSafe`. */
+  readonly unvouchedCalls = new Set<number>()
   /** The functions that other functions call. */
   readonly nestedCalls = new Set<number>()
   hasKeysOnPartitions = false
@@ -122,12 +124,14 @@ export class Walk {
   private depth = 0
   /** What it has passed through to get here. */
   private readonly path: Array<string> = []
-  /** The outermost table whose code it is following, and whether that or any within it is under `batchSafe`. */
-  private owner: { readonly name: string; readonly isBatchSafe: boolean } | undefined
+  /** The table whose code it is following, and how many functions deep it was when it reached that table. */
+  private owner: { readonly name: string; readonly isBatchSafe: boolean; readonly depth: number } | undefined
   private readonly ignoresHandlers: boolean
   private readonly needsDefaults: boolean
   private readonly batchesTriggers: boolean
-  private readonly batchedWrites = new Set<number>()
+  /** What the code that the developer has vouched for writes, and what any other code reads. */
+  private readonly vouchedWrites = new Set<number>()
+  private readonly unvouchedReads = new Set<number>()
   private readonly objects: Objects
 
   constructor(objects: Objects, { ignoresHandlers = false, sql, statement, table, tree }: Origin) {
@@ -149,14 +153,22 @@ export class Walk {
     }
     // The developer's word is about what the triggers see. In one statement, later rows would miss what they write.
     const meetsStoredRows = table?.meetsConflicts === true
-    for (const oid of this.batchedWrites) {
-      if (this.codeReads.has(oid) || (meetsStoredRows && this.family.has(oid))) {
-        this.note("an AFTER trigger whose writes a later row could notice")
+    for (const oid of this.vouchedWrites) {
+      if (this.unvouchedReads.has(oid) || (meetsStoredRows && this.family.has(oid))) {
+        this.note("a trigger whose writes a later row could notice")
       }
     }
   }
 
-  /** The code that is being followed is covered by the developer's word. */
+  private get isInOwnersFunction(): boolean {
+    return this.owner !== undefined && this.depth > this.owner.depth
+  }
+
+  private get isBatchSafe(): boolean {
+    return this.isInOwnersFunction && this.owner!.isBatchSafe
+  }
+
+  /** The code that is being followed is covered by `afterTriggers`. */
   private get isBatched(): boolean {
     return this.batchesTriggers && this.after !== undefined && !this.isDeferred
   }
@@ -168,9 +180,9 @@ export class Walk {
 
   private add(feature: Feature): void {
     const limits = wayOf(feature) !== "statement"
-    // A foreign table commits by itself, whatever the developer says.
-    const isInCode = (this.depth > 0 || feature === "a trigger with a transition table")
-      && feature !== "a foreign table"
+    // These two belong to the table that the code writes to.
+    const isInCode = (this.isInOwnersFunction && feature !== "a foreign table" && feature !== "a rule")
+      || feature === "a trigger with a transition table"
     if (limits && isInCode && this.owner?.isBatchSafe) this.features.add("code under batchSafe")
     else if (this.isBatched && isExcusable(feature)) {
       this.features.add("an AFTER trigger that may see other calls' rows")
@@ -196,7 +208,7 @@ export class Walk {
   }
 
   private isNew(...key: ReadonlyArray<unknown>): boolean {
-    const state = [this.isDeferred, this.after, this.owner?.isBatchSafe === true]
+    const state = [this.isDeferred, this.after, this.owner?.isBatchSafe === true, this.isBatchSafe]
     return this.seen.size < this.seen.add([...state, ...key].join()).size
   }
 
@@ -314,7 +326,7 @@ export class Walk {
   private codeOf({ ancestors, isBatchSafe, name }: RelationFacts, follow: () => void): void {
     const outer = this.owner
     const root = ancestors.map((oid) => this.objects.relations.get(oid)).findLast((facts) => facts !== undefined)
-    this.owner = { name: outer?.name ?? root?.name ?? name, isBatchSafe: isBatchSafe || outer?.isBatchSafe === true }
+    this.owner = { name: root?.name ?? name, isBatchSafe, depth: this.depth }
     follow()
     this.owner = outer
   }
@@ -326,7 +338,7 @@ export class Walk {
     this.eventsOn.set(oid, new Set([...this.eventsOn.get(oid) ?? [], ...events]))
     for (const written of [oid, ...facts.ancestors]) {
       this.writes.add(written)
-      if (this.isBatched) this.batchedWrites.add(written)
+      if (this.isBatched || this.isBatchSafe) this.vouchedWrites.add(written)
     }
     this.within(`table ${facts.name}`, () => {
       this.note(facts.kind === "f" ? "a foreign table" : facts.isTemporary ? "a temporary table" : "a table or a view")
@@ -382,6 +394,7 @@ export class Walk {
     if (facts === undefined || !this.isNew("read", oid)) return
     this.reads.add(oid)
     if (!this.isBatched) this.codeReads.add(oid)
+    if (!this.isBatched && !this.isBatchSafe) this.unvouchedReads.add(oid)
     const isOwn = this.family.has(oid)
     this.note(isOwn ? "code that reads the table being written" : "code that reads other tables")
     if (facts.isTemporary) this.note("a temporary table")
@@ -417,6 +430,7 @@ export class Walk {
 
   private function(oid: number): void {
     if (this.depth > 0) this.nestedCalls.add(oid)
+    if (this.owner?.isBatchSafe !== true) this.unvouchedCalls.add(oid)
     if (oid === 0 || !this.isNew("function", oid, this.depth > 0)) return
     this.wanted.functions.add(oid)
     const facts = this.objects.functions.get(oid)
@@ -445,10 +459,12 @@ export class Walk {
     }
     for (const schema of scan(searchPath ?? "").names) this.wanted.names.add(schema)
     const body = bodyOf(facts)
+    // Even to load a table's row type takes its lock.
+    this.passesErrorsOn &&= !body.catchesErrors
     this.text({ ...body, catchesErrors: body.catchesErrors && !this.ignoresHandlers && !this.onlyComputes(oid) })
   }
 
-  /** Such a function waits for no lock, so its handler cannot catch a lock's timeout. */
+  /** Its handler's subtransaction then has nothing to undo, and sees no other call's rows. */
   private onlyComputes(oid: number): boolean {
     const { features, isVolatile } = new Walk(this.objects, { sql: [], tree: callOf(oid), ignoresHandlers: true })
     return !isVolatile && [...features].every((feature) => feature === "code that uses no table")

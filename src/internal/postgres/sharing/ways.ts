@@ -19,7 +19,7 @@ const harmless = {
   "code that writes to tables": "transaction",
   "code that uses a sequence's last value or takes a lock": "transaction",
   "a trigger with a transition table": "transaction",
-  "an AFTER trigger whose writes a later row could notice": "transaction",
+  "a trigger whose writes a later row could notice": "transaction",
   "an update of a key that a foreign key points to": "transaction",
   "an update under a deferrable unique key": "transaction",
   "a deletion of rows that may refer to each other": "transaction",
