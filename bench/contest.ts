@@ -3,27 +3,30 @@ import { Effect, type Scope } from "effect"
 import type { Server } from "../test/support/server.ts"
 import type { Sample } from "./drivers.ts"
 import type { Clients } from "./rivals.ts"
+import { type ServerCost, serverMeter } from "./serverCost.ts"
 import type { Workload } from "./workloads.ts"
 
 export type Contenders = Readonly<Record<string, () => Promise<Sample>>>
 
-/** For each contender, a sample from each round. */
-export type Results = Readonly<Record<string, ReadonlyArray<Sample>>>
+export type Turn = Sample & { readonly server: ServerCost }
+
+/** For each contender, its turn in each round. */
+export type Results = Readonly<Record<string, ReadonlyArray<Turn>>>
 
 export interface Run {
   readonly server: Server
+  /** After the warm-up. With none, the warm-up is what is reported. */
   readonly rounds: number
   /** How long each contender runs in a round. */
   readonly millis: number
   readonly bulkRows: number
+  readonly searchPaths: number
 }
+
+/** The rounds for work whose turns take seconds. */
+export const fewer = (rounds: number): number => Math.min(rounds, 3)
 
 export type Scenario = (run: Run) => Effect.Effect<Results, unknown, Scope.Scope>
-
-export const median = (values: ReadonlyArray<number>): number => {
-  const sorted = values.toSorted((a, b) => a - b)
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
-}
 
 /** Answers a second, so that it means something even when every row is refused. */
 export const rate = ({ refused = 0, seconds, written }: Sample): number => (written + refused) / seconds
@@ -52,15 +55,23 @@ export const contest = Effect.fnUntraced(
     )
     yield* run(workloads.flatMap(({ ddl, table }) => [`DROP TABLE IF EXISTS ${table}`, ...ddl]))
     const names = Object.keys(contenders)
-    const results = Object.fromEntries(names.map((name) => [name, [] as Array<Sample>]))
+    const results = Object.fromEntries(names.map((name) => [name, [] as Array<Turn>]))
+    const startMeter = yield* serverMeter(sql)
     // Round 0 warms up. The order turns, so that no one always follows the same rival's garbage.
     for (let round = 0; round <= rounds; round++) {
       for (const name of names.map((_, i) => names[(i + round) % names.length])) {
-        yield* run([...workloads.flatMap(({ seed = [], table }) => [`TRUNCATE ${table}`, seed].flat()), "CHECKPOINT"])
+        // The seed follows the checkpoint, or the turn's WAL would be mostly images of the seeded pages.
+        yield* run([
+          ...workloads.map(({ empty, table }) => empty ?? `TRUNCATE ${table}`),
+          "CHECKPOINT",
+          ...workloads.flatMap(({ seed = [] }) => seed)
+        ])
         const before = yield* countRows
+        const readMeter = yield* startMeter
         const cpu = process.cpuUsage()
-        const sample = yield* Effect.promise(contenders[name])
+        const sample = yield* Effect.uninterruptible(Effect.promise(contenders[name]))
         const { system, user } = process.cpuUsage(cpu)
+        const server = yield* readMeter
         const stored = (yield* countRows) - before
         const expected = workload.key === undefined
           ? sample.written
@@ -68,7 +79,8 @@ export const contest = Effect.fnUntraced(
         if (stored !== expected || rate(sample) === 0) {
           throw new Error(`${name}: ${stored} rows are stored, not ${expected}`)
         }
-        if (round > 0) results[name].push({ cpuMicros: system + user, ...sample })
+        if (sample.refused && !workload.hasBadRows) throw new Error(`${name}: ${sample.refused} good calls failed`)
+        if (round > 0 || rounds === 0) results[name].push({ cpuMicros: system + user, ...sample, server })
       }
     }
     return results as Results

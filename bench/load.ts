@@ -4,7 +4,7 @@ import { execFile } from "node:child_process"
 import * as fs from "node:fs/promises"
 import { promisify } from "node:util"
 import { scratchFolder } from "../test/support/server.ts"
-import { contest, type Scenario } from "./contest.ts"
+import { contest, fewer, type Scenario } from "./contest.ts"
 import { timed } from "./drivers.ts"
 import { connect } from "./rivals.ts"
 import { refusals, users, type Workload } from "./workloads.ts"
@@ -51,17 +51,17 @@ const againstCopy: Scenario = Effect.fnUntraced(function*({ bulkRows, rounds, se
   return yield* contest(yield* connect(server.url), users, {
     "pg-batcher load": load(file, server.url),
     ...hasPsql && { "psql \\copy": psql }
-  }, rounds)
+  }, fewer(rounds))
 })
 
 /** A tenth of the rows are refused by the server, against the same load with none. */
 const againstClean = (kind: keyof typeof refusals): Scenario =>
   Effect.fnUntraced(function*({ bulkRows, rounds, server }) {
-    const [flawed, count] = [refusals[kind](0.1), Math.min(20_000, bulkRows)]
+    const [flawed, count] = [refusals[kind](0.1), Math.min(10_000, bulkRows)]
     return yield* contest(yield* connect(server.url), flawed, {
       "pg-batcher load": load(yield* csvFile(flawed, count), server.url),
       "with no bad rows": load(yield* csvFile(refusals[kind](0), count), server.url)
-    }, rounds)
+    }, fewer(rounds))
   })
 
 export const loadScenarios: Readonly<Record<string, Scenario>> = {

@@ -1,7 +1,7 @@
 /** The latency of calls that do not need a lock, while another session holds it and some calls wait for it. */
 import { Effect } from "effect"
-import { contest, type Scenario } from "./contest.ts"
-import { openLoop } from "./drivers.ts"
+import { contest, fewer, type Scenario } from "./contest.ts"
+import { openLoop, sampleOf } from "./drivers.ts"
 import { connect, makeBatcher, tableOf } from "./rivals.ts"
 import { members, renamed, type Row, upserts, users, type Workload } from "./workloads.ts"
 
@@ -36,12 +36,12 @@ const underLock = ({ blocked, free, row, statement }: Lock, flushTimeoutShare?: 
         return batcher.insert(freeTable, next)
       }
       // It fails if any of these calls does.
-      const sample = await openLoop({ effect }, free, perSecond, lockMillis)
+      const sample = sampleOf([await openLoop(effect, free, perSecond, lockMillis)])
       await Promise.all([released, ...waiting]).finally(() => holder.release())
       await clients.pool.query(`DELETE FROM ${blocked.table} WHERE name = $1`, [row.name])
       return sample
     }
-    return yield* contest(clients, blocked === free ? free : [free, blocked], { batcher: turn }, Math.min(rounds, 3))
+    return yield* contest(clients, blocked === free ? free : [free, blocked], { batcher: turn }, fewer(rounds))
   })
 
 const held = { ...users.row(0), name: "held" }

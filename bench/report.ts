@@ -1,87 +1,133 @@
-/** Results as a Markdown table and as a chart. */
-import { median, rate, type Results } from "./contest.ts"
+/** Results as Markdown. */
+import { rate, type Results } from "./contest.ts"
+import { median } from "./drivers.ts"
+import { type AllResults, medianRate, perCall, ratioTo, rounded, times, type Turns } from "./figures.ts"
+import { scenes } from "./production.ts"
+import { direct } from "./rivals.ts"
+import { gains, headlines, targets } from "./selection.ts"
 
-const thousands = (perSecond: number): string => (perSecond / 1000).toFixed(perSecond < 20_000 ? 1 : 0)
+type Cells = ReadonlyArray<string>
 
-/** Round by round, since the machine's speed drifts. */
-const ratioOf = (first: Results[string], other: Results[string]): number =>
-  median(other.map((sample, round) => rate(first[round]) / rate(sample)))
+const lines = (rows: ReadonlyArray<Cells>): string => rows.map((cells) => `| ${cells.join(" | ")} |`).join("\n")
+
+/** A heading that ends with a colon has its column on the right. */
+const table = (headings: Cells, rows: ReadonlyArray<Cells> = []): string =>
+  lines([
+    headings.map((heading) => heading.replace(/:$/, "")),
+    headings.map((heading) => heading.endsWith(":") ? "--:" : "---"),
+    ...rows
+  ])
+
+const ratioAndTarget = (work: string, results: Results, rival: string): Cells => {
+  const [ratio, target] = [ratioTo(results, rival), targets[work]?.[rival]]
+  return [times(ratio), target === undefined ? "" : `${target}×${ratio < target ? ", missed" : ""}`]
+}
+
+/** A round that fell behind has no true latency, and counts as the slowest. */
+const latency = (turns: Turns, key: "p50" | "p99"): string =>
+  rounded(median(turns.map((turn) => turn.fellBehind ? Infinity : turn[key]!)), 2) || "–"
+
+const lateness = (turns: Turns): string => {
+  const behind = turns.filter((turn) => turn.fellBehind).length
+  if (behind === 0) return ""
+  return `${behind * 2 >= turns.length ? "Cannot keep up: fell" : "Fell"} behind in ${behind} of ${turns.length} rounds`
+}
+
+const notes = (turns: Turns): string => {
+  const [{ heapGrowth, p50 }] = turns
+  if (heapGrowth) return `Heap growth: ${(heapGrowth.bytes / 1e6).toFixed(1)} MB in ${rounded(heapGrowth.calls)} calls`
+  if (p50 === undefined) return ""
+  return `p50 ${latency(turns, "p50")} ms, p99 ${latency(turns, "p99")} ms. ${lateness(turns)}`.trim()
+}
+
+const serverCosts = (turns: Turns): Cells => [
+  rounded(perCall(turns, ({ server }) => server.cpuMicros)),
+  rounded(perCall(turns, ({ server }) => server.commits), 2),
+  rounded(perCall(turns, ({ server }) => server.walBytes))
+]
+
+const costHeadings = ["Server CPU, µs a row:", "Commits a row:", "WAL bytes a row:"]
+
+export const fullHead = table(
+  ["Work", "Writer", "Calls/s:", "Range:", "First ÷ this:", "Target:", "Node CPU, µs a call:", "Notes"]
+)
+
+export const fullRows = (work: string, results: Results): string =>
+  lines(
+    Object.entries(results).map(([name, turns], i) => [
+      i === 0 ? work : "",
+      name,
+      rounded(medianRate(turns)),
+      `${rounded(Math.min(...turns.map(rate)))}–${rounded(Math.max(...turns.map(rate)))}`,
+      ...i === 0 ? ["", ""] : ratioAndTarget(work, results, name),
+      rounded(perCall(turns, (turn) => turn.cpuMicros!)),
+      notes(turns)
+    ])
+  )
+
+export const summary = (all: AllResults): string => {
+  const against = (work: string, rival: string) => times(ratioTo(all[work], rival))
+  const many = "1,024 callers"
+  const cpu = (name: string) => rounded(perCall(all[many][name], ({ server }) => server.cpuMicros))
+  return [
+    `With 1,024 callers that each await one row, the batcher writes ${
+      rounded(medianRate(all[many].batcher))
+    } rows a second.`,
+    `That is ${against(many, direct)} the rate of one INSERT for each row, ${against(many, "SqlResolver")} that of`,
+    `Effect's \`SqlResolver\`, and ${against(many, "DataLoader")} that of a bare DataLoader.`,
+    ...cpu(direct)
+      ? [`A row takes ${cpu("batcher")} µs of the server's CPU, against ${cpu(direct)} µs for its own INSERT.`]
+      : [],
+    `Eight callers get ${against("8 callers", direct)} the direct rate, and a lone caller ${
+      against("1 caller", direct)
+    }.`
+  ].join(" ")
+}
+
+export const headlineTable = (all: AllResults): string =>
+  table(
+    ["Work", "Callers:", "Calls/s:", "Against", "Its calls/s:", "Ratio:", "Target:"],
+    headlines.map(([title, callers, work, rival]) => [
+      title,
+      callers.toLocaleString("en"),
+      rounded(medianRate(Object.values(all[work])[0])),
+      rival === direct || rival === "direct" ? "direct statements" : rival,
+      rounded(medianRate(all[work][rival])),
+      ...ratioAndTarget(work, all[work], rival)
+    ])
+  )
+
+/** Of whichever of its kinds of work were run. */
+export const gainTable = (all: AllResults): string =>
+  table(
+    ["Work", "Callers:", "Writer", ...costHeadings],
+    gains.filter(([, , work]) => work in all).flatMap(([title, callers, work, rival]) => [
+      [title, callers.toLocaleString("en"), "direct", ...serverCosts(all[work][rival])],
+      ["", "", "batcher", ...serverCosts(Object.values(all[work])[0])]
+    ])
+  )
+
+export const productionTable = (results: Results): string =>
+  table(
+    ["Writes/s due:", "Writer", "Written/s:", "p50, ms:", "p99, ms:", ...costHeadings, "Notes"],
+    Object.entries(results).map(([name, turns]) => [
+      rounded(scenes[name].load),
+      scenes[name].writer,
+      rounded(medianRate(turns)),
+      latency(turns, "p50"),
+      latency(turns, "p99"),
+      ...serverCosts(turns),
+      lateness(turns)
+    ])
+  )
 
 /** The batcher's rate over the direct one's, with a column for each share of bad rows. */
-export const sweepTable = (all: Readonly<Record<string, Results>>): string => {
+export const sweepTable = (all: AllResults): string => {
   const [rows, shares] = [new Map<string, Array<string>>(), new Set<string>()]
   for (const [work, results] of Object.entries(all)) {
     const [, name, share] = /^(.*), (\d+%)$/.exec(work)!
-    const [batcher, direct] = Object.values(results)
-    shares.add(share)
-    rows.set(name, [...rows.get(name) ?? [], ratioOf(batcher, direct).toFixed(2)])
+    shares.add(`${share}:`)
+    rows.set(name, [...rows.get(name) ?? [], ratioTo(results, direct).toFixed(2)])
   }
-  const lines = [
-    ["Bad rows", ...shares],
-    ["---", ...Array.from(shares, () => "--:")],
-    ...Array.from(rows, (row) => row.flat())
-  ]
-  return lines.map((cells) => `| ${cells.join(" | ")} |`).join("\n")
-}
-
-export const tableHead = [
-  "| Work | Writer | Thousand calls/s | Range | First ÷ this | CPU, µs a call | Latency, ms |",
-  "| --- | --- | --: | --: | --: | --: | --- |"
-].join("\n")
-
-export const tableRows = (work: string, results: Results): string => {
-  const [first] = Object.values(results)
-  return Object.entries(results).map(([name, samples], i) => {
-    const rates = samples.map(rate)
-    const cpu = median(samples.map((sample) => sample.cpuMicros! / (sample.written + (sample.refused ?? 0))))
-    const latency = (key: "p50" | "p99") => `${key} ${median(samples.map((sample) => sample[key]!)).toFixed(1)}`
-    const cells = [
-      i === 0 ? work : "",
-      name,
-      thousands(median(rates)),
-      `${thousands(Math.min(...rates))}–${thousands(Math.max(...rates))}`,
-      i === 0 ? "" : `${ratioOf(first, samples).toFixed(2)}×`,
-      Number.isNaN(cpu) ? "" : cpu.toFixed(cpu < 100 ? 1 : 0),
-      samples[0].p99 === undefined ? "" : `${latency("p50")}, ${latency("p99")}`
-    ]
-    return `| ${cells.join(" | ")} |`
-  }).join("\n")
-}
-
-const charted = {
-  "batcher": "#2563eb",
-  "DataLoader": "#94a3b8",
-  "SqlResolver": "#64748b",
-  "INSERT, @effect/sql-pg": "#334155"
-}
-
-/** A group of bars for each number of callers. */
-export const chart = (all: Readonly<Record<string, Results>>): string => {
-  const groups = Object.entries(all).filter(([work]) => /^[\d,]+ callers?$/.test(work))
-  const top = Math.max(
-    ...groups.flatMap(([, results]) => Object.values(results).map((samples) => median(samples.map(rate))))
-  )
-  const shapes = [
-    `<text x="16" y="26" font-weight="bold">Thousand rows a second, each caller awaiting one row at a time</text>`
-  ]
-  let y = 44
-  for (const [work, results] of groups) {
-    shapes.push(`<text x="16" y="${y + 13}" font-weight="bold">${work}</text>`)
-    for (const [name, colour] of Object.entries(charted).filter(([name]) => name in results)) {
-      const value = median(results[name].map(rate))
-      const width = Math.max(1, Math.round(value / top * 380))
-      shapes.push(
-        `<text x="282" y="${y + 13}" text-anchor="end">${name}</text>`,
-        `<rect x="290" y="${y}" width="${width}" height="16" fill="${colour}"/>`,
-        `<text x="${296 + width}" y="${y + 13}">${thousands(value)}</text>`
-      )
-      y += 20
-    }
-    y += 14
-  }
-  return `<svg xmlns="http://www.w3.org/2000/svg" width="720" height="${y}" font-family="sans-serif" font-size="13">
-<rect width="100%" height="100%" fill="white"/>
-${shapes.join("\n")}
-</svg>
-`
+  return table(["Bad rows", ...shares], Array.from(rows, (row) => row.flat()))
 }

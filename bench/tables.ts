@@ -3,8 +3,8 @@ import { Effect, Schema } from "effect"
 import { Table } from "effect-pg-batcher"
 import { contest, type Scenario } from "./contest.ts"
 import { closedLoop } from "./drivers.ts"
-import { connect, makeBatcher, makeRivals, tableOf } from "./rivals.ts"
-import { type Row, upserts, users, type Workload } from "./workloads.ts"
+import { connect, direct, makeBatcher, makeRivals, tableOf } from "./rivals.ts"
+import { renamed, type Row, upserts, users, type Workload } from "./workloads.ts"
 
 const callers = 1024
 
@@ -59,7 +59,30 @@ const auditTrigger: Scenario = Effect.fnUntraced(function*({ millis, rounds, ser
   return yield* contest(clients, audited, {
     "batcher, afterTriggers": () => closedLoop({ effect: (row) => batcher.insert(table, row) }, users, callers, millis),
     "batcher": () => closedLoop(rivals.batcher, users, callers, millis),
-    "INSERT, @effect/sql-pg": () => closedLoop(rivals["INSERT, @effect/sql-pg"], users, callers, millis)
+    [direct]: () => closedLoop(rivals[direct], users, callers, millis)
+  }, rounds)
+})
+
+/** A queue's table, which wakes its workers. */
+const jobs: Workload = {
+  ...renamed(users, "jobs"),
+  ddl: [
+    ...renamed(users, "jobs").ddl,
+    `CREATE OR REPLACE FUNCTION wake_workers() RETURNS trigger LANGUAGE plpgsql
+     AS $$ BEGIN PERFORM pg_notify('jobs', NEW.id::text); RETURN NULL; END $$`,
+    "CREATE TRIGGER wake AFTER INSERT ON jobs FOR EACH ROW EXECUTE FUNCTION wake_workers()"
+  ]
+}
+
+const notifyTrigger: Scenario = Effect.fnUntraced(function*({ millis, rounds, server }) {
+  const clients = yield* connect(server.url)
+  // The batcher looks for the tables of `batchSafe` as it starts.
+  for (const statement of ["DROP TABLE IF EXISTS jobs", ...jobs.ddl]) yield* clients.sql.unsafe(statement)
+  const trusting = yield* makeBatcher(clients, { batchSafe: ["jobs"] })
+  const [table, rivals] = [tableOf(jobs), yield* makeRivals(clients, jobs, false)]
+  return yield* contest(clients, jobs, {
+    "batcher, batchSafe": () => closedLoop({ effect: (row) => trusting.insert(table, row) }, jobs, callers, millis),
+    [direct]: () => closedLoop(rivals[direct], jobs, callers, millis)
   }, rounds)
 })
 
@@ -90,7 +113,7 @@ const getOrCreate = (count: number): Scenario =>
 export const tableScenarios: Readonly<Record<string, Scenario>> = {
   "setWhere": onlyIfNewer,
   "audit trigger": auditTrigger,
-  "select, 1 at once": getOrCreate(1),
+  "NOTIFY trigger": notifyTrigger,
   "select, 8 at once": getOrCreate(8),
   "select, 1,024 at once": getOrCreate(callers)
 }

@@ -98,7 +98,7 @@ const works = {
     ...posting(() => false),
     invariant: "(SELECT sum(posts) FROM authors) = (SELECT count(*) FROM posts)"
   },
-  "a quarter fail": posting(({ isRefused }) => isRefused === true),
+  "a quarter fail": { ...posting(({ isRefused }) => isRefused === true), workload: { ...blog, hasBadRows: true } },
   "unrecognised": unrecognised("UPDATE accounts SET balance = balance + $2 WHERE name = $1"),
   "with a subquery": unrecognised(
     "UPDATE accounts SET balance = balance + $2 WHERE id IN (SELECT id FROM accounts WHERE name = $1)"
@@ -137,9 +137,22 @@ const scenarioOf = ({ batched, direct, invariant, options, workload }: Work, cal
     }, rounds)
   })
 
+const callersOf: Record<keyof typeof works, ReadonlyArray<number>> = {
+  "execute INSERT": [8, 1024],
+  "query INSERT": [1024],
+  "UPDATE by key": [1, 8, 1024],
+  "post, author, audit": [1, 8, 1024],
+  "a quarter fail": [1024],
+  "unrecognised": [8, 1024],
+  "with a subquery": [1024],
+  "read, then write": [8, 256]
+}
+
 export const textScenarios: Readonly<Record<string, Scenario>> = Object.fromEntries(
   Object.entries(works).flatMap(([name, work]) =>
-    (name === "read, then write" ? [8, 256] : /quarter|subquery/.test(name) ? [8, 1024] : [1, 8, 1024])
-      .map((callers) => [`${name}, ${callers.toLocaleString("en")}`, scenarioOf(work, callers)])
+    callersOf[name as keyof typeof works].map((callers) => [
+      `${name}, ${callers.toLocaleString("en")}`,
+      scenarioOf(work, callers)
+    ])
   )
 )

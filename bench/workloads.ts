@@ -6,6 +6,8 @@ export type Row = Record<string, unknown>
 export interface Workload {
   readonly table: string
   readonly ddl: ReadonlyArray<string>
+  /** Empties the table before each turn. By default, TRUNCATE. */
+  readonly empty?: string
   /** Puts rows in the emptied table before each turn. */
   readonly seed?: string
   /** SQL for a number that each written call raises by one. By default, the table's rows. */
@@ -16,6 +18,8 @@ export interface Workload {
   readonly row: (i: number) => Row
   /** The column on which rows are upserted. */
   readonly key?: string
+  /** Without this, a call that fails ends the benchmark. */
+  readonly hasBadRows?: boolean
 }
 
 const userRow = (i: number) => ({ name: `user ${i}`, balance: i % 100_000 / 100, created_date: "2025-03-09" })
@@ -41,6 +45,7 @@ export const isAmong = (share: number, i: number): boolean =>
 
 const flawed = (base: Workload, flaw: Row) => (share: number): Workload => ({
   ...base,
+  hasBadRows: share > 0,
   row: (i) => isAmong(share, i) ? { ...base.row(i), ...flaw } : base.row(i)
 })
 
