@@ -22,7 +22,8 @@ const byDay = (table: string, columns: string, days: number): Workload => ({
          age, today - age, today - age + 1);
      END LOOP; END $$`
   ],
-  empty: `TRUNCATE ${table}_0`
+  // TRUNCATE would make every turn begin by planning afresh over all the partitions.
+  empty: `DELETE FROM ${table}_0`
 })
 
 const partitioned = (days: number) => byDay("users", "name varchar(255) NOT NULL, balance numeric(10,2) NOT NULL", days)
@@ -40,7 +41,7 @@ const withHistory: Workload = {
        INSERT INTO user_history (user_id, created_date) VALUES (NEW.id, NEW.created_date); RETURN NULL; END $$`,
     "CREATE TRIGGER record AFTER INSERT ON users FOR EACH ROW EXECUTE FUNCTION record_user()"
   ],
-  seed: "TRUNCATE users"
+  seed: "DELETE FROM users"
 }
 
 const insertingUsers = (workload: Workload): Scenario =>

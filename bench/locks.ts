@@ -17,11 +17,11 @@ interface Lock {
   readonly row: Row
 }
 
-const underLock = ({ blocked, free, row, statement }: Lock, flushTimeoutShare?: number): Scenario =>
+const underLock = ({ blocked, free, row, statement }: Lock, flushTimeout?: number): Scenario =>
   Effect.fnUntraced(function*({ millis, rounds, server }) {
-    const lockMillis = millis * 3
+    const lockMillis = (flushTimeout ?? millis) * 3
     const clients = yield* connect(server.url)
-    const batcher = yield* makeBatcher(clients, { flushTimeout: flushTimeoutShare && lockMillis * flushTimeoutShare })
+    const batcher = yield* makeBatcher(clients, { flushTimeout })
     const freeTable = tableOf(free)
     const blockedTable = blocked === free ? freeTable : tableOf(blocked)
     const turn = async () => {
@@ -64,5 +64,6 @@ export const lockScenarios: Readonly<Record<string, Scenario>> = {
     row: { ...held, team: 100 }
   }),
   "locked table": underLock({ statement: "LOCK other", free: users, blocked: renamed(users, "other"), row: held }),
-  "lock past flushTimeout": underLock(lockedRow, 1 / 3)
+  // Not shorter in a quick run: a busy machine can take that long over an ordinary commit.
+  "lock past flushTimeout": underLock(lockedRow, 1000)
 }
