@@ -78,9 +78,7 @@ const notifyTrigger: Scenario = Effect.fnUntraced(function*({ millis, rounds, se
   const clients = yield* connect(server.url)
   // The batcher looks for the tables of `batchSafe` as it starts.
   for (const statement of ["DROP TABLE IF EXISTS jobs", ...jobs.ddl]) yield* clients.sql.unsafe(statement)
-  const trusting = yield* makeBatcher(clients, { batchSafe: ["jobs"] } as {}).pipe(
-    Effect.catchIf((error) => error.message.includes("batchSafe does not exist"), () => makeBatcher(clients))
-  )
+  const trusting = yield* makeBatcher(clients, { batchSafe: ["jobs"] })
   const [table, rivals] = [tableOf(jobs), yield* makeRivals(clients, jobs, false)]
   return yield* contest(clients, jobs, {
     "batcher, batchSafe": () => closedLoop({ effect: (row) => trusting.insert(table, row) }, jobs, callers, millis),
