@@ -15,6 +15,8 @@ export interface Sample {
   readonly p99?: number
   /** Whether the writer could not keep up with a fixed rate. */
   readonly fellBehind?: boolean
+  /** Of an empty query over the link, before any load. */
+  readonly roundTripMillis?: number
   /** What stayed on the heap after that many calls. */
   readonly heapGrowth?: { readonly bytes: number; readonly calls: number }
 }

@@ -4,7 +4,7 @@ import { startServer } from "../test/support/server.ts"
 import { startChild } from "./child.ts"
 import { contest, fewer, type Scenario } from "./contest.ts"
 import { type Arrivals, sampleOf } from "./drivers.ts"
-import { startLink } from "./link.ts"
+import { measureRoundTrip, startLink } from "./link.ts"
 import { connect } from "./rivals.ts"
 import { users } from "./workloads.ts"
 
@@ -45,6 +45,7 @@ const startCluster = Effect.gen(function*() {
 export const production: Scenario = Effect.fnUntraced(function*({ millis, rounds }) {
   const { clients, primary } = yield* startCluster
   const url = yield* startLink(primary)
+  const roundTripMillis = yield* measureRoundTrip(url)
   const apps = yield* Effect.replicateEffect(startChild("bench/productionProcess.ts", url), processes, {
     concurrency: "unbounded"
   })
@@ -52,7 +53,7 @@ export const production: Scenario = Effect.fnUntraced(function*({ millis, rounds
     const task: Task = { writer, perSecond: load / processes, millis: millis * 4 }
     const turn = async () => {
       const loops = await Promise.all(apps.map((app) => app.ask(task) as Promise<Arrivals>))
-      return { ...sampleOf(loops), cpuMicros: NaN }
+      return { ...sampleOf(loops), cpuMicros: NaN, roundTripMillis }
     }
     return [name, turn]
   })

@@ -107,8 +107,9 @@ export const gainTable = (all: AllResults): string =>
     ])
   )
 
-export const productionTable = (results: Results): string =>
-  table(
+export const productionTable = (results: Results): string => {
+  const [[{ roundTripMillis }]] = Object.values(results)
+  const rows = table(
     ["Writes/s due:", "Writer", "Written/s:", "p50, ms:", "p99, ms:", ...costHeadings, "Notes"],
     Object.entries(results).map(([name, turns]) => [
       rounded(scenes[name].load),
@@ -120,6 +121,8 @@ export const productionTable = (results: Results): string =>
       lateness(turns)
     ])
   )
+  return `${rows}\n\nWith no load, a round trip over the link took ${rounded(roundTripMillis!, 2)} ms.`
+}
 
 /** The batcher's rate over the direct one's, with a column for each share of bad rows. */
 export const sweepTable = (all: AllResults): string => {
