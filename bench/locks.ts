@@ -1,7 +1,7 @@
 /** The latency of calls that do not need a lock, while another session holds it and some calls wait for it. */
 import { Effect } from "effect"
-import { contest, type Scenario } from "./contest.ts"
-import { openLoop } from "./drivers.ts"
+import { contest, fewer, type Scenario } from "./contest.ts"
+import { openLoop, sampleOf } from "./drivers.ts"
 import { connect, makeBatcher, tableOf } from "./rivals.ts"
 import { members, renamed, type Row, upserts, users, type Workload } from "./workloads.ts"
 
@@ -17,11 +17,11 @@ interface Lock {
   readonly row: Row
 }
 
-const underLock = ({ blocked, free, row, statement }: Lock, flushTimeoutShare?: number): Scenario =>
+const underLock = ({ blocked, free, row, statement }: Lock, flushTimeout?: number): Scenario =>
   Effect.fnUntraced(function*({ millis, rounds, server }) {
-    const lockMillis = millis * 3
+    const lockMillis = (flushTimeout ?? millis) * 3
     const clients = yield* connect(server.url)
-    const batcher = yield* makeBatcher(clients, { flushTimeout: flushTimeoutShare && lockMillis * flushTimeoutShare })
+    const batcher = yield* makeBatcher(clients, { flushTimeout })
     const freeTable = tableOf(free)
     const blockedTable = blocked === free ? freeTable : tableOf(blocked)
     const turn = async () => {
@@ -36,12 +36,12 @@ const underLock = ({ blocked, free, row, statement }: Lock, flushTimeoutShare?: 
         return batcher.insert(freeTable, next)
       }
       // It fails if any of these calls does.
-      const sample = await openLoop({ effect }, free, perSecond, lockMillis)
+      const sample = sampleOf([await openLoop(effect, free, perSecond, lockMillis)])
       await Promise.all([released, ...waiting]).finally(() => holder.release())
       await clients.pool.query(`DELETE FROM ${blocked.table} WHERE name = $1`, [row.name])
       return sample
     }
-    return yield* contest(clients, blocked === free ? free : [free, blocked], { batcher: turn }, Math.min(rounds, 3))
+    return yield* contest(clients, blocked === free ? free : [free, blocked], { batcher: turn }, fewer(rounds))
   })
 
 const held = { ...users.row(0), name: "held" }
@@ -64,5 +64,6 @@ export const lockScenarios: Readonly<Record<string, Scenario>> = {
     row: { ...held, team: 100 }
   }),
   "locked table": underLock({ statement: "LOCK other", free: users, blocked: renamed(users, "other"), row: held }),
-  "lock past flushTimeout": underLock(lockedRow, 1 / 3)
+  // Not shorter in a quick run: a busy machine can take that long over an ordinary commit.
+  "lock past flushTimeout": underLock(lockedRow, 1000)
 }
