@@ -66,16 +66,19 @@ const withSchemas = (count: number): Workload => ({
   ddl: [
     ...users.ddl,
     "ALTER TABLE users ADD home name NOT NULL DEFAULT current_schema()",
-    `DO $$ BEGIN FOR i IN 0..${count - 1} LOOP EXECUTE format('CREATE SCHEMA tenant_%s', i); END LOOP; END $$`
+    `DO $$ BEGIN FOR i IN 0..${
+      count - 1
+    } LOOP EXECUTE format('CREATE SCHEMA IF NOT EXISTS tenant_%s', i); END LOOP; END $$`
   ]
 })
 
 /** The first pass over the paths is cut short after the time of this many turns. */
-const firstPassTurns = 60
+const firstPassTurns = 90
 
 const pathOf = ({ name }: Row) => `${name}, public`
 
-const manySearchPaths: Scenario = Effect.fnUntraced(function*({ millis, rounds, searchPaths, server }) {
+const manySearchPaths = (most: number): Scenario => Effect.fnUntraced(function*(run) {
+  const [{ millis, rounds, server }, searchPaths] = [run, Math.min(most, run.searchPaths)]
   const clients = yield* connect(server.url)
   const { sql } = clients
   const [batcher, table] = [yield* makeBatcher(clients), tableOf(users)]
@@ -107,5 +110,6 @@ export const catalogScenarios: Readonly<Record<string, Scenario>> = {
   "365 partitions": insertingUsers(partitioned(365)),
   "1,000 partitions": insertingUsers(partitioned(1000)),
   "trigger to 365 partitions": insertingUsers(withHistory),
-  "10,000 search paths": manySearchPaths
+  "1,100 search paths": manySearchPaths(1100),
+  "10,000 search paths, each new": manySearchPaths(10_000)
 }

@@ -39,6 +39,9 @@ export const checked = ({ pool }: Clients, query: string, turn: () => Promise<Sa
   throw new Error(`${sample.refused} calls failed, and this is ${ok}: ${query}`)
 }
 
+/** V8 is still compiling during a writer's first thousands of calls, so slow work gets more rounds to warm up. */
+const [warmCalls, mostWarmUps] = [3000, 3]
+
 export const contest = Effect.fnUntraced(
   function*({ sql }: Clients, tables: Workload | ReadonlyArray<Workload>, contenders: Contenders, rounds: number) {
     const workloads = [tables].flat()
@@ -58,7 +61,8 @@ export const contest = Effect.fnUntraced(
     const results = Object.fromEntries(names.map((name) => [name, [] as Array<Turn>]))
     const startMeter = yield* serverMeter(sql)
     // Round 0 warms up. The order turns, so that no one always follows the same rival's garbage.
-    for (let round = 0; round <= rounds; round++) {
+    for (let round = 0, warmUps = 1; round <= rounds; round++) {
+      let isCold = false
       for (const name of names.map((_, i) => names[(i + round) % names.length])) {
         // The seed follows the checkpoint, or the turn's WAL would be mostly images of the seeded pages.
         yield* run([
@@ -81,7 +85,9 @@ export const contest = Effect.fnUntraced(
         }
         if (sample.refused && !workload.hasBadRows) throw new Error(`${name}: ${sample.refused} good calls failed`)
         if (round > 0 || rounds === 0) results[name].push({ cpuMicros: system + user, ...sample, server })
+        isCold ||= round === 0 && sample.written < warmCalls && sample.seconds < 1.5 && sample.heapGrowth === undefined
       }
+      if (isCold && rounds > 0 && warmUps++ < mostWarmUps) round--
     }
     return results as Results
   }

@@ -362,3 +362,19 @@ dbTest("a call that gets a failed call's room passes the rest of that flush, whi
   expect(status(blocked[1])).toBe("pending")
   yield* Effect.all([lock.release, Fiber.awaitAll(blocked)])
 })
+
+dbTest("inserts that meet a locked parent one at a time hold up no later insert", function*(db) {
+  yield* db.run(...create)
+  const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["k", "p"])]
+  yield* batcher.insert(table, { k: 0, p: 1 })
+  const holder = yield* holding(db, "SELECT FROM p WHERE id = 1 FOR UPDATE")
+  const blocked = []
+  for (const k of range(15)) {
+    blocked.push(yield* start(batcher.insert(table, { k: 100 + k, p: 1 })))
+    yield* Effect.sleep(5)
+    expect(yield* batcher.insert(table, { k: 200 + k, p: 2 })).toBe(1)
+  }
+  expect(new Set(blocked.map(status))).toEqual(new Set(["pending"]))
+  yield* holder.release
+  expect(yield* Fiber.joinAll(blocked)).toEqual(blocked.map(() => 1))
+})

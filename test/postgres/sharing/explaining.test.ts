@@ -42,6 +42,15 @@ for (const [subject, ddl, sharing, reason] of [
   ],
   [table, ["CREATE RULE r AS ON INSERT TO t DO ALSO NOTIFY t"], "alone", /a rule: table t. A trigger/],
   ["UPDATE t SET n = 1 WHERE n = $1", [], "transaction", /WHERE does not fix every column of a unique key/],
+  [
+    "DELETE FROM p WHERE k = $1",
+    [
+      "CREATE TABLE p (k int PRIMARY KEY) PARTITION BY LIST (k)",
+      ...range(40).map((k) => `CREATE TABLE p${k} PARTITION OF p FOR VALUES IN (${k})`)
+    ],
+    "transaction",
+    /on many partitions/
+  ],
   ["UPDATE t SET u = $2 WHERE k = $1", [], "transaction", /SET may change "u"/],
   ["UPDATE t SET n = 1 FROM t o WHERE t.k = $1", [], "transaction", /FROM clause/],
   ["INSERT INTO t SELECT $1::int", [], "transaction", /SELECT or a subquery/],

@@ -344,3 +344,17 @@ dbTest("the reason that a table's calls cannot share is logged once", function*(
     annotations: { table: "t", reason: expect.stringContaining("code that writes to tables") }
   }])
 })
+
+dbTest(
+  "under a steady light load, calls with a statement each go side by side, and a burst still shares",
+  function*(db) {
+    yield* db.run(create(), other, ...trigger("AFTER INSERT", "t", log))
+    const [batcher, table] = [yield* Batcher.make(), looseTable("t", ["k"])]
+    const transactionsFor = Effect.fnUntraced(function*(calls) {
+      yield* Effect.andThen(db.run("DELETE FROM t"), together(range(calls).map((k) => batcher.insert(table, { k }))))
+      return (yield* writersOf(db)).transactions
+    })
+    const light = yield* Effect.forEach(range(30), () => transactionsFor(3))
+    expect([light[0], light.at(-1), yield* transactionsFor(50)]).toEqual([1, 3, 1])
+  }
+)

@@ -144,10 +144,10 @@ dbTest(
       const call = batcher.execute("UPDATE t SET s = 'secret' WHERE n > $1", [[5]])
       for (const _ of range(2)) yield* together([call, call])
     }
-    expect(logs).toMatchObject([{
-      message: expect.stringContaining("ordered: false"),
+    expect(logs).toMatchObject(["a statement of its own", "ordered: false"].map((advice) => ({
+      message: expect.stringContaining(advice),
       annotations: { statement: "UPDATE t SET s = ? WHERE n > $1" }
-    }])
+    })))
   }
 )
 

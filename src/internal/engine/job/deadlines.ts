@@ -69,7 +69,7 @@ export class Deadlines {
     const first = this.watches.reduce((a, b) => b.deadline < a.deadline ? b : a)
     const left = first.deadline - this.now()
     if (left > 0) return Effect.sleep(Math.ceil(left))
-    if (first.cancel?.() || (-left > stallMillis && !first.wasExtended)) {
+    if ((-left > stallMillis && !first.wasExtended) || first.cancel?.()) {
       first.wasExtended = true
       first.deadline = this.now() + Math.min(this.millis, graceMillis)
       return Effect.void

@@ -24,11 +24,16 @@ const memory = 16
 /** After so many suspects in a row have passed, screens are ignored until so many calls have failed. */
 const [leastFalseAlarms, failuresWithoutScreens] = [4, 100]
 
+/** So many calls repay the cost of a shared transaction, and so many small ones show a steady load. */
+const leastSeries = 24
+
 export class History {
   /** When one of its calls last met a lock. */
   lockedAt = -Infinity
   /** Until then, unordered atomic calls that begin with it go alone, since one such call had to. */
   soloUntil = -Infinity
+  /** How many flushes in a row have had only a few of its calls, with a statement each. */
+  private smallSeries = 0
   /** It starts with some good calls, so that one failure does not end batching. */
   private calls = 30
   private failures = 0
@@ -40,6 +45,15 @@ export class History {
 
   get trustsScreens(): boolean {
     return this.distrust === 0
+  }
+
+  /** A few calls that cannot share a statement are faster side by side: twice as fast with 2 callers, a third with 8. */
+  prefersApart(calls: number): boolean {
+    return calls < leastSeries && this.smallSeries >= leastSeries
+  }
+
+  sharedTransaction(calls: number): void {
+    this.smallSeries = calls < leastSeries ? this.smallSeries + 1 : 0
   }
 
   passed(calls: number): void {

@@ -91,10 +91,11 @@ export class Job implements Steps {
     return search.done && !departures.some(([call]) => call.isUnwanted)
   }
 
-  /** Its attempt is one statement, or one atomic call. */
-  get isAtLoneText(): boolean {
+  /** Its attempt is one call, which may wait for a row's lock with no short limit. */
+  get mayWaitAlone(): boolean {
     const { search } = this.worklist
-    return search.end - search.start === 1 && this.worklist.part[0].subject._tag !== "Table"
+    return search.end - search.start === 1
+      && (this.worklist.part[0].subject._tag !== "Table" || this.attempt?.cancel !== undefined)
   }
 
   /** Some call in flight, of this job or another, has become unwanted. */
@@ -271,6 +272,11 @@ export class Job implements Steps {
     moveAll(part, "written")
     this.doubt = this.retries = this.contenders = undefined
     this.worklist.pass()
+    const { histories, writer } = this.context
+    const { subject } = part[0]
+    if (part.length > 1 && subject._tag === "Table" && writer.wayOf(subject) === "transaction") {
+      histories.of(subject).sharedTransaction(part.length)
+    }
     if (this.isDone) this.context.aboutToEnd(this.slot)
     this.context.settlement.committed(part, written)
   }

@@ -248,7 +248,7 @@ export class Scheduler {
   private mayBePassed({ batch, job }: Running): boolean {
     const { backlog, limits, writer } = this.context
     return batch !== undefined && writer.canStall && limits.concurrency > 1
-      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.isAtLoneText)
+      && (backlog.lastChangeOfSubject > batch.calls[0].number || job.mayWaitAlone)
   }
 
   /** A stalled flush goes on, but gives up its lane. It counts towards its subjects' own limit. */

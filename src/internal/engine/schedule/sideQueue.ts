@@ -74,6 +74,11 @@ export class SideQueue {
     if (this.isUnmerged(subject)) return true
     if (this.lines.size === 0 && this.histories.size === 0) return false
     return this.lines.has(subject) || this.histories.get(subject)?.isTroubled(calls) === true
+      || this.prefersApart(subject, calls)
+  }
+
+  private prefersApart(subject: Subject, calls: number): boolean {
+    return this.histories.get(subject)?.prefersApart(calls) === true && this.writer.wayOf(subject) === "transaction"
   }
 
   add(call: Call, route: Route): void {
@@ -158,6 +163,7 @@ export class SideQueue {
     if (line.untried.length === 0) return undefined
     // Several go to the writer together, which checks that they still cannot share.
     if (line.untried.length === 1 && this.writer.wayOf(line.subject) === "alone") return job("untried", 1)
+    if (this.prefersApart(line.subject, line.untried.length)) return job("untried", 1)
     const approach = this.histories.get(line.subject)?.approach(line.untried.length) ?? allTogether
     if (this.isUnmerged(line.subject)) {
       // Two pipelines would soon want the same rows, and deadlock.

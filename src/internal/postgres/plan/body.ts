@@ -2,6 +2,7 @@
 import type { Command } from "../../row/statements.ts"
 import type { Profiles } from "../catalog/binding.ts"
 import { areSame, switchSettings } from "../connection/switching.ts"
+import { wayOf } from "../sharing/ways.ts"
 import { type TextOptions, writtenStep } from "./executes.ts"
 import type { Group } from "./grouping.ts"
 import { guardIfSlow, guardQuery, Guards, wholeConditionsOf } from "./guard.ts"
@@ -32,11 +33,13 @@ export const bodyOf = (
   const { isMixed, onlyAfter, settings, style } = options
   const steps: Array<Step> = []
   const locks = new Set<string>()
-  let guards = new Guards(groups.length === 1 || options.preparesEach, options.firstTest)
+  let guards = new Guards((groups.length === 1 && !isSeries(groups[0])) || options.preparesEach, options.firstTest)
   const endGuards = () => {
     const { last } = guards
     if (last !== undefined) {
-      steps.push(silent(onlyAfter === undefined ? guardQuery(last) : guardIfSlow(last, onlyAfter)))
+      steps.push(
+        onlyAfter === undefined ? { ...silent(guardQuery(last)), isGuard: true } : silent(guardIfSlow(last, onlyAfter))
+      )
     }
     for (const table of guards.locks) locks.add(table)
   }
@@ -63,6 +66,10 @@ export const bodyOf = (
   if (settings === "restores" && inForce !== undefined) steps.push(silent(switchSettings(inForce, undefined, false)))
   return { steps, locks }
 }
+
+/** Its calls have a statement each. */
+const isSeries = ({ binding, calls }: Group): boolean =>
+  calls.length > 1 && binding !== undefined && wayOf(binding.limitedBy) !== "statement"
 
 const writtenSteps = ({ calls, offsets }: Group, profiles: Profiles, options: TextOptions): Array<Step> =>
   calls.flatMap(({ rows, subject }, i) =>

@@ -9,7 +9,7 @@ import { mayCommitEachStatement } from "../sharing/footprint.ts"
 import { watchSetting } from "../sharing/watch.ts"
 import type { Feature } from "../sharing/ways.ts"
 import { bodyOf } from "./body.ts"
-import { groupCalls } from "./grouping.ts"
+import { type Group, groupCalls } from "./grouping.ts"
 import { failUnless, wholeGuard } from "./guard.ts"
 import type { Stage } from "./inStage.ts"
 import type { Style } from "./segments.ts"
@@ -33,7 +33,7 @@ export interface Plan {
   readonly closing: ReadonlyArray<Query>
   /** For a lone call's stage: a guard to run if it took long enough for new code to have caught a lock's timeout. */
   readonly guardIfLate: (() => Query) | undefined
-  /** It is one statement as written, which waits for its locks as it would on a pool. */
+  /** It is one statement, as written or nearly so, which waits for its locks as it would on a pool. */
   readonly isBare: boolean
   /** How many of `queries` write rows. */
   readonly writes: number
@@ -86,7 +86,9 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isLone = !hasCompany && !options.watches
   const isLoneText = isLone && stage === undefined && runsAsWritten(groups[0])
   const hasSettings = groups.some(({ settings }) => settings !== undefined)
-  const isBare = isLoneText && options.mayWait && !options.mustNotStall && rowCount === 1 && !hasSettings && !predicts
+  const isLoneRow = isLone && stage === undefined && isPlainRow(groups[0])
+  const isBare = (isLoneText || isLoneRow) && options.mayWait && !options.mustNotStall && rowCount === 1 && !hasSettings
+    && !predicts
   const mayLimit = !isBare && style !== "plain" && stage?.mayLimitLocks !== false
     && footprints.every((f) => f.mayLimitLocks)
   const lockMillis = mayLimit ? options.lockMillis : undefined
@@ -153,12 +155,13 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
   const isPredictable = steps.every((step) => step.isPredictable)
   // A new rule can keep a statement's own guard from running. Several groups have a guard that is a statement of its own.
   const isPredicted = predicts && isPredictable && (groups.length > 1 || steps.length === 1)
-  const isWide = footprints.some((footprint) => footprint.isWide)
-  const queries = steps.map(({ query, read }): Query => {
+  // To plan such a guard costs more than the round trips that let it be prepared.
+  const hasCostlyGuard = footprints.some((f) => f.isWide || (f.runsUserCode && hasCompany && groups.length === 1))
+  const queries = steps.map(({ isGuard, query, read }): Query => {
     if (query.mode !== undefined) return query
     if (!mayPrepare) return { ...query, mode: "unprepared" }
     return (preparesEach && !isBare && writes <= 2 * mostPrepared && read !== undefined)
-        || (isWide && query.sql.includes(watchSetting))
+        || (hasCostlyGuard && (isGuard || query.sql.includes(watchSetting)))
       ? { ...query, travelsAlone: true }
       : query
   })
@@ -193,6 +196,10 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
     distributed
   }
 }
+
+const isPlainRow = ({ binding }: Group): boolean =>
+  binding !== undefined && binding.text === undefined && binding.upsert === undefined && !binding.layout.isStreamed
+  && !binding.needsPlain
 
 export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
 

@@ -15,6 +15,8 @@ export interface Step {
   readonly paramsOf?: (rows: ReadonlyArray<Row>) => Query["params"]
   /** If it succeeds, it has written each of its rows, and returns nothing. */
   readonly isPredictable: boolean
+  /** It only checks for a migration. */
+  readonly isGuard?: boolean
   /** Its result must be in hand before the commit is sent. */
   readonly needsBlock?: boolean
   /** Set on the first step of a group of upserts. */

@@ -22,7 +22,7 @@ const isUsual = (needs: Needs): boolean => !needs.mustNotStall && needs.lockMill
 
 /** Some rows of one table that all have the same cells, as parameters. */
 export interface Filling {
-  /** A bit for each cell that the rows have, then whether they are several, and whether one may be NULL. */
+  /** A bit for each cell that the rows have, then whether they are several, and whether one may be NULL, or a lone one wait. */
   readonly key: number
   readonly params: ReadonlyArray<unknown>
   readonly rowCount: number
@@ -57,7 +57,7 @@ export const fillingOf = (calls: ReadonlyArray<Call>, binding: Binding, needs: N
   }
   let shape = 0
   for (let cell = 0; cell < first.length; cell++) shape = shape * 2 + (first[cell] === undefined ? 0 : 1)
-  if (isSingle) return { key: shape * 4, params: parametersOf(binding, first), rowCount: 1 }
+  if (isSingle) return { key: shape * 4 + Number(needs.mayWait), params: parametersOf(binding, first), rowCount: 1 }
   if (shape === 0) return undefined
   const params: Array<string> = []
   for (let cell = 0; cell < first.length; cell++) {

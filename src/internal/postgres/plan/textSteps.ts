@@ -15,7 +15,7 @@ import { isSameSignature, signatureOf } from "./typing.ts"
 /** One run of a text without values is likely to be its only one, and so not worth asking the server about. */
 export const runsAsWritten = ({ binding, calls }: Group): boolean =>
   binding === undefined
-  || (binding.text !== undefined && (binding.rowByRow || wayOf(binding.limitedBy) === "alone"
+  || (binding.text !== undefined && (binding.rowByRow || wayOf(binding.limitedBy) !== "statement"
     || (binding.text.write.uses.length === 0 && calls.length === 1 && calls[0].rows.length === 1)))
 
 export const textSteps = (

@@ -47,6 +47,8 @@ export const explanationOf = ({ causes, features }: Footprint, others: ReadonlyA
     .sort((a, b) => Number(wayOf(b) === "alone") - Number(wayOf(a) === "alone"))
   const reasons = limiting.flatMap((feature) => {
     const own = all.filter((cause) => cause.feature === feature)
+    // A statement's own target is no news.
+    if (feature === "code that writes to tables" && own.every(({ path }) => path.length === 1)) return []
     const placed = own.filter(({ path }) => path.length > 0)
     const shown = placed.length > 0 ? placed : [own[0] ?? { feature, path: [], table: undefined }]
     return [...new Set(shown.map(sentenceOf))].slice(0, mostForEachFeature)
