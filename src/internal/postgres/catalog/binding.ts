@@ -175,15 +175,6 @@ export const withFootprint = (
     footprint.clock.inputs,
     ([name, isDefault]) => ({ cell: columns.findIndex((column) => column.name === name), isDefault })
   )
-  const limitedBy = slowest([
-    ...features,
-    ...clockCells.some(({ cell, isDefault }) => cell < 0 && isDefault)
-        || (footprint.clock.decidesRepeats && !keepsToItsKeys(upsert, relation, footprint))
-      ? ["a conflict or a condition that the transaction's clock can decide" as const]
-      : [],
-    ...maySendArrays ? [] : ["a right that shared statements need and the role lacks" as const],
-    ...mayMissMigration ? ["a snapshot that may be older than the table's definition" as const] : []
-  ])
   const isRewritten = features.has("a rule") || (isBlind && relation.hasRules)
   // PostgreSQL's own executor returns each row before it takes the next. Nothing promises that of an extension's.
   const writesAll = relation.kind === "r" && !isRewritten && !mayMissMigration && !changes.insert.drops
@@ -192,6 +183,16 @@ export const withFootprint = (
   const mayMixUpRows = footprint.mayBeTakenOver
     && ((fitted.reader ?? fitted.text?.write.returning) !== undefined || changes.insert.drops
       || (upsert !== undefined && !(writesAll && (fitted.text === undefined || isSelfContained(fitted.text.write)))))
+  const limitedBy = slowest([
+    ...features,
+    ...clockCells.some(({ cell, isDefault }) => cell < 0 && isDefault)
+        || (footprint.clock.decidesRepeats && !keepsToItsKeys(upsert, relation, footprint))
+      ? ["a conflict or a condition that the transaction's clock can decide" as const]
+      : [],
+    ...mayMixUpRows && fitted.text ? ["an extension that may change the order of its rows" as const] : [],
+    ...maySendArrays ? [] : ["a right that shared statements need and the role lacks" as const],
+    ...mayMissMigration ? ["a snapshot that may be older than the table's definition" as const] : []
+  ])
   const needsPlain = isRewritten || mayMixUpRows
     || features.has("an IMMUTABLE function that reads a setting or a table")
   const sharedKeys = sharedKeysOf(relation, columns, footprint)

@@ -1,7 +1,7 @@
 /** SQL that is true only while a table is as it was read. A statement checks those that it relies on. */
 import { firstUserOid, oidsLiteral, quote, quoteText, system } from "../connection/names.ts"
 import { columnsSumSql, type Condition, equals } from "../sharing/checksum.ts"
-import { type Footprint, keepsSnapshotSql, sameTypeSql } from "../sharing/footprint.ts"
+import { type Footprint, keepsSnapshotSql, mayCommitEachStatement, sameTypeSql } from "../sharing/footprint.ts"
 import { defaultsVersionSql, fieldsVersionSql, readsArrayNullsSql, relationVersionSql } from "./introspection.ts"
 import { indexesVersionSql } from "./keyTexts.ts"
 import type { Column, Relation } from "./relation.ts"
@@ -26,6 +26,9 @@ export interface Conditions {
   readonly nulls: ReadonlyArray<Condition>
   readonly columns: ReadonlyArray<Condition>
 }
+
+/** Always true. Citus would open a connection for each shard in every flush, which takes twenty times as long. */
+const oneConnection = system`set_config('citus.max_adaptive_executor_pool_size', '1', true) IS NOT NULL`
 
 export const conditionsOf = (
   relation: Relation,
@@ -60,7 +63,12 @@ export const conditionsOf = (
     parses: `(${["true", ...comparisons].join(" OR ")})`,
     typesAfterwards: [sameTable, sameColumns, ...sameFields, ...sameIndexes],
     width: [sameWidth],
-    behaviour: [...seesMigrations, ...footprint.conditions, ...rights],
+    behaviour: [
+      ...seesMigrations,
+      ...footprint.conditions,
+      ...rights,
+      ...mayCommitEachStatement(footprint) && footprint.mayBeTakenOver ? [oneConnection] : []
+    ],
     noRule: [
       sameTable,
       ...seesMigrations,

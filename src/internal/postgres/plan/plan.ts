@@ -199,7 +199,7 @@ export const makePlan = (calls: ReadonlyArray<Call>, profiles: Profiles, options
 
 const isPlainRow = ({ binding }: Group): boolean =>
   binding !== undefined && binding.text === undefined && binding.upsert === undefined && !binding.layout.isStreamed
-  && !binding.needsPlain
+  && !binding.needsPlain && !binding.isTakenOver
 
 export const limitLocksSql = (millis: number): string => system`set_config('lock_timeout', '${millis}', true)`
 

@@ -12,11 +12,15 @@ import { ordinalName, spellingOf } from "./spelling.ts"
 import type { Outcomes, Step } from "./steps.ts"
 import { isSameSignature, signatureOf } from "./typing.ts"
 
-/** One run of a text without values is likely to be its only one, and so not worth asking the server about. */
+/**
+ * One run of a text without values is likely to be its only one, and so not worth asking the server about. An extension
+ * is quickest with one row as VALUES.
+ */
 export const runsAsWritten = ({ binding, calls }: Group): boolean =>
   binding === undefined
   || (binding.text !== undefined && (binding.rowByRow || wayOf(binding.limitedBy) !== "statement"
-    || (binding.text.write.uses.length === 0 && calls.length === 1 && calls[0].rows.length === 1)))
+    || ((binding.text.write.uses.length === 0 || binding.isTakenOver) && calls.length === 1
+      && calls[0].rows.length === 1)))
 
 export const textSteps = (
   group: Group,
