@@ -40,7 +40,7 @@ export const checked = ({ pool }: Clients, query: string, turn: () => Promise<Sa
 }
 
 /** V8 is still compiling during a writer's first thousands of calls, so slow work gets more rounds to warm up. */
-const [warmCalls, mostWarmUps] = [3000, 3]
+const [warmCalls, mostWarmUps] = [5000, 6]
 
 export const contest = Effect.fnUntraced(
   function*({ sql }: Clients, tables: Workload | ReadonlyArray<Workload>, contenders: Contenders, rounds: number) {
@@ -85,7 +85,8 @@ export const contest = Effect.fnUntraced(
         }
         if (sample.refused && !workload.hasBadRows) throw new Error(`${name}: ${sample.refused} good calls failed`)
         if (round > 0 || rounds === 0) results[name].push({ cpuMicros: system + user, ...sample, server })
-        isCold ||= round === 0 && sample.written < warmCalls && sample.seconds < 1.5 && sample.heapGrowth === undefined
+        isCold ||= round === 0 && sample.written * warmUps < warmCalls && sample.seconds < 1.2
+          && sample.heapGrowth === undefined
       }
       if (isCold && rounds > 0 && warmUps++ < mostWarmUps) round--
     }

@@ -138,12 +138,12 @@ const scenarioOf = ({ batched, direct, invariant, options, workload }: Work, cal
   })
 
 const callersOf: Record<keyof typeof works, ReadonlyArray<number>> = {
-  "execute INSERT": [8, 1024],
-  "query INSERT": [1024],
+  "execute INSERT": [1, 8, 1024],
+  "query INSERT": [1, 8, 1024],
   "UPDATE by key": [1, 8, 1024],
   "post, author, audit": [1, 8, 1024],
   "a quarter fail": [1024],
-  "unrecognised": [8, 1024],
+  "unrecognised": [1, 8, 1024],
   "with a subquery": [1024],
   "read, then write": [8, 256]
 }

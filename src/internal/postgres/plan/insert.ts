@@ -81,6 +81,9 @@ export const parametersOf = ({ columns }: Binding, row: Row): ReadonlyArray<unkn
 /** A cast from text is the same as a parameter for these, whose own casts neither cut nor look anything up. */
 const castable = /^_?(int[248]|float[48]|numeric|uuid|date|time(stamp)?(tz)?|interval|jsonb?|inet)$/
 
+/** Without the subquery, the planner would parse the value before the guard has said whether its type is current. */
+export const parsedLate = (param: string, type: string): string => system`(SELECT ${param}::text)::${type}`
+
 /**
  * With `afterGuard`, the value is parsed once the guard has passed, so that its error needs no second look at the
  * catalog. PGlite has its own ideas of the text for a parameter that it finds to be a boolean or bytes.
@@ -89,7 +92,7 @@ const parameter = (params: Params, value: Value, { type, typeOid }: Column, afte
   const param = params.add(value === null ? null : encode(value, type))
   const isCast = (type.builtIn && (type.name === "bytea" || type.name === "bool"))
     || (afterGuard && (typeOid < firstUserOid ? castable.test(type.name) : type.kind === "scalar" && type.isEnum))
-  return isCast ? system`${param}::text::${type.sql}` : param
+  return !isCast ? param : afterGuard ? parsedLate(param, type.sql) : system`${param}::text::${type.sql}`
 }
 
 const insertSql = (

@@ -11,7 +11,7 @@ import { firstUserOid, quote, system } from "../connection/names.ts"
 import { arrayLiteral, isOrdinary } from "./arrays.ts"
 import { untypedText } from "./encode.ts"
 import type { Reliance } from "./guard.ts"
-import { publish, recall } from "./insert.ts"
+import { parsedLate, publish, recall } from "./insert.ts"
 
 /** The name under which each returned row gives the place, from 1, of its source row. */
 export const ordinalName = "pg_batcher_ordinal"
@@ -106,7 +106,7 @@ const forOne = (binding: Binding, types: Types): Spelling => {
   const { inserted, write } = binding.text!
   const replace: Replace = (n) => {
     const { builtIn, name, sql } = types[n - 1]
-    return builtIn && (name === "bool" || name === "bytea") ? system`$${n}::text::${sql}` : `$${n}::${sql}`
+    return builtIn && (name === "bool" || name === "bytea") ? parsedLate(`$${n}`, sql) : `$${n}::${sql}`
   }
   const values = write.tuples.flat().flatMap((value, i) =>
     value.isDefault ? [] : [[inserted[i].name, sqlOf(value, replace)] as const]

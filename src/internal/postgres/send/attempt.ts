@@ -163,10 +163,11 @@ export class Attempts {
     const suspects = calls.length === 1 ? calls : operations
     if (plan.limitsLocks && isLockTimeout(error)) return yield* diagnosis.ofLock(session, suspects, profiles, error)
 
-    // A stream halves its own chunk.
+    // An error of several calls, or of a chunk that its stream will halve, only steers the search.
     const isOutcome = calls.length === 1 && (calls[0].stream === undefined || calls[0].rows.length === 1)
+    const isOneRow = !isOutcome || operations.every(({ rows }) => rows.length === 1)
     // Its `statement_timeout` may have run out while it waited for another process's flush.
-    if (!isFinal(error, isOutcome) || (isOutcome && plan.takesTurns && isTimeout(error))) {
+    if (!isFinal(error, isOneRow) || (isOutcome && plan.takesTurns && isTimeout(error))) {
       const server = serverError(error)
       if (isOutcome || server?.message.includes(staleMarker)) lookups.forget()
       if (yield* lookups.anyChanged(askOn(session), profiles)) return style

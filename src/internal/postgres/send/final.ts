@@ -9,8 +9,8 @@ import { isDeliberate, serverError } from "../connection/sqlstate.ts"
 /** A cancel, or one of the user's own timeouts. A second try would make the call wait twice as long. */
 export const isTimeout = (error: SqlError): boolean => /^(57014|55P03|25P04)$/.test(serverError(error)?.code ?? "")
 
-/** `isOutcome`: a caller is to be told of it. Any other error only steers the search for the call at fault. */
-export const isFinal = (error: SqlError, isOutcome: boolean): boolean => {
+/** `isOneRow`: no operation has more. */
+export const isFinal = (error: SqlError, isOneRow: boolean): boolean => {
   const server = serverError(error)
   if (server === undefined) return false
   const { code, message, position, table, where = "" } = server
@@ -18,6 +18,6 @@ export const isFinal = (error: SqlError, isOutcome: boolean): boolean => {
   // A parameter is read before the guard runs, as the type that its column once had. The context names it.
   if (/\$\d/.test(where)) return false
   if (isDeliberate(server) || (code.startsWith("23") && table !== undefined)) return true
-  // A value does not fit, though perhaps only the type that its column once had: the planner may cast it before the guard.
-  return code.startsWith("22") && !isOutcome && position === undefined && !message.includes(onPurpose)
+  // A value does not fit. A statement of several rows also casts defaults, and with a position, one no longer parses.
+  return code.startsWith("22") && isOneRow && position === undefined && !message.includes(onPurpose)
 }
