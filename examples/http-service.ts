@@ -10,16 +10,13 @@
 import { Effect, Layer, Schedule, Schema } from "effect"
 import { Batcher, Table, Write } from "effect-pg-batcher"
 import { SqlClient } from "effect/sql"
-import { Line, type Order, OrderStore, OutOfStock, serve } from "./orders/server.ts"
+import { inLockOrder, Line, type Order, OrderStore, OutOfStock, serve } from "./orders/server.ts"
 
 const Id = Schema.Struct({ id: Schema.Int })
 const Stock = Schema.Struct({ available: Schema.Int })
 const Orders = Table.make("orders", { row: Schema.Struct({ reference: Schema.String }), returning: Id })
 const Lines = Table.make("lines", { row: Schema.Struct({ order_id: Schema.Int, ...Line.fields }) })
 const Outbox = Table.make("outbox", { row: Schema.Struct({ order_id: Schema.Int, topic: Schema.String }) })
-
-/** As in any transaction, taking locks in one order avoids deadlocks. */
-const inLockOrder = (lines: ReadonlyArray<typeof Line.Type>) => lines.toSorted((a, b) => a.sku.localeCompare(b.sku))
 
 const as = (tenant: string) => Batcher.withSettings({ "app.tenant": tenant, role: "shopper" })
 

@@ -12,6 +12,10 @@ const Id = Schema.FiniteFromString.check(Schema.isInt32())
 export const Line = Schema.Struct({ sku: Schema.NonEmptyString, quantity: Schema.Int })
 export const Order = Schema.Struct({ reference: Schema.NonEmptyString, lines: Schema.NonEmptyArray(Line) })
 
+/** As in any transaction, taking locks in one order avoids deadlocks. */
+export const inLockOrder = (lines: ReadonlyArray<typeof Line.Type>) =>
+  lines.toSorted((a, b) => a.sku.localeCompare(b.sku))
+
 export class OutOfStock extends Data.TaggedError("OutOfStock")<{ readonly sku: string }> {}
 
 export class OrderStore extends Context.Service<OrderStore, {
