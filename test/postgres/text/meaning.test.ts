@@ -1,7 +1,7 @@
 /** Merged, a statement means what it did alone. */
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schema } from "effect"
-import { Batcher } from "effect-pg-batcher"
+import { Batcher, Write } from "effect-pg-batcher"
 import { outcome, start, together } from "../../support/calls.ts"
 import { asRole, dbTest, holding, looseTable, ownServer, trigger, until } from "../../support/database.ts"
 import { asText, each, endsAsAlone } from "../../support/statements.ts"
@@ -139,6 +139,25 @@ dbTest("numbers and booleans go as text where their types do not fit, whatever a
   const broken = batcher.execute("UPDATE t SET n = missing($1) WHERE code = '1'", [[1]])
   expect(yield* together([...calls.map((call) => asText(batcher, call)), broken])).toEqual([...results, "42883"])
   expect(yield* Effect.forEach(calls, (call) => asText(batcher, call))).toEqual(results)
+})
+
+dbTest("a call's settings do not turn a refused question about its types into a failed transaction", function*(db) {
+  yield* db.run("CREATE TABLE t (id int PRIMARY KEY, doc jsonb)", "INSERT INTO t VALUES (1, '{}'), (2, '{}')")
+  const batcher = yield* Batcher.make()
+  const set = (key) => `UPDATE t SET doc = jsonb_set(doc, '{${key}}', $2) WHERE id = $1`
+  const joined = (key, settings) =>
+    outcome(db.sql.withTransaction(Batcher.withSettings(batcher.execute(set(key), [[1, 2]]), settings)))
+  expect(yield* joined("a", { "app.tenant": "a" })).toBe(1)
+  expect(yield* joined("b", { TimeZone: "Nowhere/Land" })).toBe("22023")
+
+  // In a later stage, beside a call with other settings.
+  const staged = (id) =>
+    batcher.atomic(Write.gen(function*() {
+      yield* Write.execute("UPDATE t SET doc = doc WHERE id = $1", [[id]])
+      return yield* Write.execute(set("c"), [[id, 3]])
+    })).pipe(Batcher.withSettings({ search_path: `${db.schema}, path${id}` }))
+  expect(yield* together([1, 2].map(staged))).toEqual([1, 1])
+  expect(yield* db.select("SELECT doc FROM t ORDER BY id")).toEqual([{ a: 2, c: 3 }, { c: 3 }])
 })
 
 // An extension belongs to a whole database.

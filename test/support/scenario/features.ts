@@ -207,6 +207,7 @@ export const mildFeatures = [foreignKey, foreignKey, foreignKey, foreignKey, sec
 /** Comes after the table's other features, so that the view has their columns. */
 export const view = (world, table) => {
   const name = table.view = `${table.name}_view`
+  table.viewColumns = [...table.columns]
   for (const column of table.columns) column.pinned = true
   // A view has no index to name.
   if (table.expression) table.key = undefined

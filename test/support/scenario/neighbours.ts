@@ -76,12 +76,18 @@ const skipsOwnRows = ({ next }, table) => {
   return attach(table, "BEFORE INSERT", `own${index}`, body)
 }
 
-/** With no target, `ignore` covers this key too. Calls of several rows meet it alone as well. */
+/**
+ * With no target, `ignore` covers this key too. Calls of several rows meet it alone as well. Its other
+ * part is seldom updated, since rows with equal timestamps could then collide, as the guarantees say.
+ */
 const clockInKey = ({ next }, table) => {
   if (table.splitBy) return undefined
   const column = `key${next()}_at`
   table.invitesIgnoring = true
-  return [`ALTER TABLE ${table.name} ADD ${column} timestamptz DEFAULT now(), ADD UNIQUE (n, ${column})`]
+  return [
+    `ALTER TABLE ${table.name} ADD ${column} timestamptz DEFAULT now()`,
+    `CREATE UNIQUE INDEX ON ${table.name} ((id % 4), ${column})`
+  ]
 }
 
 export const transactionReaders = [oncePerTransaction, oncePerTransaction, skipsOwnRows, clockInKey]

@@ -53,7 +53,8 @@ export const grantAll = ({ role }, schema) => [
 export const restrict = ({ pick, role }, table) => {
   const target = table.view ?? table.name
   const only = (rights) => [`REVOKE ALL ON ${target} FROM ${role}`, `GRANT ${rights} ON ${target} TO ${role}`]
-  const allBut = (name) => table.columns.map((column) => column.name).filter((other) => other !== name)
+  const allBut = (name) =>
+    (table.viewColumns ?? table.columns).map((column) => column.name).filter((other) => other !== name)
   table.refusesEarly = true
   return pick([
     only("INSERT"),

@@ -92,10 +92,6 @@ const probeResults = Effect.fnUntraced(function*(asking: Asking, { statement }: 
   return answer?._tag === "Success" ? answer.success[0].fields?.map(({ dataTypeId }) => dataTypeId) : undefined
 })
 
-const [save, undo, release] = ["SAVEPOINT", "ROLLBACK TO", "RELEASE"].map((verb) =>
-  unprepared(`${verb} pg_batcher_types`)
-)
-
 /** Leaves the transaction as it was, and gives the server's refusal as its SQLSTATE. */
 const tryOut = (
   { isInBlock, lockMillis, session }: Asking,
@@ -104,16 +100,10 @@ const tryOut = (
   const limit = lockMillis === undefined
     ? []
     : [unprepared(system`SELECT set_config('lock_timeout', '${lockMillis}', true)`)]
-  const first = isInBlock ? [save, ...limit] : limit
-  const sent = isInBlock
-    ? session.all([...first, ...queries, undo, release])
-    : session.inOneTransaction([...first, ...queries])
-  return Effect.matchEffect(sent, {
-    onSuccess: (results) => Effect.succeed(Result.succeed(results.slice(first.length))),
+  return Effect.matchEffect((isInBlock ? session.tentatively : session.inOneTransaction)([...limit, ...queries]), {
+    onSuccess: (results) => Effect.succeed(Result.succeed(results.slice(limit.length))),
     onFailure: (error) =>
-      leavesConnectionWell(error)
-        ? Effect.as(isInBlock ? session.all([undo, release]) : Effect.void, Result.fail(serverError(error)!.code))
-        : Effect.fail(error)
+      leavesConnectionWell(error) ? Effect.succeed(Result.fail(serverError(error)!.code)) : Effect.fail(error)
   })
 }
 

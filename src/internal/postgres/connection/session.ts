@@ -31,6 +31,8 @@ export interface Session {
   readonly isOneTrip: (queries: ReadonlyArray<Query>) => boolean
   /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
   readonly inOneTransaction: Pipeline
+  /** Inside a block: as `all`, under a savepoint that is rolled back however they end. */
+  readonly tentatively: Pipeline
   readonly pipelines: boolean
   /** Asks the server to give up the running statement. The connection is not used again. */
   readonly cancel: Effect.Effect<void>
@@ -48,6 +50,9 @@ export interface Session {
 export const bare = (sql: string): Query => ({ sql, params: [] })
 
 export const unprepared = (sql: string): Query => ({ sql, params: [], mode: "unprepared" })
+
+const [set, rollBack, release] = ["SAVEPOINT", "ROLLBACK TO", "RELEASE"].map((verb) => unprepared(`${verb} pg_batcher`))
+export const savepoint = { set, rollBack, release, undo: [rollBack, release] }
 
 /** The first half of this library's advisory lock keys. */
 const lockSpace = 1885823604
@@ -104,6 +109,12 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         () => session.all(queries),
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       ),
+    tentatively: (queries) =>
+      Effect.matchEffect(session.all([savepoint.set, ...queries, ...savepoint.undo]), {
+        onSuccess: (results) => Effect.succeed(results.slice(1, 1 + queries.length)),
+        onFailure: (error) =>
+          Effect.andThen(leavesConnectionWell(error) ? session.all(savepoint.undo) : Effect.void, Effect.fail(error))
+      }),
     pipelines: driver !== undefined,
     cancel: Effect.suspend(() => {
       session.mayBeBroken = true

@@ -89,8 +89,12 @@ export const holdingSettings = <A, E>(
 export const lendingSettings = (session: Session, settings: Settings): Session => {
   if (settings === undefined) return session
   const [enter, leave] = [switchSettings(undefined, settings, true), switchSettings(settings, undefined, false)]
-  return through(session, (queries) =>
-    session.isOneTrip([enter, ...queries])
-      ? Effect.map(session.all([enter, ...queries, leave]), (results) => results.slice(1, -1))
-      : holdingSettings(session, settings, session.all(queries)))
+  return {
+    ...through(session, (queries) =>
+      session.isOneTrip([enter, ...queries])
+        ? Effect.map(session.all([enter, ...queries, leave]), (results) => results.slice(1, -1))
+        : holdingSettings(session, settings, session.all(queries))),
+    // After an error, only the rollback can run, and it puts the settings back.
+    tentatively: (queries) => Effect.map(session.tentatively([enter, ...queries]), (results) => results.slice(1))
+  }
 }

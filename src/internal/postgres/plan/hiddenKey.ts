@@ -8,7 +8,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import type { Row } from "../../row/value.ts"
 import type { Binding } from "../catalog/binding.ts"
 import { printsExactlySql } from "../catalog/introspection.ts"
-import { bare, type Query, type QueryResult, type Session, unprepared } from "../connection/session.ts"
+import { bare, type Query, type QueryResult, savepoint, type Session, unprepared } from "../connection/session.ts"
 import { type ErrorFields, isDeliberate, serverError } from "../connection/sqlstate.ts"
 import { plainInsert } from "./insert.ts"
 import { forgetKeySql, notedKeySql, notedLookupSql, noteKeyAction, violationLookup } from "./stored.ts"
@@ -70,7 +70,7 @@ const lookupByTrial = (binding: Binding, row: Row, session: Session) =>
   Effect.map(
     underSavepoint(
       session,
-      [...noting(binding, row), bare(notedKeySql), undo],
+      [...noting(binding, row), bare(notedKeySql), savepoint.rollBack],
       (error) => isRefusal(error) || isDeliberate(error)
     ),
     (trial): Query | undefined =>
@@ -79,22 +79,18 @@ const lookupByTrial = (binding: Binding, row: Row, session: Session) =>
         : { ...unprepared(notedLookupSql(binding, "$1::pg_catalog.text")), params: [trial.success[2].rows[0].key] }
   )
 
-const [save, undo, release] = ["SAVEPOINT", "ROLLBACK TO", "RELEASE"].map((verb) =>
-  unprepared(`${verb} pg_batcher_key`)
-)
-
 /** An error that `isExpected` is rolled back, and leaves the transaction well. */
 const underSavepoint = (
   session: Session,
   queries: ReadonlyArray<Query>,
   isExpected: (error: ErrorFields) => boolean
 ): Effect.Effect<Result.Result<ReadonlyArray<QueryResult>, ErrorFields>, SqlError> =>
-  Effect.matchEffect(session.all([save, ...queries, release]), {
+  Effect.matchEffect(session.all([savepoint.set, ...queries, savepoint.release]), {
     onSuccess: (results) => Effect.succeed(Result.succeed(results.slice(1))),
     onFailure: (error) => {
       const server = serverError(error)
       return server !== undefined && isExpected(server)
-        ? Effect.as(session.all([undo, release]), Result.fail(server))
+        ? Effect.as(session.all(savepoint.undo), Result.fail(server))
         : Effect.fail(error)
     }
   })
