@@ -40,8 +40,10 @@ const runAll = async (url, isSteady) => {
   )
   const failed = runs.filter(({ failure }) => failure)
   if (failed.length > 0) {
-    const hint = isReplay ? [] : ["Run one seed to see it cut down to what matters. The first in full:"]
-    expect.fail([...failed.map(({ failure }) => failure), ...hint, failed[0].detail].join("\n"))
+    const hint = isReplay ? [] : ["Run one seed to see it cut down to what matters. In full:"]
+    expect.fail(
+      [...failed.map(({ failure }) => failure), ...hint, ...failed.slice(0, 5).map(({ detail }) => detail)].join("\n")
+    )
   }
   return runs
 }

@@ -28,8 +28,9 @@ const runsOf = (calls) => {
 export const runOnClient = (url, scenario, isDropIn) =>
   withStage(url, scenario, (stage) =>
     Effect.gen(function*() {
-      // After a migration, the plain client's own prepared statements keep their old types.
-      const prepare = isDropIn && scenario.client.prepare && scenario.steps.every((step) => step.migration.length === 0)
+      // After a migration, or under another search path, the plain client's own prepared statements keep their old types.
+      const keepsTypes = scenario.twins.length === 1 && scenario.steps.every((step) => step.migration.length === 0)
+      const prepare = isDropIn && scenario.client.prepare && keepsTypes
       const base = yield* connect(url, { maxConnections: 1, prepare, startupParameters: scenario.settings })
       const over = yield* dropIn(base, { ...scenario.options, ordered: true })
       const sql = isDropIn ? over.sql : base

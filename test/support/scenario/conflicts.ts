@@ -23,8 +23,10 @@ const actionSql = ({ onConflict: { setWhere, update }, table: { serial }, target
 /** How to find the stored row with the key that `row` spells out. */
 const byKey = ({ table }, row) => {
   const equals = table.key.map((name, i) => {
-    const { sql } = columnOf(table, name).type
-    return `${name} OPERATOR(${sql.includes("citext") ? "public" : "pg_catalog"}.=) $${i + 1}::${sql}`
+    const { isEnum, sql } = columnOf(table, name).type
+    // An enum's name may mean the twin schema's.
+    const cast = isEnum ? "" : `::${sql}`
+    return `${name} OPERATOR(${sql.includes("citext") ? "public" : "pg_catalog"}.=) $${i + 1}${cast}`
   })
   const values = table.key.map((name) => row[name]?.[1])
   const ofNewRow = (sql) => `(SELECT ${sql} FROM (SELECT $${values.push(row.n?.[1])}::int AS n) given)`

@@ -85,7 +85,7 @@ const makeSchema = (world) => {
   return ddl
 }
 
-const makeSteps = (world, uses) => {
+const makeSteps = (world, uses, session) => {
   const { chance, int, pick, schemas } = world
   const kinds = callKinds(world)
   const settings = world.hasSettings ? [undefined, ...makeCallSettings(world)] : [undefined]
@@ -104,7 +104,8 @@ const makeSteps = (world, uses) => {
     const migration = duringMigration
       ? oneOf(world, lightMigrations)
       : i > 0 && chance(0.5)
-      ? oneOf(world, migrations)
+      // A replica skips deferrable keys, so an index of its rows might not be built again.
+      ? oneOf(world, session.session_replication_role ? lightMigrations : migrations)
       : []
     // A template is prepared, and so reads its values before it waits for a type's migration, as the guarantees say.
     const isWaitedFor = duringMigration && !(world.isSteady && /ALTER (TYPE|DOMAIN)/.test(migration.join()))
@@ -158,6 +159,7 @@ export const makeScenario = (seed, prefix, isSteady = false, hasOnlyTexts = fals
   const uses = world.tables.flatMap((table) =>
     range(1 + int(2)).map((i) => ({ ...makeUse(world, table), label: `${table.name.toUpperCase()}${i}` }))
   )
+  const settings = sessionSettings(world)
   return {
     schemas: Object.values(schemas),
     twins,
@@ -167,9 +169,9 @@ export const makeScenario = (seed, prefix, isSteady = false, hasOnlyTexts = fals
       ...role ? [`GRANT ALL ON SCHEMA ${ledger} TO ${role}`, ...twins.flatMap((name) => grantAll(world, name))] : []
     ],
     ddl,
-    settings: sessionSettings(world),
+    settings,
     client: { prepare: chance(0.8), maxConnections: pick([1, 2, 4]) },
     options,
-    steps: makeSteps(world, uses)
+    steps: makeSteps(world, uses, settings)
   }
 }

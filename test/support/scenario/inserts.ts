@@ -28,8 +28,9 @@ const makeCell = (
 const makeRow = (world, use) => {
   const columns = use.keys.map((name) => columnOf(use.table, name))
   // A value that is too long is found when a statement is planned or when it runs, depending on the plan cache. That
-  // decides the error if a right is missing too, or a rule discards the row.
-  const spoilable = columns.filter(({ type }) => type.bad && !(use.table.refusesEarly && type.sql.includes("(")))
+  // decides the error if a right is missing too, or a rule discards the row. A view's rights come before a boolean.
+  const isLate = ({ sql }) => sql.includes("(") || (use.table.view && /^(bool|bytea)/.test(sql))
+  const spoilable = columns.filter(({ type }) => type.bad && !(use.table.refusesEarly && isLate(type)))
   const spoilt = world.chance(world.faults) && !use.table.hasBadDefault ? world.pick(spoilable) : undefined
   const cells = columns.map((column) => [
     column.name,

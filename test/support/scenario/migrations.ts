@@ -70,10 +70,11 @@ const renameType = (world) => {
 
 const changeDomain = (world) => {
   const { positive } = world.types
-  if (columnsOfType(world, positive).length === 0) return undefined
-  return [
-    `ALTER DOMAIN ${positive.sql} ${world.pick(["SET DEFAULT 3", "DROP DEFAULT", "ADD CHECK (VALUE <> 1) NOT VALID"])}`
-  ]
+  const columns = columnsOfType(world, positive)
+  if (columns.length === 0) return undefined
+  // A trigger's cached plan keeps the old default for as long as its connection happens to keep the plan.
+  const defaults = columns.some(([table]) => table.writtenByTrigger) ? [] : ["SET DEFAULT 3", "DROP DEFAULT"]
+  return [`ALTER DOMAIN ${positive.sql} ${world.pick([...defaults, "ADD CHECK (VALUE <> 1) NOT VALID"])}`]
 }
 
 const swapColumns = (_, table) => {

@@ -43,7 +43,7 @@ const oncePerTransaction = ({ next, pick }, table) => {
   const value = pick([
     "pg_current_xact_id()",
     "txid_current()",
-    "(SELECT min(virtualtransaction) || pid FROM pg_locks WHERE pid = pg_backend_pid() GROUP BY pid)",
+    "(SELECT virtualxid || pid FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'virtualxid')",
     "now()",
     "CURRENT_TIMESTAMP",
     "extract(epoch FROM transaction_timestamp())"
