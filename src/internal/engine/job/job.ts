@@ -48,6 +48,8 @@ export interface JobContext extends LoopContext {
   readonly isBesideLanes: (slot: number) => boolean
   /** Whether a call that is alone on this connection may keep it for as long as a lock takes. */
   readonly mayWait: (slot: number) => boolean
+  /** The job's call may now wait for as long as a lock takes, and calls that are queued already must not. */
+  readonly mayNowBePassed: () => void
   /** The job is about to settle its last calls. */
   readonly aboutToEnd: (slot: number) => void
   /** The database is out of service for good: takes the calls that wait beside the lanes. */
@@ -144,6 +146,10 @@ export class Job implements Steps {
       lockMillis: this.turnMillis ?? Math.ceil(limit),
       mustNotStall: expectsLock || this.turnMillis !== undefined || mustNotStall(this.slot),
       mayWait: canWait,
+      startsWaiting: (cancel) => {
+        attempt.cancel = cancel
+        this.context.mayNowBePassed()
+      },
       cancel: undefined,
       passed: sequencer.subjectsPassedBy(part),
       isStillWanted: () => !part.some(isUnwanted),

@@ -63,8 +63,9 @@ export interface Attempt {
   readonly lockMillis: number
   /** That limit must hold for a table's lock too, even at some cost. */
   readonly mustNotStall: boolean
-  /** A lone statement may do without that limit, if the writer then sets `cancel`. */
+  /** A lone statement may do without that limit, if the writer then calls `startsWaiting`. */
   readonly mayWait: boolean
+  readonly startsWaiting: (cancel: Effect.Effect<void>) => void
   /** Asks the server to give up the statement, so that its answer can prove a rollback. */
   cancel: Effect.Effect<void> | undefined
   /** The subjects of the earlier calls that it passes, on the word of `conflicts`, which must therefore be up to date. */

@@ -21,13 +21,14 @@ interface Running {
   /** While it occupies a lane. */
   batch: Batch | undefined
   readonly side: SideJob | undefined
-  /** The lines in which it counts since it stalled. */
-  lines: ReadonlyArray<Line>
+  /** The lines in which it counts since it stalled, and whether as one of the few whole jobs that each may have. */
+  lines: ReadonlyArray<readonly [Line, isWhole: boolean]>
   readonly loop: Loop
 }
 
 export interface SchedulerContext
-  extends Omit<JobContext, "mustNotStall" | "mayWait" | "isBesideLanes" | "takeSideCalls" | "aboutToEnd">
+  extends
+    Omit<JobContext, "mustNotStall" | "mayWait" | "mayNowBePassed" | "isBesideLanes" | "takeSideCalls" | "aboutToEnd">
 {
   readonly backlog: Backlog
   /** Has the flush fiber dispatch, at the end of the tick. */
@@ -63,6 +64,7 @@ export class Scheduler {
       mustNotStall: (slot) => this.mustNotStall(slot),
       // However many such calls meet a lock, a turn and one more job still have a connection.
       mayWait: (slot) => slot < this.budget - 2,
+      mayNowBePassed: () => context.backlog.queuedRows > 0 ? context.wake() : undefined,
       isBesideLanes: (slot) => this.slots[slot]!.side !== undefined,
       takeSideCalls: () => this.takeSideCalls(),
       aboutToEnd: (slot) => this.aboutToEnd(slot)
@@ -236,7 +238,7 @@ export class Scheduler {
     if (batch !== undefined) this.lanes--
     const { departures } = job.worklist
     for (const [call, route] of departures) this.side.add(call, route)
-    for (const line of lines) this.side.ended(line, line.subject._tag === "Table")
+    for (const [line, isWhole] of lines) this.side.ended(line, isWhole)
     if (side !== undefined) this.side.finished(side, startedAt)
     if (side?.turn !== undefined) {
       this.side.endedTurn(side.line, side.turn, departures.length === 0)
@@ -244,7 +246,7 @@ export class Scheduler {
     }
   }
 
-  /** Only calls of another subject can gain by passing a flush. A lone statement or atomic call may wait for a row, too. */
+  /** Only calls of another subject can gain by passing a flush. A call that is alone may wait for a row, too. */
   private mayBePassed({ batch, job }: Running): boolean {
     const { backlog, limits, writer } = this.context
     return batch !== undefined && writer.canStall && limits.concurrency > 1
@@ -262,10 +264,11 @@ export class Scheduler {
       if (calls.length === 1 && (calls[0].atomic?.isLastStage ?? calls[0].subject._tag === "Statement")) {
         sequencer.stepAside(calls[0])
       }
-      slot.lines = Array.from(
-        new Set(calls.map(({ subject }) => subject)),
-        (subject) => this.side.started(subject, subject._tag === "Table")
-      )
+      slot.lines = Array.from(new Set(calls.map(({ subject }) => subject)), (subject) => {
+        // A lone call may be waiting for one row, which the table's other calls do not need.
+        const isWhole = subject._tag === "Table" && !slot.job.mayWaitAlone
+        return [this.side.started(subject, isWhole), isWhole]
+      })
       slot.batch = undefined
       this.lanes--
     }

@@ -99,7 +99,7 @@ export const commit = <E = never>(sending: Sending, request: Request, sequel?: S
 
   attempt.started = true
   attempt.statements += plan.writes
-  if (plan.isBare) attempt.cancel = session.cancel
+  if (plan.isBare) attempt.startsWaiting(session.cancel)
   if (isOneTrip) enterDoubt(plan.predicted)
   const sent: Effect.Effect<Written, SqlError | E | typeof abandoned> = isOneTrip
     ? Effect.map(session.all(all), read)
