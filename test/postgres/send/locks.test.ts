@@ -378,3 +378,50 @@ dbTest("inserts that meet a locked parent one at a time hold up no later insert"
   yield* holder.release
   expect(yield* Fiber.joinAll(blocked)).toEqual(blocked.map(() => 1))
 })
+
+dbTest("as many lone inserts as there are lanes wait for a parent, and hold up no later insert", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make()
+  yield* batcher.insert(plain, { k: 0, p: 2 })
+  const holder = yield* holding(db, "SELECT FROM p WHERE id = 1 FOR UPDATE")
+  const blocked = []
+  for (const k of [1, 2]) {
+    blocked.push(yield* start(batcher.insert(plain, { k, p: 1 })))
+    yield* Effect.sleep(8)
+  }
+  yield* Effect.sleep(200)
+  expect(yield* batcher.insert(plain, { k: 3, p: 2 })).toBe(1)
+  expect(blocked.map(status)).toEqual(["pending", "pending"])
+  yield* holder.release
+  expect(yield* Fiber.joinAll(blocked)).toEqual([1, 1])
+})
+
+dbTest("a call that was queued before a lone insert was sent passes it once that is blocked", function*(db) {
+  yield* db.run(...create)
+  const batcher = yield* Batcher.make()
+  const submit = (row) => Effect.flatMap(batcher.submit(plain, [row]), (receipt) => receipt.await)
+  const holder = yield* holding(db, "SELECT FROM p WHERE id = 1 FOR UPDATE")
+  // It has yet to read its table when the next one comes.
+  const blocked = yield* start(submit({ k: 1, p: 1 }))
+  yield* Effect.sleep(1)
+  expect(yield* submit({ k: 2, p: 2 })).toBe(1)
+  expect(status(blocked)).toBe("pending")
+  yield* holder.release
+  expect(yield* Fiber.join(blocked)).toBe(1)
+})
+
+for (const ordered of [true, false]) {
+  dbTest(`UPDATEs by key do not wait for a partition that their keys rule out (ordered: ${ordered})`, function*(db) {
+    yield* db.run(
+      "CREATE TABLE t (id int, k int, n int DEFAULT 0, PRIMARY KEY (id, k)) PARTITION BY LIST (k)",
+      ...[0, 1].map((k) => `CREATE TABLE t${k} PARTITION OF t FOR VALUES IN (${k})`),
+      "INSERT INTO t VALUES (0, 0), (1, 0)"
+    )
+    const batcher = yield* Batcher.make({ ordered })
+    const update = (id) => batcher.execute("UPDATE t SET n = n + 1 WHERE id = $1 AND k = $2", [[id, 0]])
+    yield* Effect.forEach(many(12, 0), update)
+    // As CREATE INDEX on that partition would.
+    yield* holding(db, "LOCK t1 IN SHARE MODE")
+    expect([yield* update(0), ...yield* together([0, 1].map(update))]).toEqual([1, 1, 1])
+  })
+}

@@ -46,10 +46,10 @@ for (const [subject, ddl, sharing, reason] of [
     "DELETE FROM p WHERE k = $1",
     [
       "CREATE TABLE p (k int PRIMARY KEY) PARTITION BY LIST (k)",
-      ...range(40).map((k) => `CREATE TABLE p${k} PARTITION OF p FOR VALUES IN (${k})`)
+      ...range(2).map((k) => `CREATE TABLE p${k} PARTITION OF p FOR VALUES IN (${k})`)
     ],
     "transaction",
-    /on many partitions/
+    /on a table with partitions/
   ],
   ["UPDATE t SET u = $2 WHERE k = $1", [], "transaction", /SET may change "u"/],
   ["UPDATE t SET n = 1 FROM t o WHERE t.k = $1", [], "transaction", /FROM clause/],

@@ -175,3 +175,24 @@ ownServer().test("query gives an enum array, a tsvector and an ltree as returnin
   expect([yield* query, ...yield* together([query, query]), yield* db.sql.withTransaction(query)])
     .toEqual(Array(4).fill([row]))
 })
+
+const flags = [
+  "CREATE TABLE t (id int PRIMARY KEY, flag bool, b bytea, n int)",
+  "INSERT INTO t VALUES (1, true, 'a', 5)"
+]
+
+endsAsAlone(
+  "a bad boolean or bad bytes are refused even where no row needs them",
+  flags,
+  each("INSERT INTO t (id) VALUES ($1) ON CONFLICT (id) DO UPDATE SET flag = $2", [2, "true"], [3, "maybe"], [4, "no"]),
+  each("UPDATE t SET flag = $2 WHERE id = $1", [9, "maybe"]),
+  each("UPDATE t SET n = n + 1, b = COALESCE(b, $2) WHERE id = $1", [1, "\\xzz"])
+)
+
+endsAsAlone(
+  "a boolean keeps the branch that it rules out from failing",
+  flags,
+  each("UPDATE t SET n = CASE WHEN $2 THEN 100 / $3 ELSE 7 END WHERE id = $1", [1, false, 0]),
+  each("UPDATE t SET n = CASE WHEN $2 THEN $3::text::int ELSE n + 1 END WHERE id = $1", [1, false, ""]),
+  each("INSERT INTO t (id, n) VALUES ($1, CASE WHEN $2 THEN 100 / $3 ELSE 7 END)", [3, false, 0], [4, true, 5])
+)

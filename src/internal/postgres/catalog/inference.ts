@@ -6,7 +6,7 @@ import { resultsProbeOf } from "../../row/recognise.ts"
 import { type Command, firstKeyword } from "../../row/statements.ts"
 import { system } from "../connection/names.ts"
 import { type Query, type QueryResult, type Session, unprepared } from "../connection/session.ts"
-import { leavesConnectionWell, serverError } from "../connection/sqlstate.ts"
+import { isLockTimeout, isTimeout, leavesConnectionWell, serverError } from "../connection/sqlstate.ts"
 import { readTypes } from "./relation.ts"
 import { isDecodable } from "./returning.ts"
 import { resolveType, type TypeRow } from "./types.ts"
@@ -100,10 +100,13 @@ const tryOut = (
   const limit = lockMillis === undefined
     ? []
     : [unprepared(system`SELECT set_config('lock_timeout', '${lockMillis}', true)`)]
-  return Effect.matchEffect((isInBlock ? session.tentatively : session.inOneTransaction)([...limit, ...queries]), {
+  // A cancel, or a timeout of the user's own, would have ended the statement too.
+  const isRefusal = (error: SqlError) =>
+    leavesConnectionWell(error) && (!isTimeout(error) || (lockMillis !== undefined && isLockTimeout(error)))
+  const all = [...limit, ...queries]
+  return Effect.matchEffect(isInBlock ? session.tentatively(all, isRefusal) : session.inOneTransaction(all), {
     onSuccess: (results) => Effect.succeed(Result.succeed(results.slice(limit.length))),
-    onFailure: (error) =>
-      leavesConnectionWell(error) ? Effect.succeed(Result.fail(serverError(error)!.code)) : Effect.fail(error)
+    onFailure: (error) => isRefusal(error) ? Effect.succeed(Result.fail(serverError(error)!.code)) : Effect.fail(error)
   })
 }
 

@@ -31,8 +31,11 @@ export interface Session {
   readonly isOneTrip: (queries: ReadonlyArray<Query>) => boolean
   /** As `all`, but always as one transaction, for queries that write nothing. Only for use outside a block. */
   readonly inOneTransaction: Pipeline
-  /** Inside a block: as `all`, under a savepoint that is rolled back however they end. */
-  readonly tentatively: Pipeline
+  /** Inside a block: as `all`, and then rolled back. An error leaves the transaction well if it `isExpected`. */
+  readonly tentatively: (
+    queries: ReadonlyArray<Query>,
+    isExpected: (error: SqlError) => boolean
+  ) => ReturnType<Pipeline>
   readonly pipelines: boolean
   /** Asks the server to give up the running statement. The connection is not used again. */
   readonly cancel: Effect.Effect<void>
@@ -109,11 +112,11 @@ export const makeSession = (connection: Connection, isOpen?: Effect.Effect<unkno
         () => session.all(queries),
         () => Effect.ignore(session.query(bare("ROLLBACK")))
       ),
-    tentatively: (queries) =>
+    tentatively: (queries, isExpected) =>
       Effect.matchEffect(session.all([savepoint.set, ...queries, ...savepoint.undo]), {
         onSuccess: (results) => Effect.succeed(results.slice(1, 1 + queries.length)),
         onFailure: (error) =>
-          Effect.andThen(leavesConnectionWell(error) ? session.all(savepoint.undo) : Effect.void, Effect.fail(error))
+          Effect.andThen(isExpected(error) ? session.all(savepoint.undo) : Effect.void, Effect.fail(error))
       }),
     pipelines: driver !== undefined,
     cancel: Effect.suspend(() => {

@@ -127,3 +127,6 @@ export const anonymous = (error: SqlError): SqlError => {
   const cause = Object.assign(new Error(message), { code, severity })
   return new SqlError({ reason: new Reason({ ...error.reason, message: error.reason.message, cause } as never) })
 }
+
+/** A cancel, or the timeout of a statement, a lock or a transaction. */
+export const isTimeout = (error: SqlError): boolean => /^(57014|55P03|25P04)$/.test(serverError(error)?.code ?? "")

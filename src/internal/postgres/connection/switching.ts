@@ -95,6 +95,7 @@ export const lendingSettings = (session: Session, settings: Settings): Session =
         ? Effect.map(session.all([enter, ...queries, leave]), (results) => results.slice(1, -1))
         : holdingSettings(session, settings, session.all(queries))),
     // After an error, only the rollback can run, and it puts the settings back.
-    tentatively: (queries) => Effect.map(session.tentatively([enter, ...queries]), (results) => results.slice(1))
+    tentatively: (queries, isExpected) =>
+      Effect.map(session.tentatively([enter, ...queries], isExpected), (results) => results.slice(1))
   }
 }

@@ -82,7 +82,7 @@ export const parametersOf = ({ columns }: Binding, row: Row): ReadonlyArray<unkn
 const castable = /^_?(int[248]|float[48]|numeric|uuid|date|time(stamp)?(tz)?|interval|jsonb?|inet)$/
 
 /** Without the subquery, the planner would parse the value before the guard has said whether its type is current. */
-export const parsedLate = (param: string, type: string): string => system`(SELECT ${param}::text)::${type}`
+const parsedLate = (param: string, type: string): string => system`(SELECT ${param}::text)::${type}`
 
 /**
  * With `afterGuard`, the value is parsed once the guard has passed, so that its error needs no second look at the

@@ -11,7 +11,7 @@ import { firstUserOid, quote, system } from "../connection/names.ts"
 import { arrayLiteral, isOrdinary } from "./arrays.ts"
 import { untypedText } from "./encode.ts"
 import type { Reliance } from "./guard.ts"
-import { parsedLate, publish, recall } from "./insert.ts"
+import { publish, recall } from "./insert.ts"
 
 /** The name under which each returned row gives the place, from 1, of its source row. */
 export const ordinalName = "pg_batcher_ordinal"
@@ -101,13 +101,12 @@ const reliancesOf = ({ text }: Binding): Array<Reliance> =>
 const textOf = (value: Value | undefined): string | null =>
   typeof value === "string" ? value : value === null || value === undefined ? null : untypedText(value)
 
-/** Nearly the plain statement. PGlite has its own ideas of the text for a parameter that is a boolean or bytes. */
+/** Nearly the plain statement. Booleans and bytes go as they are, since PGlite has its own ideas of their text. */
 const forOne = (binding: Binding, types: Types): Spelling => {
   const { inserted, write } = binding.text!
-  const replace: Replace = (n) => {
-    const { builtIn, name, sql } = types[n - 1]
-    return builtIn && (name === "bool" || name === "bytea") ? parsedLate(`$${n}`, sql) : `$${n}::${sql}`
-  }
+  const replace: Replace = (n) => `$${n}::${types[n - 1].sql}`
+  const isNative = (value: Value | undefined, { builtIn, name }: TypeRow) =>
+    builtIn && (name === "bool" ? typeof value === "boolean" : name === "bytea" && value instanceof Uint8Array)
   const values = write.tuples.flat().flatMap((value, i) =>
     value.isDefault ? [] : [[inserted[i].name, sqlOf(value, replace)] as const]
   )
@@ -116,7 +115,7 @@ const forOne = (binding: Binding, types: Types): Spelling => {
     reliances: reliancesOf(binding),
     tracedRows: undefined,
     sqlUnder,
-    paramsOf: ([row]) => row.map(textOf)
+    paramsOf: ([row]) => row.map((value, i) => isNative(value, types[i]) ? value : textOf(value))
   }
 }
 

@@ -10,7 +10,10 @@ import type { Inferred } from "../plan/typing.ts"
 const maxSignatures = 64
 
 export class Inferences {
-  /** By profile, so that a migration ends them. Inside a caller's transaction there is none, and they are only hints. */
+  /**
+   * By profile, so that a migration ends them. Inside a caller's transaction there is none. An answer is then kept only
+   * if it leaves the statement as the driver would send it, and only until that fails.
+   */
   private readonly known = new WeakMap<Command, WeakMap<object, Recent<string, Inference>>>()
 
   private of(command: Command, profiles: Profiles): Recent<string, Inference> {
@@ -41,7 +44,17 @@ export class Inferences {
         if (inference !== undefined) this.of(command, profiles).renew(key, inference)
       }
     }
-    return make(this.inferred(profiles, new Map()))
+    const remade = make(this.inferred(profiles, new Map()))
+    for (const command of missing.keys()) {
+      const answers = this.known.get(command)?.get(command) ?? []
+      if ([...answers].some(([, { decodes, needsText }]) => needsText || decodes === "text")) this.forget(command)
+    }
+    return remade
+  }
+
+  /** Forgets the answers that have no profile. */
+  forget(command: Command): void {
+    this.known.get(command)?.delete(command)
   }
 
   private inferred(profiles: Profiles, missing: Missing): Inferred {

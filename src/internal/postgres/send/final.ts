@@ -4,16 +4,14 @@
  */
 import type { SqlError } from "effect/sql/SqlError"
 import { onPurpose } from "../connection/names.ts"
-import { isDeliberate, serverError } from "../connection/sqlstate.ts"
-
-/** A cancel, or one of the user's own timeouts. A second try would make the call wait twice as long. */
-export const isTimeout = (error: SqlError): boolean => /^(57014|55P03|25P04)$/.test(serverError(error)?.code ?? "")
+import { isDeliberate, isTimeout, serverError } from "../connection/sqlstate.ts"
 
 /** `isOneRow`: no operation has more. */
 export const isFinal = (error: SqlError, isOneRow: boolean): boolean => {
   const server = serverError(error)
   if (server === undefined) return false
   const { code, message, position, table, where = "" } = server
+  // A second try would make the call wait twice as long.
   if (isTimeout(error)) return true
   // A parameter is read before the guard runs, as the type that its column once had. The context names it.
   if (/\$\d/.test(where)) return false

@@ -15,7 +15,7 @@ import { checkpointsOf } from "../plan/executes.ts"
 import { mayBeStatements, unencodableCheckpoint } from "./blame.ts"
 import type { Database } from "./database.ts"
 import { faultShownBy, isRowAtFault, type Trial, undone } from "./fault.ts"
-import { planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
+import { forgetTypes, planPlainly, sendPlainly, writeStagesPlainly } from "./plainly.ts"
 
 const mutexes = new WeakMap<object, Semaphore.Semaphore>()
 
@@ -46,7 +46,7 @@ export const writeJoined = (
   const write = inTurn<Written, WriteError | RefusedChunk>(
     transaction[0],
     call.atomic === undefined ? writeOne(database, session, call) : writeAtomic(database, session, call)
-  )
+  ).pipe(Effect.tapError(() => Effect.sync(() => forgetTypes(database, call))))
   // A stream goes on after a bad row, and a later stage may fail without the server's knowing.
   const needsSavepoint = call.atomic !== undefined || call.stream?.goesOn
   return inTurn(

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { ValidationError, WriteError } from "../../../Errors.ts"
 import { Rounds } from "../../engine/job/rounds.ts"
-import type { Call, Subject, Written } from "../../engine/model/call.ts"
+import { type Call, operationsIn, type Subject, type Written } from "../../engine/model/call.ts"
 import type { Profile } from "../catalog/binding.ts"
 import { bare, type Session } from "../connection/session.ts"
 import { switchSettings } from "../connection/switching.ts"
@@ -48,6 +48,11 @@ export const planPlainly = Effect.fnUntraced(function*(
 
 export const sendPlainly = (session: Session, { queries, read }: Plan): Effect.Effect<Written, SqlError> =>
   Effect.map(session.all(queries), read)
+
+/** The call has failed, perhaps because its statements' types have changed. */
+export const forgetTypes = ({ inferences }: Database, call: Call): void => {
+  for (const { subject } of operationsIn(call)) if (subject._tag === "Statement") inferences.forget(subject)
+}
 
 /** All the stages of an atomic call, in a transaction that is open. */
 export const writeStagesPlainly = Effect.fnUntraced(function*(
@@ -93,6 +98,7 @@ export const oneByOne = (
     distributed: false,
     commitsEarly: false
   }
+  forgetTypes(database, call)
   let isDistributed = true
   const stages = Effect.tap(
     writeStagesPlainly(database, Effect.succeed(session), call),

@@ -22,7 +22,8 @@ const remedies: Partial<Record<Feature, string>> = {
   "an extension that may change the order of its rows": "Inserts and unconditional upserts without results are merged",
   "a trigger or a partition that may change or repeat a key":
     "Have BEFORE triggers assign only named columns that are in no key, and keep unique indexes on the parent table",
-  "an UPDATE or a DELETE on many partitions": "Merged, it would visit them all. Name the partition to have it merged",
+  "an UPDATE or a DELETE on a table with partitions":
+    "Merged, it would lock and visit them all. Name the partition to have it merged",
   "a function that gives several rows": "Pass each row's values instead",
   "a statement that is not a simple write": "Only INSERT … VALUES, and UPDATE or DELETE by a unique key, are merged"
 }

@@ -57,9 +57,6 @@ export interface Origin {
 const ruleType = { update: "2", insert: "3", delete: "4" }
 const allEvents: ReadonlyArray<Event> = ["insert", "update", "delete"]
 
-/** A merged UPDATE visits every partition. With 8 callers on 365, it had an eighth of the rate of direct ones. */
-const mostToMerge = 32
-
 /** The other system columns, `ctid` and `tableoid`, are harmless. */
 const transactionColumn = /^[xc]m(in|ax)$/
 
@@ -230,7 +227,8 @@ export class Walk {
       if (oid !== root && facts.hasOwnKey) this.hasKeysOnPartitions = true
       for (const member of membersOf(facts)) this.family.add(member)
     }
-    if (change && this.family.size > mostToMerge) this.note("an UPDATE or a DELETE on many partitions")
+    // Merged, it would wait for a lock on any partition, and on 365 it had an eighth of the direct rate.
+    if (change && members.length > 1) this.note("an UPDATE or a DELETE on a table with partitions")
     // A trigger may move a row to another partition.
     const mayMove = change === "update" && members[0]?.kind === "p"
       && members.some(({ triggers }) => triggers.some(({ bits }) => bits & bit.before && bits & bit.update))

@@ -24,7 +24,7 @@ const harmless = {
   "an update under a deferrable unique key": "transaction",
   "a deletion of rows that may refer to each other": "transaction",
   "a function that gives several rows": "transaction",
-  "an UPDATE or a DELETE on many partitions": "transaction",
+  "an UPDATE or a DELETE on a table with partitions": "transaction",
   "a statement that is not a simple write": "transaction",
   "an extension that may change the order of its rows": "transaction",
   "a trigger or a partition that may change or repeat a key": "transaction",
