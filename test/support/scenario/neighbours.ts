@@ -77,17 +77,14 @@ const skipsOwnRows = ({ next }, table) => {
 }
 
 /**
- * With no target, `ignore` covers this key too. Calls of several rows meet it alone as well. Its other
- * part is seldom updated, since rows with equal timestamps could then collide, as the guarantees say.
+ * With no target, `ignore` covers this key too. Calls of several rows meet it alone as well. It has no other
+ * part, since an update of that could make rows with equal timestamps collide, as the guarantees say.
  */
 const clockInKey = ({ next }, table) => {
   if (table.splitBy) return undefined
   const column = `key${next()}_at`
   table.invitesIgnoring = true
-  return [
-    `ALTER TABLE ${table.name} ADD ${column} timestamptz DEFAULT now()`,
-    `CREATE UNIQUE INDEX ON ${table.name} ((id % 4), ${column})`
-  ]
+  return [`ALTER TABLE ${table.name} ADD ${column} timestamptz DEFAULT now() UNIQUE`]
 }
 
 export const transactionReaders = [oncePerTransaction, oncePerTransaction, skipsOwnRows, clockInKey]

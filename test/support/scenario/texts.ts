@@ -80,7 +80,11 @@ const written = (world, table) => {
 
 const Row = Schema.Record(Schema.String, Schema.Unknown)
 
-const shown = (rows) => rows.map(({ id, n }) => `${id} ${n}`)
+/** An UPDATE or a DELETE gives its rows in the order in which they happen to be stored. */
+const showing = (text) => (rows) => {
+  const lines = rows.map(({ id, n }) => `${id} ${n}`)
+  return /^\s*insert/i.test(text) ? lines : lines.toSorted()
+}
 
 export const textCall = (world, { table }) => {
   // A migration may have changed the columns.
@@ -92,6 +96,7 @@ export const textCall = (world, { table }) => {
   const { returning, statement, text, values } = form()
   const second = !returning && !statement && world.chance(0.15) ? form() : undefined
   const rows = second?.text === text ? [values, second.values] : [values]
+  const shown = showing(text)
   const send = (target) =>
     returning
       ? statement ? target.query(statement, Row) : target.query(text, values, Row)
