@@ -98,13 +98,3 @@ memoryTest("nothing overtakes a submitted call", {}, function*(t) {
   yield* settle
   expect(yield* t.stored).toEqual([1, 2])
 })
-
-memoryTest("ordered callers who come straight back go in two halves, in their order", {}, function*(t) {
-  yield* t.database.delay(10)
-  const call = (n) => t.batcher.execute("UPDATE t SET n = $1", [[n]])
-  yield* Effect.forEach(range(300), (n) => start(Effect.andThen(call(n), call(300 + n))))
-  yield* settle
-  yield* TestClock.adjust(100)
-  const flushes = (yield* t.database.flushes).map(({ calls }) => calls.map(({ rows }) => rows[0].$1))
-  expect([flushes.slice(-2).map(({ length }) => length), flushes.flat()]).toEqual([[150, 150], range(600)])
-})

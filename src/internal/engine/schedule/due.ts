@@ -44,16 +44,12 @@ interface Sources {
 /** Orders with their lines share the lanes as plain inserts do. With 1,024 callers, that gains a third over one lane. */
 const sharesLanes = (call: Call): boolean => call.isExpectedPlain && hasOnlyPlainInserts(call)
 
-/**
- * The most queued rows for the next flush. If ordered callers keep coming straight back, they go in two halves, so that
- * Node wakes one half while the server writes the other.
- */
-export const shareFor = ({ backlog, limits }: Sources, freeLanes: number, areBack: boolean): number => {
+/** The most queued rows for the next flush. */
+export const shareFor = ({ backlog, limits }: Sources, freeLanes: number): number => {
   if (limits.linger > 0) return Infinity
   const oldest = backlog.peek()!
   const isFree = backlog.queuedOrdered === 0 && laneOrderOf(oldest) === Order.Free
-  if (isFree || sharesLanes(oldest)) return shareOf(backlog.queuedRows, freeLanes)
-  return areBack && backlog.queuedRows >= 4 * leastShare ? shareOf(backlog.queuedRows, 2) : Infinity
+  return isFree || sharesLanes(oldest) ? shareOf(backlog.queuedRows, freeLanes) : Infinity
 }
 
 /**

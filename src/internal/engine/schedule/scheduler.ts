@@ -85,12 +85,12 @@ export class Scheduler {
     return isFree ? Math.min(deadline, oldest.queuedAt + limits.linger) : deadline
   }
 
-  /** The lanes and the side queue take turns at having first pick. `areBack`: the callers were just answered. */
-  dispatch(areBack = false): void {
+  /** The lanes and the side queue take turns at having first pick. */
+  dispatch(): void {
     this.isDispatching = true
     this.releaseStalledLanes()
     if (!this.lanesGoFirst) this.startSideJobs(0)
-    this.startFlushes(areBack)
+    this.startFlushes()
     this.startSideJobs(0)
     this.isDispatching = false
   }
@@ -131,7 +131,7 @@ export class Scheduler {
     return order
   }
 
-  private startFlushes(areBack: boolean): void {
+  private startFlushes(): void {
     const { backlog, limits, now, telemetry } = this.context
     const loops: Array<Loop> = []
     const flushes: Array<FlushRecord> = []
@@ -140,7 +140,7 @@ export class Scheduler {
       if (cause === undefined) break
       const queued = backlog.queuedRows
       const divert = (call: Call) => this.side.wants(call, queued)
-      const share = shareFor(this.context, limits.concurrency - this.lanes, areBack)
+      const share = shareFor(this.context, limits.concurrency - this.lanes)
       const taken = takeBatch(this.context, share, this.orderAhead, divert)
       if (taken === undefined) break
       const { batch, diverted } = taken
@@ -222,7 +222,7 @@ export class Scheduler {
       this.ending = undefined
       // Its callers have had their chance to queue again, so they need not wait for the end of the tick.
       if (backlog.queuedRows > 0) {
-        this.dispatch(true)
+        this.dispatch()
         return keepWatch()
       }
     }
