@@ -47,3 +47,16 @@ dbTest("a later call still follows a blocked submit", function*(db) {
   yield* other.run("ROLLBACK")
   expect([yield* Fiber.join(update), yield* db.select("SELECT n FROM t WHERE id = 10")]).toEqual([1, [6]])
 })
+
+dbTest("a quick statement passes its own kind once they are blocked on all but the last connections", function*(db) {
+  yield* db.run(...accounts)
+  const batcher = yield* Batcher.make({ ordered: false })
+  yield* unmerged(batcher, 1)
+  const lock = yield* holding(db, "SELECT FROM t WHERE id = 0 FOR UPDATE")
+  const blocked = [yield* start(unmerged(batcher, 0))]
+  yield* Effect.forEach(range(50), () => unmerged(batcher, 1))
+  blocked.push(...yield* Effect.forEach(range(6), () => start(unmerged(batcher, 0))))
+  expect([yield* unmerged(batcher, 1), blocked.map(status)]).toEqual([1, Array(7).fill("pending")])
+  yield* lock.release
+  expect(yield* Fiber.joinAll(blocked)).toEqual(Array(7).fill(1))
+})

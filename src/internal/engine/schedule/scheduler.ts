@@ -75,7 +75,7 @@ export class Scheduler {
   get nextDeadline(): number {
     const { backlog, limits } = this.context
     // Even if it is past: the pause may have ended since `dispatch` looked.
-    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : Infinity
+    let deadline = this.side.blocked > 0 && this.running === 0 ? this.turns.resumeAt : this.side.resumeAt
     const oldest = backlog.peek()
     if (oldest === undefined) return deadline
     for (const slot of this.slots) {
@@ -169,14 +169,17 @@ export class Scheduler {
 
   /** Leaves `spare` connections unused. */
   private startSideJobs(spare: number): void {
-    if (this.isStarting || this.side.isEmpty) return
+    if (this.isStarting) return
+    this.side.resumeAt = Infinity
+    if (this.side.isEmpty) return
     this.isStarting = true
     while (this.running < this.budget - spare && !this.isStopped) {
       const next = this.side.next(
         Math.max(1, this.budget - 1),
         this.side.blocked > 0 && (this.turns.running === 0 || this.running < this.budget - 1)
           ? this.turns.available
-          : undefined
+          : undefined,
+        this.context.mayWait(this.freeSlot)
       )
       if (next === undefined) break
       const { approach, calls, isWhole, route } = next
@@ -190,9 +193,14 @@ export class Scheduler {
     this.isStarting = false
   }
 
-  private assign(calls: ReadonlyArray<Call>, approach: Approach, batch: Batch | undefined, side: SideJob | undefined) {
+  private get freeSlot(): number {
     let slot = 0
     while (this.slots[slot] !== undefined) slot++
+    return slot
+  }
+
+  private assign(calls: ReadonlyArray<Call>, approach: Approach, batch: Batch | undefined, side: SideJob | undefined) {
+    const slot = this.freeSlot
     const turnMillis = side?.turn && this.turns.start(side.turn, calls, this.side.blocked)
     const job = new Job(calls, approach, slot, this.context, turnMillis)
     const loop = new Loop(job, this.context, () => this.ended(slot, job))

@@ -23,6 +23,8 @@ export interface Line extends Readonly<Record<Route, MutableList.MutableList<Cal
   /** For statements that cannot be merged: the latest job was quick, and no large one has been slow since this time. */
   isQuick: boolean
   slowUntil: number
+  /** When its latest job started. */
+  startedAt: number
   /** Its running jobs that wait for a lock. */
   readonly turns: Record<Turn, number>
 }
@@ -43,8 +45,16 @@ export interface SideJob {
  */
 const pipeline = { leastCalls: 32, mostCalls: 512, millis: 5, millisForEach: 0.25 }
 
+/**
+ * On the last connections a statement needs a limit on locks, and so is not prepared. If it is quick, and so many of its
+ * kind are running, it waits up to this long for one of them to end. With 8 callers that gains a fifth.
+ */
+const holdBack = { leastRunning: 4, millis: 50 }
+
 export class SideQueue {
   blocked = 0
+  /** When `next` may give a job that it has held back. */
+  resumeAt = Infinity
   private queued = 0
   /** In the order in which they get their turns. A line exists while it has a call or a job. */
   private readonly lines = new Map<Subject, Line>()
@@ -88,17 +98,20 @@ export class SideQueue {
     if (route === "blocked") this.blocked++
   }
 
-  /** The next job. No subject gets more than `share` at once, turns aside. Blocked calls get one only if a turn is `available`. */
-  next(share: number, available: Turn | undefined): SideJob | undefined {
+  /**
+   * The next job. No subject gets more than `share` at once, turns aside. Blocked calls get one only if a turn is
+   * `available`. `mayWait`: a lone call would need no limit on locks.
+   */
+  next(share: number, available: Turn | undefined, mayWait: boolean): SideJob | undefined {
     if (this.isEmpty) return undefined
     for (const line of this.lines.values()) {
       const job = line.running - line.turns.short - line.turns.patient < share
-        ? this.jobFrom(line, available)
+        ? this.jobFrom(line, available, mayWait)
         : undefined
       if (job === undefined) continue
       this.lines.delete(line.subject)
       this.lines.set(line.subject, line)
-      this.started(line.subject, job.isWhole)
+      this.started(line.subject, job.isWhole).startedAt = this.now()
       return job
     }
     return undefined
@@ -145,7 +158,7 @@ export class SideQueue {
     return subject._tag === "Statement" && (this.writer.wayOf(subject) ?? "statement") !== "statement"
   }
 
-  private jobFrom(line: Line, available: Turn | undefined): SideJob | undefined {
+  private jobFrom(line: Line, available: Turn | undefined, mayWait: boolean): SideJob | undefined {
     const job = (route: Route, size: number, approach = allTogether, isWhole = false): SideJob => ({
       line,
       route,
@@ -170,7 +183,8 @@ export class SideQueue {
       if (line.runningWhole > 0) return undefined
       const size = Math.min(line.untried.length, approach.size, pipeline.mostCalls)
       const shares = size >= pipeline.leastCalls && line.isQuick && this.now() >= line.slowUntil
-      return shares ? job("untried", size, allTogether, true) : job("untried", 1)
+      if (shares) return job("untried", size, allTogether, true)
+      return mayWait || !this.holdsBack(line) ? job("untried", 1) : undefined
     }
     if (approach.screens || approach === allTogether) {
       const free = this.limits.concurrency - line.runningWhole
@@ -180,6 +194,13 @@ export class SideQueue {
     }
     // A whole job's callers will soon be back, and then there may be enough to screen.
     return line.runningWhole === 0 ? job("untried", approach.size) : undefined
+  }
+
+  private holdsBack({ isQuick, running, startedAt }: Line): boolean {
+    const until = startedAt + holdBack.millis
+    if (!isQuick || running < holdBack.leastRunning || this.now() >= until) return false
+    this.resumeAt = Math.min(this.resumeAt, until)
+    return true
   }
 
   private clearSuspects(line: Line): void {
@@ -216,7 +237,7 @@ export class SideQueue {
     if (line === undefined) {
       const [alone, blocked, untried] = [MutableList.make<Call>(), MutableList.make<Call>(), MutableList.make<Call>()]
       const [turns, turnSize] = [{ short: 0, patient: 0 }, { short: 1, patient: 1 }]
-      const idle = { running: 0, runningWhole: 0, isQuick: false, slowUntil: 0 }
+      const idle = { running: 0, runningWhole: 0, isQuick: false, slowUntil: 0, startedAt: 0 }
       this.lines.set(subject, line = { subject, alone, blocked, untried, turns, turnSize, ...idle })
     }
     return line
