@@ -175,6 +175,8 @@ for (const right of [
     expect([yield* write, yield* write]).toEqual([[2, 0], [2, 0]])
     expect(yield* db.select("SELECT v FROM t ORDER BY k")).toEqual([7, 1])
     yield* db.run(`GRANT ${right} TO PUBLIC`)
+    // A table whose calls go alone is looked at again after a pause.
+    yield* Effect.sleep(5)
     expect([yield* write, yield* writersOf(db)]).toEqual([[2, 0], { transactions: 1, statements: 1 }])
   })
 }
